@@ -1,0 +1,1 @@
+"""Benchmarks of jaxspec against its peers. Run ``python -m benchmarks --help``."""
