@@ -1,0 +1,34 @@
+"""The table of suites, and how one is started."""
+
+import importlib
+import multiprocessing
+
+import jax
+
+from benchmarks.options import Options
+
+# A suite is a module of this package with run(options). The flag is JAX's x64 mode.
+SUITES = {
+    "smooth": True,
+    "float32": False,
+    "heldout": True,
+    "batches": True,
+    "composite": True,
+    "compile": True,
+    "growth": True,
+    "cutest": True,
+}
+
+
+def run_suite(suite: str, options: Options) -> None:
+    jax.config.update("jax_enable_x64", SUITES[suite])
+    jax.config.update("jax_enable_compilation_cache", False)
+    importlib.import_module(f"{__name__}.{suite}").run(options)
+
+
+def run_apart(suite: str, options: Options) -> bool:
+    """Run a suite in a new process, so that its settings and memory reach no other suite."""
+    process = multiprocessing.get_context("spawn").Process(target=run_suite, args=(suite, options))
+    process.start()
+    process.join()
+    return process.exitcode == 0
