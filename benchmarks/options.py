@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
@@ -49,5 +48,4 @@ class Options(NamedTuple):
                 log(f"{name}: skipped, {error}")
                 continue
             log(f"{name}: running")
-            jax.clear_caches()
             yield problem

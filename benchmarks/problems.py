@@ -34,6 +34,11 @@ class Case(NamedTuple):
 Builder = Callable[[Folder, DTypeLike], Case]
 
 
+@partial(jax.jit, static_argnums=0)
+def gradient_norm(fun: Objective, params: Params, args: tuple[Any, ...]) -> jax.Array:
+    return optax.tree.norm(jax.grad(fun)(params, *args))
+
+
 def make_case(
     name: str,
     fun: Objective,
@@ -49,8 +54,7 @@ def make_case(
         return jnp.asarray(leaf, dtype if leaf.dtype.kind == "f" else jnp.int32)
 
     x0, args = jax.tree.map(convert, (x0, args))
-    start = jax.jit(lambda x, args: optax.tree.norm(jax.grad(fun)(x, *args)))(x0, args)
-    return Case(name, fun, x0, args, accuracy * min(1.0, float(start)))
+    return Case(name, fun, x0, args, accuracy * min(1.0, float(gradient_norm(fun, x0, args))))
 
 
 def squared_norm(params: Params) -> jax.Array:
@@ -122,6 +126,13 @@ def logistic(name: str, folder: Folder, dtype: DTypeLike) -> Case:
     features, labels = data.two_classes(folder, name)
     x0 = np.zeros(features.shape[1])
     return make_case(name, ridge_logistic_loss, x0, (features, labels), dtype)
+
+
+def random_logistic(rows: int, columns: int, dtype: DTypeLike, seed: int = 0) -> Case:
+    rng = np.random.default_rng(seed)
+    features = rng.normal(size=(rows, columns))
+    labels = np.sign(features @ rng.normal(size=columns) + rng.logistic(size=rows))
+    return make_case("logistic", ridge_logistic_loss, np.zeros(columns), (features, labels), dtype)
 
 
 def mnist_softmax(folder: Folder, dtype: DTypeLike) -> Case:

@@ -67,15 +67,14 @@ def time_table(rows: Mapping[str, Row], *rivals: Sequence[str]) -> str:
 
 def detail_table(rows: Mapping[str, Row]) -> str:
     """Tabulate each run's work and answer. Setup is compilation, or scikit-learn's trial fits."""
-    return table(
-        ["problem", "solver", "steps", "gradients", "products", "value", "norm", "setup (s)"],
-        (
-            [name, solver, *(count or ABSENT for count in (run.steps, run.grads, run.hvps))]
-            + [f"{run.value:.9g}", f"{run.grad_norm:.1e}", f"{run.compile_seconds:.2f}"]
-            for name, row in rows.items()
-            for solver, run in row.items()
-        ),
-    )
+    header = ["problem", "solver", "steps", "gradients", "products", "value", "norm", "setup (s)"]
+    lines = []
+    for name, row in rows.items():
+        for solver, run in row.items():
+            work = [count or ABSENT for count in (run.steps, run.grads, run.hvps)]
+            answer = [f"{run.value:.9g}", f"{run.grad_norm:.1e}"]
+            lines.append([name, solver, *work, *answer, f"{run.compile_seconds:.2f}"])
+    return table(header, lines)
 
 
 def _environment() -> str:

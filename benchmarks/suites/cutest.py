@@ -4,7 +4,9 @@ Each result is appended to ``<out>/cutest/<solver>.jsonl`` as it comes. A later 
 there unless given ``--fresh``, and the report covers every solver that has results.
 """
 
+import importlib.util
 import json
+import sys
 import time
 from collections.abc import Mapping
 from pathlib import Path
@@ -49,11 +51,23 @@ def _group(size: int) -> str | None:
     return next((group for group, sizes in GROUPS.items() if size in sizes), None)
 
 
+def _import_unconstrained() -> Any:
+    """Return sif2jax's unconstrained problems without running its packages' ``__init__``.
+
+    Those import the constrained problems too, and one of them takes over two minutes to load.
+    """
+    for package in ["sif2jax", "sif2jax.cutest"]:
+        spec = importlib.util.find_spec(package)
+        if spec is None:
+            raise ModuleNotFoundError(f"the cutest suite needs {package}")
+        sys.modules.setdefault(package, importlib.util.module_from_spec(spec))
+    module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
+    return module.unconstrained_minimisation_problems
+
+
 def _problems(only: tuple[str, ...]) -> list[tuple[int, str, Any]]:
     """Return the size, name and definition of each chosen problem, the smallest first."""
-    import sif2jax
-
-    unique = {problem.name: problem for problem in sif2jax.unconstrained_minimisation_problems}
+    unique = {problem.name: problem for problem in _import_unconstrained()}
     if unknown := set(only) - {*unique, *GROUPS}:
         log(f"--only: no CUTEst problem is named {', '.join(sorted(unknown))}")
     wanted = set(only or GROUPS)

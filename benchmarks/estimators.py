@@ -1,0 +1,68 @@
+"""scikit-learn's estimators as solvers, for the problems that it has a model for."""
+
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
+
+from benchmarks import problems
+from benchmarks.judge import checker
+from benchmarks.peers import Outcome, Run, Solver
+from benchmarks.problems import Case
+from benchmarks.terms import L1, Box, Term
+from benchmarks.timing import time_once
+
+SKLEARN = "sklearn"
+_PATIENCE_SECONDS = 5.0
+
+
+def _estimator(case: Case, term: Term | None) -> Any:
+    """Return the estimator with the same minimiser as the case, or None."""
+    loss, plain = case.fun, {"fit_intercept": False}
+    if loss is problems.ridge_logistic_loss and term is None:
+        return LogisticRegression(C=1.0, solver="newton-cholesky", **plain)
+    if loss is problems.softmax_loss and term is None:
+        # A dense Hessian in all the classes' weights would take minutes to form.
+        inverse = 1 / (2 * problems.SOFTMAX_PENALTY * len(case.args[1]))
+        return LogisticRegression(C=inverse, solver="newton-cg", **plain)
+    if loss is problems.logistic_loss and isinstance(term, L1):
+        inverse = 1 / (term.strength * len(case.args[1]))
+        return LogisticRegression(
+            C=inverse, l1_ratio=1, solver="liblinear", random_state=0, **plain
+        )
+    if loss is problems.least_squares_loss and isinstance(term, L1):
+        return Lasso(term.strength, precompute=True, max_iter=100_000, **plain)
+    if loss is problems.least_squares_loss and term == Box(0, np.inf):
+        return LinearRegression(positive=True, **plain)
+    return None
+
+
+def scikit_learn(case: Case, term: Term | None = None) -> dict[str, Solver]:
+    """Return scikit-learn as a table of one solver, or of none if it has no such model.
+
+    Each estimator's ``tol`` means something else, so trial fits, off the clock, lower it from the
+    usual 1e-4 until the harness's test passes. It runs no XLA, so it keeps its BLAS threads.
+    """
+    estimator = _estimator(case, term)
+
+    def prepare(case: Case) -> Run:
+        features, targets = map(np.array, case.args)
+
+        def run() -> Outcome:
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                estimator.fit(features, targets)
+            weights = jnp.asarray(estimator.coef_.T.reshape(case.x0.shape))
+            return Outcome(weights, False, getattr(estimator, "n_iter_", 0), 0)
+
+        check = checker(case, term)
+        for tol in 10.0 ** -np.arange(4, 13) if hasattr(estimator, "max_iter") else []:
+            estimator.set_params(tol=tol)
+            seconds, outcome = time_once(run)
+            if check(outcome.params)[1] <= case.tol or seconds > _PATIENCE_SECONDS:
+                break
+        return run
+
+    return {} if estimator is None else {SKLEARN: prepare}
