@@ -1,0 +1,60 @@
+"""Checks of options, with errors that name the argument."""
+
+import numbers
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    """Return whether any leaf's value is unknown until the program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def static_count(name: str, value: Any, *, minimum: int = 0) -> int:
+    """Return an integer option that fixes array shapes, and so cannot be traced."""
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` fixes array shapes, so it must be a Python int and cannot be traced. "
+            "Close over it, or list it in `static_argnames` of jax.jit or in `static_args` of "
+            "optax.inject_hyperparams."
+        )
+    return operator.index(count(name, value, minimum=minimum))
+
+
+def count(name: str, value: Any, *, minimum: int = 0) -> Any:
+    """Return an integer option that may be traced."""
+    _scalar(name, value, "iu", "an integer")
+    if not is_traced(value) and np.asarray(value) < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, got {value}.")
+    return value
+
+
+def seed(value: Any) -> Any:
+    """Return a seed as an array, so that another seed does not compile again."""
+    _scalar("seed", value, "iu", "an integer")
+    return np.uint32(value % 2**32) if isinstance(value, int) else value
+
+
+def nonnegative(name: str, value: Any, *, strict: bool = False, finite: bool = True) -> Any:
+    """Return a real scalar option that may be traced, as a float if it is a Python number."""
+    _scalar(name, value, "iufV", "a real number")
+    if not is_traced(value):
+        number = float(np.asarray(value))
+        if not (number > 0 if strict else number >= 0) or (finite and number == np.inf):
+            wanted = ("finite and " if finite else "") + ("positive" if strict else "non-negative")
+            raise ValueError(f"`{name}` must be {wanted}, got {value}.")
+    return float(value) if isinstance(value, numbers.Real) else value
+
+
+def _scalar(name: str, value: Any, kinds: str, wanted: str) -> None:
+    dtype = value.dtype if hasattr(value, "dtype") else np.dtype(type(value))
+    if getattr(dtype, "kind", "O") not in kinds:
+        raise TypeError(f"`{name}` must be {wanted}, got {value!r}.")
+    if np.ndim(value) != 0:
+        raise ValueError(
+            f"`{name}` must be a scalar, got shape {np.shape(value)}. "
+            "To try several values, use jax.vmap."
+        )

@@ -1,0 +1,1 @@
+"""The loop around a solver: stopping, results and implicit gradients."""

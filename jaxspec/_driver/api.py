@@ -1,0 +1,139 @@
+"""`minimize` and `solve`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import numpy as np
+
+from jaxspec import _checks
+from jaxspec._driver import implicit, loop
+from jaxspec._driver.result import Result
+from jaxspec._objective.objective import check_args, split_output
+from jaxspec._objective.products import Hvp
+from jaxspec._objective.space import Params, Space, as_params
+from jaxspec._solvers.lbfgs import spectral_lbfgs
+from jaxspec._solvers.solver import Solver, State, check_state, traced_ints
+from jaxspec._step.term import Term
+from jaxspec._tracing import compiled, detached
+
+_MAX_STEPS = 5000
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Params,
+    args: tuple[Any, ...] = (),
+    *,
+    tol: chex.Numeric | None = None,
+    max_steps: int = _MAX_STEPS,
+    rank: int | None = None,
+    prox: Term | None = None,
+    has_aux: bool = False,
+    history: bool = False,
+    progress: bool = False,
+    state: State = None,
+    hvp: Hvp = "auto",
+    chunk_size: int | None = None,
+) -> Result:
+    """Minimise `fun(params, *args)` from `x0`: `solve` with the solver `spectral_lbfgs`.
+
+    Args:
+        fun: The objective. It returns a scalar.
+        x0: The start: any pytree of numbers.
+        args: The objective's data, as in `solve`.
+        tol: The bound on the gradient's Euclidean norm, as in `solve`.
+        max_steps: The limit on steps.
+        rank: How many eigenpairs to use, as in `spectral_lbfgs`.
+        prox: A term ψ from `jaxspec.prox`, to minimise f + ψ.
+        has_aux: Whether `fun` returns `(loss, aux)`.
+        history: Whether to record each step in `result.history`.
+        progress: Whether to show a tqdm bar.
+        state: An earlier result's state, to resume from.
+        hvp: How to multiply by the Hessian, as in `spectral_gd`.
+        chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
+    """
+    solver = spectral_lbfgs(fun, rank, prox=prox, has_aux=has_aux, hvp=hvp, chunk_size=chunk_size)
+    return solve(
+        solver,
+        x0,
+        args,
+        tol=tol,
+        max_steps=max_steps,
+        history=history,
+        progress=progress,
+        state=state,
+    )
+
+
+def solve(
+    solver: Solver,
+    x0: Params,
+    args: tuple[Any, ...] = (),
+    *,
+    tol: chex.Numeric | None = None,
+    max_steps: int = _MAX_STEPS,
+    history: bool = False,
+    progress: bool = False,
+    state: State = None,
+) -> Result:
+    """Run a solver from `x0` in one compiled loop.
+
+    It works under `jit` and `vmap`. `jax.grad` and `jax.jvp` give the derivatives of the result's
+    `params`, `value` and `aux` by implicit differentiation.
+
+    Args:
+        solver: From `spectral_gd` or `spectral_lbfgs`.
+        x0: The start: any pytree of numbers. Integers become floats.
+        args: The objective's data. New arrays and floats reuse the compiled loop. Any other leaf,
+            such as an int or a string, is part of the program. So is whatever the objective reads
+            from outside its arguments, as with `jax.jit`.
+        tol: The bound on the Euclidean norm of the gradient, or of F′ with a prox. None means
+            1e-8 · min(1, |∇f(x0)|) in float64 and 1e-5 times the same otherwise, or the gradient's
+            measured rounding error where that keeps the solver from getting so far.
+        max_steps: The limit on steps. It cannot be traced with `history=True`.
+        history: Whether to record each step in `result.history`.
+        progress: Whether to show a tqdm bar.
+        state: An earlier result's state, to resume from. Pass that result's params as `x0`.
+    """
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            f"`solver` must come from spectral_gd or spectral_lbfgs, got {solver!r}. "
+            "To minimise a function, call jaxspec.minimize."
+        )
+    limit = (_checks.static_count if history else _checks.count)("max_steps", max_steps)
+    if not history and isinstance(limit, int):
+        limit = np.int32(min(limit, np.iinfo(np.int32).max))
+    if tol is not None:
+        tol = _checks.nonnegative("tol", tol, finite=False)
+    options = tol, limit, bool(history), bool(progress)
+    return _solve(solver, traced_ints(x0), check_args(args), state, *options)
+
+
+@compiled
+def _solve(
+    solver: Solver,
+    x0: Params,
+    args: tuple[Any, ...],
+    state: State,
+    tol: Any,
+    max_steps: Any,
+    history: bool,
+    progress: bool,
+) -> Result:
+    x0, method = as_params(x0), solver._method
+    space = Space.of(x0)
+    if state is not None:
+        state = check_state(method, state, space.encode(x0), solver._prox is not None)
+    space = space.packed_if_faster()
+    problem = solver._problem(space, args)
+    x, state = space.encode(x0), space.pack(state)
+    result = detached(
+        lambda: loop.run(method, problem, x, state, tol, max_steps, history, progress)
+    )
+    x, value = implicit.attach(problem, solver._hvp, result.params, result.value)
+    params = space.decode(x)
+    aux = split_output(solver._fun(params, *args), True)[1] if solver._has_aux else None
+    state = space.unpack(result.state)
+    return dataclasses.replace(result, params=params, value=value, aux=aux, state=state)

@@ -1,0 +1,168 @@
+"""The one loop that runs every solver, and decides when and how it ended."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec._driver import tolerance
+from jaxspec._driver.progress import Bar
+from jaxspec._driver.result import History, Result, Status
+from jaxspec._linalg import lanes, vector
+from jaxspec._linalg.vector import Vector
+from jaxspec._solvers.solver import Method, State, restart
+from jaxspec._step.problem import Point, Problem
+
+# A run has stalled after this many steps without a record, plus a share of its steps so far:
+# the slower the convergence, the longer the gradient norm wanders between records.
+_PATIENCE = 30
+_PATIENCE_SHARE = 4
+_MAX_FAILURES = 2
+
+
+class _Best(NamedTuple):
+    x: Vector
+    loss: jax.Array
+    grad_norm: jax.Array
+
+
+class _Records(NamedTuple):
+    lowest: jax.Array
+    highest: jax.Array
+    flattest: jax.Array
+    step: jax.Array  # when one of them was last broken
+
+
+class _Carry(NamedTuple):
+    state: State
+    best: _Best
+    records: _Records
+    history: History | None
+    step: jax.Array  # shared by all lanes
+    active: jax.Array
+    stalled: jax.Array
+
+
+def _resume(state: State, fresh: Point, x0: Vector) -> State:
+    """Return the state as it is if its point is still true, or else moved to the fresh one."""
+    old, eps = state.point, jnp.finfo(fresh.loss.dtype).eps
+    # A stored subgradient is that of the last step, which a fresh evaluation cannot reproduce.
+    true = vector.equal(old.x, x0) & (jnp.abs(old.loss - fresh.loss) <= 8 * eps * jnp.abs(old.loss))
+    true &= vector.norm(vector.sub(old.gradient, fresh.gradient)) <= 1e-3 * old.grad_norm
+    return restart(state, lanes.select(true, old, fresh))
+
+
+def _better(problem: Problem, best: _Best, point: Point, tol: jax.Array) -> jax.Array:
+    """Return whether a point is the better answer: by tol, then by value, then by gradient."""
+    gain, resolution = best.loss - point.loss, problem.resolution(point)
+    lower = (gain > resolution) | ((gain >= -resolution) & (point.grad_norm < best.grad_norm))
+    return point.finite & ~(best.grad_norm <= tol) & ((point.grad_norm <= tol) | lower)
+
+
+def _track(problem: Problem, records: _Records, point: Point, step: jax.Array) -> _Records:
+    resolution = problem.resolution(point)
+    # A rising value is no stall either: the run is diverging, and will say so.
+    lower, higher = (
+        point.loss < records.lowest - resolution,
+        point.loss > records.highest + resolution,
+    )
+    return _Records(
+        jnp.where(lower, point.loss, records.lowest),
+        jnp.where(higher, point.loss, records.highest),
+        jnp.minimum(point.grad_norm, records.flattest),
+        jnp.where(lower | higher | (point.grad_norm < records.flattest), step, records.step),
+    )
+
+
+def run(
+    method: Method,
+    problem: Problem,
+    x0: Vector,
+    state: State,
+    tol: Any,
+    max_steps: Any,
+    history: bool,
+    progress: bool,
+) -> Result:
+    """Run from x0, and from a state unless that is None. The result's params are a vector."""
+    # Only fresh evaluations can be the answer, so a state from other data cannot fake a success.
+    first = problem.start(x0)
+    spent = (0, 0, 0) if state is None else state.tally[:3]
+    state = method.init(first, problem.objective) if state is None else _resume(state, first, x0)
+    default, dtype = tol is None, first.loss.dtype
+    tol = tolerance.target(first) if default else jnp.asarray(tol, dtype)
+    bar = Bar() if progress else None
+
+    def entry(state: State) -> History:
+        point, tally = state.point, state.tally
+        counts = tally.num_grads - spent[1], tally.num_hvps - spent[2]
+        return History(point.loss, point.grad_norm, state.damping, *counts)
+
+    def advance(carry: _Carry) -> _Carry:
+        state, best, records, log, step, active, stalled = carry
+        state, step = method.step(problem, state, active), step + 1
+        # A failed step evaluated nothing new, and its point may be a resumed state's.
+        moved = active & (state.tally.failures == 0)
+        for point in method.answers(state):
+            take = moved & _better(problem, best, point, tol)
+            best = lanes.select(take, _Best(point.x, point.loss, point.grad_norm), best)
+        records = _track(problem, records, state.point, step)
+        idle = step - records.step > _PATIENCE + records.step // _PATIENCE_SHARE
+        stalled |= active & (idle | (state.tally.failures >= _MAX_FAILURES))
+        if log is not None:
+            log = jax.tree.map(
+                lambda row, new: row.at[step].set(jnp.where(active, new, row[step])),
+                log,
+                entry(state),
+            )
+        active &= ~stalled & ~(best.grad_norm <= tol) & (step < max_steps)
+        if bar is not None:
+            bar.update(step, max_steps, best.grad_norm, active)
+        return _Carry(state, best, records, log, step, active, stalled)
+
+    def blank(new: jax.Array) -> jax.Array:
+        empty = jnp.nan if new.dtype == dtype else 0
+        return jnp.full(max_steps + 1, empty, new.dtype).at[0].set(new)
+
+    last = jax.lax.while_loop(
+        lambda carry: lanes.any_lane(carry.active),
+        advance,
+        _Carry(
+            state,
+            _Best(first.x, first.loss, first.grad_norm),
+            _Records(first.loss, first.loss, first.grad_norm, jnp.int32(0)),
+            jax.tree.map(blank, entry(state)) if history else None,
+            jnp.int32(0),
+            first.finite & ~(first.grad_norm <= tol) & (max_steps > 0),
+            jnp.array(False),
+        ),
+    )
+
+    best, tally, probes = last.best, last.state.tally, 0
+    ran_off = tolerance.ran_off(problem, first, best.x, best.grad_norm)
+    if default:
+        short = first.finite & ~(best.grad_norm <= tol) & ~ran_off
+        size = jnp.minimum(jnp.abs(best.loss), jnp.abs(first.loss))
+        floor, probes = tolerance.rounding_floor(problem, best.x, size, short)
+        tol = jnp.where(short & (best.grad_norm <= floor), floor, tol)
+    success = first.finite & (best.grad_norm <= tol)
+    non_finite = ~first.finite | (last.stalled & (ran_off | tally.met_non_finite))
+    status = jnp.select(
+        [success, non_finite, last.stalled],
+        [jnp.int32(code) for code in (Status.CONVERGED, Status.NON_FINITE, Status.STALLED)],
+        jnp.int32(Status.MAX_STEPS),
+    )
+    return Result(
+        params=best.x,
+        value=best.loss,
+        grad_norm=best.grad_norm,
+        tol=tol,
+        num_steps=tally.count - spent[0],
+        num_grads=tally.num_grads - spent[1] + probes,
+        num_hvps=tally.num_hvps - spent[2],
+        status=status,
+        success=success,
+        aux=None,
+        history=last.history,
+        state=last.state,
+    )

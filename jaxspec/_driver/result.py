@@ -1,0 +1,134 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxspec import _checks
+from jaxspec._objective.space import Params
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Compare with `result.status == Status.CONVERGED`, or `Status(code)`."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NON_FINITE = 3
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The gradient norm is within tol.",
+    Status.MAX_STEPS: (
+        "max_steps ran out. Raise it, resume with state=result.state, or try a higher rank. "
+        "If the value falls without end, the objective is unbounded below."
+    ),
+    Status.STALLED: (
+        "No step makes progress. Usually tol is below the gradient's rounding error: raise it, "
+        "leave it as None, or use float64. Otherwise the objective has a kink here (move it into a "
+        "prox), its gradient is wrong, or a fixed damping does not suit it."
+    ),
+    Status.NON_FINITE: (
+        "The objective or its gradient is NaN or infinite at the start, or the steps ran off to "
+        "where it is. Check the start and the data, and that the objective is bounded below. "
+        "Give its domain as a prox. A fixed damping may be too small."
+    ),
+}
+
+
+class History(NamedTuple):
+    """The course of a solve: entry k is after k steps, of `max_steps + 1` entries.
+
+    After `num_steps`, the floats are NaN and the counts are zero.
+
+    Attributes:
+        value: f + ψ.
+        grad_norm: The norm of the gradient, or of F′ with a prox.
+        damping: The α of the step that led there.
+        num_grads: Gradients so far.
+        num_hvps: Hessian-vector products so far.
+    """
+
+    value: jax.Array
+    grad_norm: jax.Array
+    damping: jax.Array
+    num_grads: jax.Array
+    num_hvps: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result:
+    """The outcome of `minimize` or `solve`. A pytree: under `vmap` each field gains a lane axis.
+
+    Attributes:
+        params: The point that met `tol`, or else the best finite point seen.
+        value: f + ψ there.
+        grad_norm: The Euclidean norm of the gradient there, or of the subgradient F′ with a prox.
+        tol: The tolerance used.
+        num_steps: Steps taken by this call.
+        num_grads: Gradients evaluated by this call.
+        num_hvps: Hessian-vector products made by this call. A block of τ counts as τ.
+        status: A `Status` code.
+        success: Whether `grad_norm <= tol`, and nothing else.
+        aux: What `fun` returns beside the loss at `params`, with `has_aux=True`.
+        history: A `History`, with `history=True`.
+        state: The solver's last state, to resume from.
+    """
+
+    params: Params
+    value: jax.Array
+    grad_norm: jax.Array
+    tol: jax.Array
+    num_steps: jax.Array
+    num_grads: jax.Array
+    num_hvps: jax.Array
+    status: jax.Array
+    success: jax.Array
+    aux: Any
+    history: History | None
+    state: Any
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to try. For a batch, one line for each status in it."""
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        batched = np.ndim(self.status) > 0
+        return "\n".join(
+            f"{status.name}{f' in {count} of {counts.sum()}' * batched}: {status.message}"
+            for status, count in zip(map(Status, codes), counts, strict=True)
+        )
+
+    def __repr__(self) -> str:
+        if _checks.is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray):
+            return f"Result(status={self.status!r}, ...)"
+        lines = self.message.splitlines()
+        for name in ("value", "grad_norm", "tol", "num_steps", "num_grads", "num_hvps"):
+            lines.append(f"{name:<10} {_span(np.asarray(getattr(self, name)))}")
+        lines.append(f"{'params':<10} {_brief(self.params)}")
+        return "Result(\n  " + "\n  ".join(lines) + "\n)"
+
+
+def _span(values: np.ndarray) -> str:
+    ends = [values.min(), values.max()] if values.size else []
+    return " to ".join(dict.fromkeys(f"{end:.7g}" for end in ends))
+
+
+def _brief(params: Params) -> str:
+    leaves = jax.tree.leaves(params)
+    if len(leaves) > 8:
+        return f"{len(leaves)} arrays, {sum(leaf.size for leaf in leaves)} numbers"
+    small = sum(leaf.size for leaf in leaves) <= 8
+    shown = jax.tree.map(
+        lambda x: " ".join(str(np.asarray(x)).split()) if small else f"{x.dtype}{list(x.shape)}",
+        params,
+    )
+    return str(shown).replace("'", "")

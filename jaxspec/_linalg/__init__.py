@@ -1,0 +1,1 @@
+"""Linear algebra on pytrees. It knows nothing of objectives."""

@@ -1,0 +1,149 @@
+"""Blocks: several vectors held as one pytree, with a leading axis on each leaf.
+
+Leaves are never reshaped, so a block shards as the params do and only small results are reduced.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from jaxspec._linalg import vector
+from jaxspec._linalg.vector import Vector
+
+Block: TypeAlias = Any
+Operator: TypeAlias = Callable[[Block], Block]
+
+_MAX_CHOLESKY_PASSES = 12
+
+
+def matmul(first: jax.Array, second: jax.Array) -> jax.Array:
+    """Multiply small matrices at full precision, which accelerators do not by default."""
+    return jnp.matmul(first, second, precision="highest")
+
+
+def length(block: Block) -> int:
+    """Return the number of vectors."""
+    return jax.tree.leaves(block)[0].shape[0]
+
+
+def spans_all(block: Block) -> bool:
+    """Return whether there are as many vectors as dimensions."""
+    return length(block) ** 2 == vector.size(block)
+
+
+def _contract(rows: jax.Array, other: jax.Array) -> jax.Array:
+    depth = rows.ndim - 1
+    axes = (tuple(range(1, rows.ndim)), tuple(range(other.ndim - depth, other.ndim)))
+    # On a mesh with explicit axes, JAX asks where a sum over a sharded axis should live.
+    meshes = [s.mesh for s in (jax.typeof(x).sharding for x in (rows, other)) if any(s.spec)]
+    out = jax.NamedSharding(meshes[0], PartitionSpec()) if meshes else None
+    return jax.lax.dot_general(rows, other, (axes, ((), ())), precision="highest", out_sharding=out)
+
+
+def dot(block: Block, other: Vector | Block) -> jax.Array:
+    """Return the inner products with one vector, or their matrix with another block."""
+    return vector.total(jax.tree.map(_contract, block, other))
+
+
+def combine(weights: jax.Array, block: Block) -> Vector | Block:
+    """Return Σ weights[..., i] · block[i]: a vector, or a block for a matrix of weights."""
+    return jax.tree.map(lambda leaf: jnp.tensordot(weights, leaf, 1, precision="highest"), block)
+
+
+def scale(factors: jax.Array, block: Block) -> Block:
+    """Multiply each vector by its own factor."""
+    return jax.vmap(vector.scale)(factors, block)
+
+
+def norms(block: Block) -> jax.Array:
+    """Return each vector's norm."""
+    return jax.vmap(vector.norm)(block)
+
+
+def concatenate(*blocks: Block) -> Block:
+    """Join blocks into one."""
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *blocks)
+
+
+def _tabulate(like: Vector, rows: int, entry: Callable[[jax.Array, jax.Array], Any]) -> Block:
+    """Return the block with entries `entry(row, position)`, sharded like the vector."""
+    leaves, treedef = jax.tree.flatten(like)
+    offsets = np.cumsum([0] + [leaf.size for leaf in leaves])
+    filled = []
+    for leaf, offset in zip(leaves, offsets, strict=False):
+        row = jnp.arange(rows, dtype=jnp.uint32).reshape((rows,) + (1,) * leaf.ndim)
+        position = jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape) + np.uint32(offset)
+        entries = jnp.asarray(entry(row, position[None]), leaf.dtype)
+        # The leaf is never chosen. Naming it is what passes its sharding on.
+        filled.append(jnp.where(row < rows, entries, leaf[None]))
+    return treedef.unflatten(filled)
+
+
+def zeros(like: Vector, rows: int) -> Block:
+    """Return zero vectors."""
+    return _tabulate(like, rows, lambda row, position: 0)
+
+
+def identity(like: Vector, rows: int, first: Any = 0) -> Block:
+    """Return coordinate vectors, from number `first` on."""
+    return _tabulate(like, rows, lambda row, position: row + jnp.uint32(first) == position)
+
+
+def noise(like: Vector, rows: int, seed: Any) -> Block:
+    """Return pseudo-random vectors of about unit length, whatever the leaves' split or sharding.
+
+    An integer hash of the position fuses into its consumer, whereas `jax.random` takes about as
+    long to compile as a solver's whole step.
+    """
+
+    def scramble(bits: jax.Array) -> jax.Array:
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+        return bits ^ (bits >> 16)
+
+    def entry(row: jax.Array, position: jax.Array) -> jax.Array:
+        stream = scramble(row + np.uint32(0x9E3779B9) * (jnp.asarray(seed).astype(jnp.uint32) + 1))
+        uniform = scramble(stream + position).astype(vector.dtype(like)) / 2.0**31 - 1
+        return uniform * math.sqrt(3 / vector.size(like))
+
+    return _tabulate(like, rows, entry)
+
+
+def inverse_cholesky(matrix: jax.Array) -> jax.Array:
+    """Return L⁻¹, where L Lᵀ is the matrix; NaN unless that is positive definite."""
+    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
+
+
+def orthonormalize(block: Block, seed: Any = 0) -> Block:
+    """Return the Q of a QR factorization. Zero or dependent vectors give new directions.
+
+    This is Cholesky QR, shifted and repeated until the vectors are well conditioned.
+    """
+    rows, dtype = length(block), vector.dtype(block)
+    eps, eye = float(jnp.finfo(dtype).eps), jnp.eye(rows, dtype=dtype)
+    lengths = norms(block)
+    block = scale(jnp.where(lengths > 0, 1 / lengths, 0), block)
+    # Noise at the level of rounding is what the passes below grow into a missing direction.
+    like = jax.tree.map(lambda leaf: leaf[0], block)
+    block = vector.add_scaled(block, 2 * eps, noise(like, rows, seed))
+
+    def one_pass(carry: tuple[Block, jax.Array, jax.Array, jax.Array]) -> Any:
+        block, shift, passes, _ = carry
+        gram = dot(block, block)
+        unit = jax.lax.rsqrt(jnp.diagonal(gram))
+        gram = gram * jnp.outer(unit, unit)
+        last = jnp.sum((gram - eye) ** 2) < 0.25
+        weights = inverse_cholesky(gram + jnp.where(last, 0, shift) * eye)
+        broke = ~jnp.isfinite(jnp.sum(weights))
+        block = combine(jnp.where(broke, eye, weights) * unit, block)
+        return block, jnp.where(broke, 30 * shift, shift), passes + 1, last
+
+    start = block, jnp.asarray(4 * rows * eps, dtype), jnp.int32(0), jnp.array(False)
+    return jax.lax.while_loop(lambda c: ~c[3] & (c[2] < _MAX_CHOLESKY_PASSES), one_pass, start)[0]

@@ -1,0 +1,135 @@
+"""The user's function as a function of vectors: value, gradient and block Hessian products."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec import _checks
+from jaxspec._linalg import block
+from jaxspec._linalg.block import Block, Operator
+from jaxspec._linalg.vector import Vector
+from jaxspec._objective import cost, products
+from jaxspec._objective.products import Hvp, Map
+from jaxspec._objective.space import Space
+
+# By default a block product is split so that no array inside it holds more numbers than this.
+CHUNK_BUDGET = 2**25
+
+
+def check_args(args: Any) -> tuple[Any, ...]:
+    """Return the objective's extra arguments as a tuple."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"`args` must be a tuple, got {type(args).__name__}. For one, write args=(data,)."
+        )
+    return tuple(args)
+
+
+def check_options(fun: Any, hvp: Hvp, chunk_size: int | None) -> int | None:
+    """Check the options of an objective, and return `chunk_size` as a Python int."""
+    if not callable(fun):
+        raise TypeError(f"`fun` must be a function fun(params, *args), got {fun!r}.")
+    products.check(hvp)
+    return None if chunk_size is None else _checks.static_count("chunk_size", chunk_size, minimum=1)
+
+
+def split_output(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:
+    """Return the scalar loss and the aux of what `fun` returned."""
+    is_sequence = isinstance(output, tuple | list)
+    if has_aux and not (is_sequence and len(output) == 2):
+        raise TypeError("With `has_aux=True`, `fun` must return a pair (loss, aux).")
+    if is_sequence and not has_aux:
+        raise TypeError("`fun` returned a tuple. If that is (loss, aux), set `has_aux=True`.")
+    loss, aux = output if has_aux else (output, None)
+    if not isinstance(loss, float | int) and not hasattr(loss, "dtype"):
+        raise TypeError(f"`fun` must return a scalar loss, got {type(loss).__name__}.")
+    loss = jnp.asarray(loss)
+    if loss.size != 1:
+        raise ValueError(f"`fun` must return a scalar loss, got shape {loss.shape}. Sum it first.")
+    if not jnp.issubdtype(loss.dtype, jnp.floating):
+        raise TypeError(f"`fun` must return a real floating scalar loss, got dtype {loss.dtype}.")
+    return loss.reshape(()), aux
+
+
+class Objective:
+    """f(x) = fun(params, *args) on the vectors of a space. Build one inside each trace.
+
+    Args:
+        fun: The user's function.
+        space: The space of its params.
+        args: Its other arguments.
+        has_aux: Whether it returns (loss, aux).
+        hvp: How to multiply by the Hessian.
+        chunk_size: How many vectors to multiply at once. None keeps to `CHUNK_BUDGET`.
+        project: Brings a probe of finite differences back to where f may be evaluated.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        space: Space,
+        args: tuple[Any, ...] = (),
+        *,
+        has_aux: bool = False,
+        hvp: Hvp = "auto",
+        chunk_size: int | None = None,
+        project: Map | None = None,
+    ) -> None:
+        if space.size == 0:
+            raise ValueError("`params` holds no numbers: every leaf is None or empty.")
+        self.space = space
+        self._fun, self._args, self._has_aux = fun, args, has_aux
+        self._hvp, self._chunk_size, self._project = hvp, chunk_size, project or (lambda x: x)
+        self._loss_eps = space.eps
+        # One trace of the user's function serves every place that evaluates it.
+        self.value_and_grad = jax.jit(jax.value_and_grad(self.value))
+
+    def value(self, x: Vector) -> jax.Array:
+        """Return f(x) in the working dtype."""
+        loss, _ = split_output(self._fun(self.space.decode(x), *self._args), self._has_aux)
+        self._loss_eps = float(jnp.finfo(loss.dtype).eps)
+        return loss.astype(self.space.dtype)
+
+    def gradient(self, x: Vector) -> Vector:
+        """Return ∇f(x)."""
+        return self.value_and_grad(x)[1]
+
+    @property
+    def loss_eps(self) -> float:
+        """The rounding unit of the values returned so far."""
+        return max(self._loss_eps, float(jnp.finfo(self.space.dtype).eps))
+
+    def cost(self, x: Vector) -> cost.Cost:
+        """Estimate what gradients and Hessian products cost."""
+        return cost.estimate(jax.make_jaxpr(self.value_and_grad)(x).jaxpr)
+
+    def hessian(self, x: Vector) -> Operator:
+        """Return the map from a block V to ∇²f(x) V. Work that depends on x alone is done once."""
+        space, hvp = self.space, self._hvp
+        product: Map
+        if callable(hvp):
+            product = functools.partial(self._own_product, hvp, space.decode(x))
+        elif (mode := products.resolve(hvp, self.gradient, x)) in products.EXACT:
+            product = products.EXACT[mode](self.gradient, x)
+        else:
+            probe = lambda x: self.gradient(self._project(x))  # noqa: E731
+            # One vector at a time, since a callback may have no batching rule.
+            return functools.partial(jax.lax.map, products.finite_differences(probe, x, space.eps))
+        chunk_size = self._chunk_size or max(1, CHUNK_BUDGET // self.cost(x).width)
+
+        def apply(vectors: Block) -> Block:
+            if block.length(vectors) <= chunk_size:
+                return jax.vmap(product)(vectors)
+            return jax.lax.map(product, vectors, batch_size=chunk_size if chunk_size > 1 else None)
+
+        return apply
+
+    def _own_product(self, hvp: Callable[..., Any], params: Any, direction: Vector) -> Vector:
+        image = hvp(params, self.space.decode(direction), *self._args)
+        shapes = [jax.tree.map(jnp.shape, tree) for tree in (image, params)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(f"`hvp` must return the params' shapes {shapes[1]}, got {shapes[0]}.")
+        return self.space.encode(image)

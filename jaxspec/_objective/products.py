@@ -1,0 +1,81 @@
+"""The ways to multiply by the Hessian without forming it."""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
+
+import jax
+
+from jaxspec._linalg import vector
+from jaxspec._linalg.vector import Vector
+from jaxspec._objective import cost
+
+Mode: TypeAlias = Literal[
+    "auto", "forward_over_reverse", "reverse_over_reverse", "finite_differences"
+]
+Hvp: TypeAlias = Mode | Callable[..., Any]
+Map: TypeAlias = Callable[[Vector], Vector]
+
+
+def forward_over_reverse(gradient: Map, x: Vector) -> Map:
+    """Return v ↦ ∇²f(x) v as the forward derivative of the gradient."""
+    return jax.linearize(gradient, x)[1]
+
+
+def reverse_over_reverse(gradient: Map, x: Vector) -> Map:
+    """Return v ↦ ∇²f(x) v as the reverse derivative of the gradient."""
+    pullback = jax.vjp(gradient, x)[1]
+    return lambda v: pullback(v)[0]
+
+
+def finite_differences(gradient: Map, x: Vector, eps: float) -> Map:
+    """Return v ↦ ∇²f(x) v by central differences, for params with rounding unit `eps`."""
+    reach = eps ** (1 / 3) * (1 + vector.norm(x))
+
+    def product(v: Vector) -> Vector:
+        length = vector.norm(v)
+        step = reach / jax.numpy.where(length > 0, length, 1)
+        ahead, behind = (gradient(vector.add_scaled(x, h, v)) for h in (step, -step))
+        return vector.scale(0.5 / step, vector.sub(ahead, behind))
+
+    return product
+
+
+EXACT = {"forward_over_reverse": forward_over_reverse, "reverse_over_reverse": reverse_over_reverse}
+
+
+def check(hvp: Hvp) -> Hvp:
+    """Return the `hvp` option if it is valid."""
+    names = ["auto", *EXACT, "finite_differences"]
+    if not callable(hvp) and hvp not in names:
+        raise ValueError(
+            f"`hvp` must be one of {names} or a function hvp(params, vector, *args), got {hvp!r}."
+        )
+    return hvp
+
+
+def _failure(mode: str, gradient: Map, x: Vector) -> Exception | None:
+    def block_product(x: Vector) -> Any:
+        pair = jax.tree.map(lambda leaf: jax.numpy.stack([leaf, leaf]), x)
+        return jax.vmap(EXACT[mode](gradient, x))(pair)
+
+    try:
+        program = jax.make_jaxpr(block_product)(x)
+    except Exception as error:  # Each primitive refuses in its own way.
+        return error
+    # This one traces, and would fail only when the whole solve is lowered.
+    if "custom_lin" in cost.primitives(program.jaxpr):
+        return TypeError("a custom_vjp function has no forward derivative")
+    return None
+
+
+def resolve(mode: str, gradient: Map, x: Vector) -> str:
+    """Return the first way that works for "auto". Refuse any other way that does not work."""
+    if mode == "auto":
+        working = (name for name in EXACT if _failure(name, gradient, x) is None)
+        return next(working, "finite_differences")
+    if mode in EXACT and (error := _failure(mode, gradient, x)) is not None:
+        raise TypeError(
+            f'`hvp="{mode}"` cannot differentiate this objective twice. '
+            f'Set hvp="{resolve("auto", gradient, x)}", or leave it at "auto".'
+        ) from error
+    return mode

@@ -1,0 +1,158 @@
+"""The map between the user's params and the real vectors that the methods work on."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec._linalg.vector import Vector
+
+Params: TypeAlias = Any
+
+# Below this mean size, one operation on all leaves joined beats one operation a leaf.
+_SMALL_LEAF = 2**16
+
+
+class _Packed(NamedTuple):
+    flat: jax.Array
+
+
+def _is_packed(node: Any) -> bool:
+    return isinstance(node, _Packed)
+
+
+def as_params(params: Params) -> Params:
+    """Return the params as floating arrays. Integers are converted, and floats keep their dtype."""
+
+    def convert(path: Any, leaf: Any) -> jax.Array:
+        try:
+            dtype = jnp.asarray(leaf).dtype
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"params{jax.tree_util.keystr(path)} is {leaf!r}, not an array of numbers. Pass "
+                "only the trainable arrays (see equinox.partition or flax.nnx.split)."
+            ) from None
+        return jnp.asarray(leaf, dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
+
+    return jax.tree.map_with_path(convert, params)
+
+
+def _is_complex(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jnp.complexfloating))
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """The structure, shapes and dtypes of some params.
+
+    A vector has the params' structure, with every leaf real and of the working dtype (float32, or
+    float64 if any leaf is). A complex leaf gains a last axis of two, and an empty leaf is None.
+    In a packed space the leaves are joined into one.
+    """
+
+    treedef: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+    packed: bool = False
+
+    @classmethod
+    def of(cls, params: Params) -> "Space":
+        """Return the space of params that went through `as_params`."""
+        leaves, treedef = jax.tree.flatten(params)
+        return cls(treedef, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
+
+    @property
+    def dtype(self) -> Any:
+        """The working dtype."""
+        wide = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in self.leaves if leaf.size)
+        return np.dtype("float64" if wide else "float32")
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of the coarsest leaf."""
+        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.leaves if leaf.size)
+
+    @property
+    def size(self) -> int:
+        """The dimension n."""
+        return sum(math.prod(shape) for shape in self._shapes)
+
+    @property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [leaf.shape + (2,) * _is_complex(leaf) for leaf in self.leaves if leaf.size]
+
+    def encode(self, params: Params) -> Vector:
+        """Return the vector of params, or of anything shaped like them."""
+
+        def convert(leaf: jax.Array, like: jax.ShapeDtypeStruct) -> jax.Array | None:
+            if _is_complex(like):
+                leaf = jnp.stack([jnp.real(leaf), jnp.imag(leaf)], axis=-1)
+            return jnp.asarray(leaf, self.dtype) if like.size else None
+
+        leaves = map(convert, self.treedef.flatten_up_to(params), self.leaves)
+        return self.pack(self.treedef.unflatten(leaves))
+
+    def decode(self, vector: Vector, *, wide: bool = False) -> Params:
+        """Return the params of a vector: in their own dtypes, or in the working precision."""
+
+        def convert(leaf: jax.Array | None, like: jax.ShapeDtypeStruct) -> jax.Array:
+            if leaf is None:
+                return jnp.zeros(like.shape, self.dtype if wide else like.dtype)
+            if _is_complex(like):
+                leaf = jax.lax.complex(leaf[..., 0], leaf[..., 1])
+            return leaf if wide else leaf.astype(like.dtype)
+
+        leaves = self.treedef.flatten_up_to(self.unpack(vector))
+        return self.treedef.unflatten(map(convert, leaves, self.leaves))
+
+    def round(self, vector: Vector) -> Vector:
+        """Return the nearest vector that the params' dtypes can hold."""
+        if self.eps == jnp.finfo(self.dtype).eps:
+            return vector
+        # Without the barrier the compiler may drop the round trip as excess precision.
+        return self.encode(jax.lax.optimization_barrier(self.decode(vector)))
+
+    def packed_if_faster(self) -> "Space":
+        """Return the packed space if the leaves are several and small, and cannot be sharded."""
+        count = len(self._shapes)
+        packed = count > 1 and self.size <= count * _SMALL_LEAF and jax.device_count() == 1
+        return dataclasses.replace(self, packed=packed)
+
+    def _vector_treedef(self) -> Any:
+        return jax.tree.structure(self.treedef.unflatten(x.size or None for x in self.leaves))
+
+    def pack(self, tree: Any) -> Any:
+        """Join the leaves of every vector and block in a pytree, if this space is packed."""
+        if not self.packed:
+            return tree
+        treedef, shapes = self._vector_treedef(), self._shapes
+
+        def is_vector(node: Any) -> bool:
+            return jax.tree.structure(node) == treedef
+
+        def join(node: Any) -> Any:
+            if not is_vector(node):
+                return node
+            leaves = jax.tree.leaves(node)
+            lead = leaves[0].shape[: leaves[0].ndim - len(shapes[0])]
+            return _Packed(jnp.concatenate([leaf.reshape(*lead, -1) for leaf in leaves], axis=-1))
+
+        return jax.tree.map(join, tree, is_leaf=is_vector)
+
+    def unpack(self, tree: Any) -> Any:
+        """Undo `pack`."""
+        if not self.packed:
+            return tree
+        shapes = self._shapes
+
+        def split(node: Any) -> Any:
+            if not _is_packed(node):
+                return node
+            lead = node.flat.shape[:-1]
+            parts = jax.lax.split(node.flat, [math.prod(shape) for shape in shapes], len(lead))
+            leaves = [part.reshape(lead + s) for part, s in zip(parts, shapes, strict=True)]
+            return self._vector_treedef().unflatten(leaves)
+
+        return jax.tree.map(split, tree, is_leaf=_is_packed)

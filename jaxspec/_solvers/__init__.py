@@ -1,0 +1,1 @@
+"""One file a method. They know nothing of stopping or printing."""

@@ -1,0 +1,111 @@
+"""F = f + ψ: points, and how much a step between two of them gained."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec._linalg import vector
+from jaxspec._linalg.vector import Vector
+from jaxspec._objective.objective import Objective
+from jaxspec._step.term import Proximal
+
+
+class Point(NamedTuple):
+    """An iterate and what is known there."""
+
+    x: Vector
+    loss: jax.Array  # F(x)
+    gradient: Vector  # ∇f(x)
+    subgradient: Vector | None  # ψ′(x), None without a prox
+    grad_norm: jax.Array  # |F′(x)| = |∇f(x) + ψ′(x)|
+    noise: jax.Array  # the rounding error seen in differences of F
+
+    @property
+    def finite(self) -> jax.Array:
+        """Whether the value and the gradient are finite."""
+        return jnp.isfinite(self.loss) & jnp.isfinite(self.grad_norm)
+
+
+class Proposal(NamedTuple):
+    """Where a step leads. With a prox, `subgradient` is within `error` of ∂ψ(x)."""
+
+    x: Vector
+    subgradient: Vector | None = None
+    error: Any = 0.0
+
+
+class Trial(NamedTuple):
+    """A proposal, evaluated. The slopes are those of F along the step, at its two ends."""
+
+    point: Point
+    decrease: jax.Array
+    slope_before: jax.Array
+    slope_after: jax.Array
+    length: jax.Array
+
+
+def _plus(gradient: Vector, subgradient: Vector | None) -> Vector:
+    return gradient if subgradient is None else vector.add(gradient, subgradient)
+
+
+def point_from(x: Vector, loss: jax.Array, gradient: Vector) -> Point:
+    """Return the point of a smooth problem whose value and gradient are already known."""
+    return Point(x, loss, gradient, None, vector.norm(gradient), jnp.zeros_like(loss))
+
+
+class Problem(NamedTuple):
+    """The smooth objective f, and the term ψ if there is one."""
+
+    objective: Objective
+    term: Proximal | None = None
+
+    def project(self, x: Vector) -> Vector:
+        """Return the nearest point where F may be evaluated."""
+        return x if self.term is None else self.term.project(x)
+
+    def start(self, x: Vector) -> Point:
+        """Evaluate at x, projected if it is infeasible."""
+        x = self.project(x)
+        return self.evaluate(Proposal(x, None if self.term is None else self.term.subgradient(x)))
+
+    def evaluate(self, proposal: Proposal) -> Point:
+        """Evaluate at a proposal, rounded to the params' dtypes."""
+        x = self.objective.space.round(proposal.x)
+        loss, gradient = self.objective.value_and_grad(x)
+        grad_norm = vector.norm(_plus(gradient, proposal.subgradient))
+        if self.term is not None:
+            loss, grad_norm = loss + self.term.value(x), grad_norm + proposal.error
+        return Point(x, loss, gradient, proposal.subgradient, grad_norm, jnp.zeros_like(loss))
+
+    def resolution(self, point: Point) -> jax.Array:
+        """Return the change in F that rounding alone can explain."""
+        return point.noise + 16 * self.objective.loss_eps * jnp.abs(point.loss)
+
+    def attempt(self, origin: Point, proposal: Proposal) -> Trial:
+        """Evaluate a step. Its decrease is −inf if it leads to anything not finite."""
+        point = self.evaluate(proposal)
+        step = vector.sub(point.x, origin.x)
+        before, after = (
+            vector.dot(_plus(end.gradient, point.subgradient), step) for end in (origin, point)
+        )
+        length = jnp.sqrt(vector.dot(step, step))
+        drop = origin.loss - point.loss
+
+        # Cancellation inside f can make its rounding error far larger than eps·|f|. It shows as a
+        # change over a very short step that the slopes cannot account for.
+        reach = math.sqrt(jnp.finfo(drop.dtype).eps) * jnp.sqrt(vector.dot(origin.x, origin.x))
+        unexplained = (length <= reach) & (jnp.abs(drop) > 8 * (jnp.abs(before) + jnp.abs(after)))
+        if self.term is not None:
+            # A step that ends on a kink of ψ gains more than the slopes at its end say.
+            unexplained &= drop < 0
+        noise = jnp.maximum(0.9 * origin.noise, jnp.where(unexplained, 4 * jnp.abs(drop), 0))
+        # An infinite x can still have a finite value and gradient.
+        finite = point.finite & jnp.isfinite(before)
+        point = point._replace(noise=noise, loss=jnp.where(finite, point.loss, jnp.nan))
+
+        # Gradients stay accurate long after differences of f have drowned, so the trapezoid rule
+        # then stands in for the difference.
+        decrease = jnp.where(jnp.abs(drop) <= self.resolution(point), -(before + after) / 2, drop)
+        return Trial(point, jnp.where(finite, decrease, -jnp.inf), before, after, length)

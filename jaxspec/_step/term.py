@@ -1,0 +1,73 @@
+"""The composite term ψ, and how it acts on vectors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec._linalg.vector import Vector
+from jaxspec._objective.space import Params, Space
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Term:
+    """A closed convex term ψ of the objective f + ψ, as the functions of `jaxspec.prox` return.
+
+    It is a pytree, so it can be passed through `jit` and batched with `vmap`.
+    """
+
+    _args: tuple[Any, ...]
+    _prox: Callable[..., Params] = dataclasses.field(metadata={"static": True})
+    _value: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+
+
+class Proximal(NamedTuple):
+    """ψ as functions of vectors."""
+
+    prox: Callable[[Vector, jax.Array], Vector]  # argmin_y  step · ψ(y) + ½|y − z|²
+    value: Callable[[Vector], jax.Array]  # on its domain
+
+    def project(self, x: Vector) -> Vector:
+        """Return the nearest point of the domain: the prox, as its step goes to zero."""
+        dtype = jax.tree.leaves(x)[0].dtype
+        return self.prox(x, jnp.asarray(jnp.finfo(dtype).tiny, dtype))
+
+    def subgradient(self, x: Vector) -> Vector:
+        """Return some subgradient. A norm has the derivative NaN at zero, where 0 is one."""
+        return jax.tree.map(lambda s: jnp.where(jnp.isnan(s), 0, s), jax.grad(self.value)(x))
+
+
+def check(prox: Any) -> Term | None:
+    """Return the `prox` option if it is valid."""
+    if prox is not None and not isinstance(prox, Term):
+        raise TypeError(
+            f"`prox` must come from jaxspec.prox, such as jaxspec.prox.l1(0.1), got {prox!r}. "
+            "Wrap your own operator in jaxspec.prox.custom."
+        )
+    return prox
+
+
+def bind(term: Term, space: Space) -> Proximal:
+    """Return the term as functions of the space's vectors."""
+    if space.eps > jnp.finfo(space.dtype).eps:
+        dtypes = sorted({leaf.dtype.name for leaf in space.leaves})
+        raise TypeError(
+            f"`prox` needs params that are all float32 or all float64, got {dtypes}: rounding a "
+            "leaf could carry it out of the constraint set. Cast the params first."
+        )
+
+    def prox(z: Vector, step: jax.Array) -> Vector:
+        params = space.decode(z)
+        moved = term._prox(params, step, *term._args)
+        shapes = [jax.tree.map(jnp.shape, tree) for tree in (moved, params)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(f"`prox` must keep the params' shapes {shapes[1]}, got {shapes[0]}.")
+        return space.encode(moved)
+
+    def value(x: Vector) -> jax.Array:
+        return jnp.asarray(term._value(space.decode(x), *term._args), space.dtype).reshape(())
+
+    return Proximal(prox, value)
