@@ -38,7 +38,7 @@ class _Carry(NamedTuple):
     best: _Best
     records: _Records
     history: History | None
-    step: jax.Array  # shared by all lanes
+    step: jax.Array
     active: jax.Array
     stalled: jax.Array
 
@@ -110,8 +110,9 @@ def run(
         idle = step - records.step > _PATIENCE + records.step // _PATIENCE_SHARE
         stalled |= active & (idle | (state.tally.failures >= _MAX_FAILURES))
         if log is not None:
+            index = lanes.highest(step)
             log = jax.tree.map(
-                lambda row, new: row.at[step].set(jnp.where(active, new, row[step])),
+                lambda row, new: row.at[index].set(jnp.where(active, new, row[index])),
                 log,
                 entry(state),
             )
@@ -124,8 +125,8 @@ def run(
         empty = jnp.nan if new.dtype == dtype else 0
         return jnp.full(max_steps + 1, empty, new.dtype).at[0].set(new)
 
-    last = jax.lax.while_loop(
-        lambda carry: lanes.any_lane(carry.active),
+    last = lanes.loop(
+        lambda carry: carry.active,
         advance,
         _Carry(
             state,

@@ -21,8 +21,8 @@ class Bar:
 
     def update(self, step: jax.Array, limit: Any, grad_norm: jax.Array, active: jax.Array) -> None:
         """Show the step and the largest gradient norm, and close once no lane is active."""
-        shown = jnp.asarray(limit), jnp.where(jnp.isnan(grad_norm), 0, grad_norm), active
-        jax.debug.callback(self._show, step, *map(lanes.highest, shown))
+        shown = step, jnp.asarray(limit), jnp.where(jnp.isnan(grad_norm), 0, grad_norm), active
+        jax.debug.callback(self._show, *map(lanes.highest, shown))
 
     def _show(self, step: Any, limit: Any, grad_norm: Any, active: Any) -> None:
         if self._bar is None or int(step) == 1:

@@ -114,6 +114,11 @@ def noise(like: Vector, rows: int, seed: Any) -> Block:
     return _tabulate(like, rows, entry)
 
 
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """Return a square matrix's diagonal, as a slice that fuses where `jnp.diagonal` does not."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def inverse_cholesky(matrix: jax.Array) -> jax.Array:
     """Return L⁻¹, where L Lᵀ is the matrix; NaN unless that is positive definite."""
     lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -137,11 +142,11 @@ def orthonormalize(block: Block, seed: Any = 0) -> Block:
     def one_pass(carry: tuple[Block, jax.Array, jax.Array, jax.Array]) -> Any:
         block, shift, passes, _ = carry
         gram = dot(block, block)
-        unit = jax.lax.rsqrt(jnp.diagonal(gram))
+        unit = jax.lax.rsqrt(diagonal(gram))
         gram = gram * jnp.outer(unit, unit)
-        last = jnp.sum((gram - eye) ** 2) < 0.25
+        last = vector.norm(gram - eye) < 0.5
         weights = inverse_cholesky(gram + jnp.where(last, 0, shift) * eye)
-        broke = ~jnp.isfinite(jnp.sum(weights))
+        broke = jnp.isnan(weights[-1, -1])
         block = combine(jnp.where(broke, eye, weights) * unit, block)
         return block, jnp.where(broke, 30 * shift, shift), passes + 1, last
 

@@ -6,10 +6,11 @@ some lane needs it.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 
@@ -35,11 +36,63 @@ def select(flag: jax.Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
 
 
+def _row(scalars: list[Any], dtype: Any) -> jax.Array:
+    """Stack scalars by selection, which fuses into one kernel where concatenation may not."""
+    row = jnp.zeros(len(scalars), dtype)
+    for place, scalar in zip(np.eye(len(scalars), dtype=bool), scalars, strict=True):
+        row = jax.lax.select(place, jax.lax.broadcast(jnp.asarray(scalar, dtype), row.shape), row)
+    return row
+
+
+def once(*flags: jax.Array) -> tuple[jax.Array, ...]:
+    """Return the flags, computed once rather than again inside each kernel that reads them."""
+    return tuple(jax.lax.optimization_barrier(jnp.stack(flags)))
+
+
+def loop(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
+    """Repeat the body while any lane is going. The body must leave the other lanes as they are.
+
+    The scalars travel in one array per dtype. Apart, each would be computed by a kernel of its
+    own, which on a CPU takes as long to compile and to start as one on a whole vector.
+    """
+    leaves, treedef = jax.tree.flatten(start)
+    kinds = [jnp.result_type(leaf) if jnp.ndim(leaf) == 0 else None for leaf in leaves]
+    groups: dict[Any, list[int]] = {}
+    for index, kind in enumerate(kinds):
+        if kind is not None:
+            groups.setdefault(jnp.dtype("int32") if kind == jnp.bool else kind, []).append(index)
+
+    def pack(tree: T) -> Any:
+        leaves = treedef.flatten_up_to(tree)
+        rows = [_row([leaves[i] for i in row], k) for k, row in groups.items()]
+        return rows, [
+            leaf if kind is None else None for leaf, kind in zip(leaves, kinds, strict=True)
+        ]
+
+    def unpack(carry: Any) -> T:
+        leaves = list(carry[1])
+        for row, indices in zip(carry[0], groups.values(), strict=True):
+            for index, scalar in zip(indices, jnp.unstack(row), strict=True):
+                leaves[index] = scalar.astype(kinds[index])
+        return treedef.unflatten(leaves)
+
+    return unpack(
+        jax.lax.while_loop(
+            lambda carry: any_lane(going(unpack(carry))),
+            lambda carry: pack(body(unpack(carry))),
+            pack(start),
+        )
+    )
+
+
 def when(flag: jax.Array, change: Callable[[T], T], value: T) -> T:
     """Return `change(value)` where the flag is set, at no cost if it is set in no lane."""
-    # Zero or one trips: unlike `cond`, a loop that does not run leaves its buffers in place.
-    return jax.lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.array(False), select(flag, change(carry[1]), carry[1])),
-        (any_lane(flag), value),
-    )[1]
+
+    def trip(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        # The `cond` keeps the compiler from hoisting part of the change out of the loop.
+        needed, value = carry
+        value = jax.lax.cond(needed, lambda: select(flag, change(value), value), lambda: value)
+        return jnp.array(False), value
+
+    # Zero or one trips: unlike a `cond` alone, a loop that does not run copies nothing.
+    return jax.lax.while_loop(lambda carry: carry[0], trip, (any_lane(flag), value))[1]

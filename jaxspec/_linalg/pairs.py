@@ -33,7 +33,7 @@ def init(like: Vector, memory: int) -> Pairs:
     return Pairs(steps, changes, jnp.zeros(memory, dtype), inverse, jnp.int32(0))
 
 
-def clear(pairs: Pairs, flag: jax.Array) -> Pairs:
+def clear(pairs: Pairs, flag: jax.Array | bool = True) -> Pairs:
     """Forget every pair if the flag is set."""
     return pairs._replace(
         products=jnp.where(flag, 0, pairs.products), inverse=jnp.where(flag, 0, pairs.inverse)
@@ -83,7 +83,7 @@ def corrections(pairs: Pairs, initial: Operator) -> tuple[Block, Block]:
     core = jnp.where(both, core * (1 + 8 * memory * float(jnp.finfo(core.dtype).eps) * eye), eye)
     weights = jnp.where(both, block.inverse_cholesky(core), 0)
     # Should the factorization break down, the estimate is `initial` alone.
-    sound = jnp.isfinite(jnp.sum(weights))
+    sound = ~jnp.isnan(jnp.sum(weights))
     images = vector.add(images, block.combine(later * reciprocal, pairs.changes))
     return (
         block.scale(jnp.where(sound, jnp.sqrt(reciprocal), 0), pairs.changes),

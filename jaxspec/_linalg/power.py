@@ -35,7 +35,7 @@ def init(like: Vector, rank: int, seed: Any) -> Eigenbasis:
 def rayleigh_ritz(vectors: Block, images: Block) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return the Ritz values (descending), their vectors' weights (rows), and if all is finite."""
     core = block.dot(vectors, images)
-    finite = jnp.isfinite(jnp.sum(core))
+    finite = jnp.isfinite(vector.norm(core))
     values, columns = jnp.linalg.eigh(jnp.where(finite, core, 0))
     return values[::-1], columns.T[::-1], finite
 
@@ -88,8 +88,7 @@ def iterate(
         return lanes.select(going & finite, new, old), taken + going.astype(jnp.int32), again
 
     start = basis, jnp.int32(0), steps > 0
-    basis, taken, _ = jax.lax.while_loop(lambda carry: lanes.any_lane(carry[2]), step, start)
-    return basis, taken
+    return lanes.when(start[2], lambda carry: lanes.loop(lambda c: c[2], step, carry), start)[:2]
 
 
 class Schedule(NamedTuple):
@@ -129,18 +128,19 @@ def nystrom(product: Operator, vectors: Block) -> tuple[LowRank, jax.Array]:
     ritz, weights, finite = rayleigh_ritz(vectors, images)
     negative = jnp.maximum(-ritz[-1], 0)
     if complete:
-        return LowRank(jnp.abs(ritz), block.combine(weights, vectors)), negative
+        order = jnp.argsort(-jnp.abs(ritz))
+        return LowRank(jnp.abs(ritz)[order], block.combine(weights[order], vectors)), negative
 
     info = jnp.finfo(ritz.dtype)
-    unit = jnp.maximum(jnp.max(jnp.abs(ritz)), info.tiny)
+    unit = jnp.maximum(jnp.maximum(ritz[0], negative), info.tiny)
     images = jax.tree.map(lambda leaf: jnp.where(finite, leaf / unit, 0), images)
     squares = block.matmul(block.matmul(weights, block.dot(images, images)), weights.T)
     # A Ritz value of an indefinite operator can vanish while H v does not. |H v| never does.
     floor = rank * float(info.eps)
     definite = negative <= floor * unit
-    sizes = jnp.where(definite, ritz / unit, jnp.sqrt(jnp.abs(jnp.diagonal(squares))))
+    sizes = jnp.where(definite, ritz / unit, jnp.sqrt(jnp.abs(block.diagonal(squares))))
     scales = jax.lax.rsqrt(jnp.maximum(sizes, floor))
-    values, columns = jnp.linalg.eigh(jnp.nan_to_num(squares * jnp.outer(scales, scales)))
+    values, columns = jnp.linalg.eigh(squares * jnp.outer(scales, scales), symmetrize_input=False)
     weights = block.matmul(columns.T[::-1] * scales, weights)
     vectors = block.orthonormalize(block.combine(weights, images))
     return LowRank(unit * jnp.maximum(values[::-1], 0), vectors), negative

@@ -5,9 +5,14 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 Vector: TypeAlias = Any
+
+# Several sums over a leaf this short share one kernel, which adds in sequence. A longer leaf needs
+# the accuracy of `jnp.sum`, which on a CPU costs three kernels to compile and to start.
+_SHORT = 2**14
 
 add = optax.tree.add
 sub = optax.tree.sub
@@ -35,9 +40,39 @@ def add_scaled(base: Vector, factor: Any, other: Vector) -> Vector:
     return jax.tree.map(lambda a, b: a + factor * b, base, other)
 
 
+def _sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
+    if terms[0].size > _SHORT or len(terms) == 1:
+        return tuple(map(jnp.sum, terms))
+    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
+    axes = tuple(range(terms[0].ndim))
+    return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), axes)
+
+
+def dots(*pairs: tuple[Vector, Vector]) -> tuple[jax.Array, ...]:
+    """Return several inner products, in one pass."""
+    products = [jax.tree.leaves(jax.tree.map(jnp.multiply, *pair)) for pair in pairs]
+    by_leaf = [_sums(*terms) for terms in zip(*products, strict=True)]
+    return tuple(map(total, zip(*by_leaf, strict=True)))
+
+
 def dot(first: Vector, second: Vector) -> jax.Array:
     """Return the inner product."""
-    return total(jax.tree.map(lambda a, b: jnp.sum(a * b), first, second))
+    return dots((first, second))[0]
+
+
+def norm_and_dots(tree: Vector, *pairs: tuple[Vector, Vector]) -> tuple[jax.Array, ...]:
+    """Return `norm(tree)` and then `dots(*pairs)`, in one pass."""
+    info = jnp.finfo(dtype(tree))
+    lift = 2.0 ** (3 * info.maxexp // 4)
+    # The squares are summed on three scales, and one of them is in range. The minimum keeps the
+    # compiler from taking the factor out of the square.
+    up, down = (
+        jax.tree.map(lambda x, c=c: jnp.minimum(c * x, info.max), tree) for c in (lift, 1 / lift)
+    )
+    plain, small, large, *rest = dots((tree, tree), (up, up), (down, down), *pairs)
+    low, high = plain < info.tiny / info.eps**2, plain == jnp.inf
+    root = jnp.sqrt(jnp.where(low, small, jnp.where(high, large, plain)))
+    return jnp.where(low, root / lift, jnp.where(high, root * lift, root)), *rest
 
 
 def norm(tree: Vector) -> jax.Array:
@@ -45,12 +80,7 @@ def norm(tree: Vector) -> jax.Array:
 
     A gradient of 1e-23 in float32 would otherwise have norm zero, and pass any tolerance.
     """
-    peak = functools.reduce(jnp.maximum, [jnp.max(jnp.abs(x)) for x in jax.tree.leaves(tree)])
-    # The upper end keeps the reciprocal, which compilers like to form, a normal number.
-    tiny = jnp.finfo(peak.dtype).tiny
-    unit = jnp.clip(peak, tiny, 1 / tiny)
-    scaled = jax.tree.map(lambda leaf: leaf / unit, tree)
-    return unit * jnp.sqrt(dot(scaled, scaled))
+    return norm_and_dots(tree)[0]
 
 
 def equal(first: Vector, second: Vector) -> jax.Array:

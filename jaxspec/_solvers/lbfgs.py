@@ -19,12 +19,12 @@ from jaxspec._solvers import budget
 from jaxspec._solvers.budget import Calendar
 from jaxspec._solvers.solver import Solver, State, Tally, make_solver
 from jaxspec._step import composite, linesearch
-from jaxspec._step import damping as damping_rules
 from jaxspec._step.problem import Point, Problem, Proposal
-from jaxspec._step.term import Term
+from jaxspec._step.term import Proximal, Term
 
 # A preconditioner that improves the condition number by less than this is dropped.
 _MIN_GAP = 2.0
+_SLACK = 0.02
 NEG = 0.0
 
 
@@ -55,11 +55,13 @@ class SpectralLBFGS(NamedTuple):
             cost = None if objective is None else objective.cost(x)
             rank = budget.default_rank(vector.size(x), self.memory, cost)
         rank = min(rank, vector.size(x))
-        basis = LowRank(jnp.zeros(rank, dtype), block.noise(x, rank, self.seed)) if rank else None
+        start = (
+            block.identity(x, rank) if rank == vector.size(x) else block.noise(x, rank, self.seed)
+        )
         return SpectralLBFGSState(
             tally=Tally.start(),
             point=point,
-            curvature=basis,
+            curvature=LowRank(jnp.zeros(rank, dtype), start) if rank else None,
             damping=jnp.zeros((), dtype),
             scale=jnp.ones((), dtype),
             pairs=pairs.init(x, self.memory) if self.memory else None,
@@ -71,41 +73,18 @@ class SpectralLBFGS(NamedTuple):
         # With nothing known of the curvature, the first step has unit length.
         unset = active & (state.damping == 0)
         state = state._replace(damping=jnp.where(unset, origin.grad_norm, state.damping))
-        num_hvps = jnp.int32(0)
         if state.curvature is not None:
-            state, num_hvps = _refresh_if_due(problem, state, self.memory, active)
+            state = _refresh_if_due(problem, state, self.memory, active)
 
-        found = linesearch.search(problem, origin, _path(problem, state), active)
-        failed = active & ~found.succeeded
-        fallback = damping_rules.search(
-            damping_rules.Adaptive(None),
-            problem,
-            found.point,
-            _used(state.curvature),
-            jnp.full(2, state.damping / state.scale),
-            failed,
-        )
+        path = _smooth_path(state) if problem.term is None else _composite_path(problem.term, state)
+        found = linesearch.search(problem, origin, path, state.damping / state.scale, active)
         tally = state.tally.after_step(
-            active,
-            found.num_grads + fallback.num_grads,
-            num_hvps,
-            found.succeeded | fallback.succeeded,
-            found.met_non_finite | fallback.met_non_finite,
+            active, found.num_grads, 0, found.succeeded, found.met_non_finite
         )
-        if state.pairs is not None:
-            state = state._replace(pairs=pairs.clear(state.pairs, failed))
-        size = jnp.where(
-            fallback.succeeded, state.damping / state.scale / fallback.damping, found.size
-        )
-        state = _learn(state, fallback.point, size, found.succeeded | fallback.succeeded)
-        return state._replace(tally=tally, point=fallback.point)
+        return _learn(state, found)._replace(tally=tally, point=found.point)
 
     def answers(self, state: SpectralLBFGSState) -> tuple[Point, ...]:
         return (state.point,)
-
-
-def _used(curvature: LowRank | None) -> LowRank | None:
-    return curvature
 
 
 def _precondition(state: SpectralLBFGSState, rhs: Vector) -> Vector:
@@ -113,7 +92,7 @@ def _precondition(state: SpectralLBFGSState, rhs: Vector) -> Vector:
     plain = functools.partial(lowrank.solve, None, state.damping, rhs)
     if state.curvature is None:
         return plain()
-    used = jnp.max(state.curvature.values) > 0
+    used = state.curvature.values[0] > 0
     return jax.lax.cond(
         lanes.any_lane(used),
         lambda: lanes.select(used, lowrank.solve(state.curvature, state.damping, rhs), plain()),
@@ -123,95 +102,106 @@ def _precondition(state: SpectralLBFGSState, rhs: Vector) -> Vector:
 
 def _refresh_if_due(
     problem: Problem, state: SpectralLBFGSState, memory: int, active: jax.Array
-) -> tuple[SpectralLBFGSState, jax.Array]:
-    """Return the state with new curvature if that is worth its cost, and the products used."""
+) -> SpectralLBFGSState:
+    """Return the state with new curvature if that is worth its cost."""
     assert state.curvature is not None
     x, count, rank = state.point.x, state.tally.count, len(state.curvature.values)
     price = budget.refresh_cost(problem.objective.cost(x), vector.size(x), rank, memory)
     due, calendar = budget.consult(state.calendar, count, state.point.grad_norm, price)
     due = active & (due | (state.tally.failures == 1))
 
-    def refresh(old: tuple[LowRank, jax.Array]) -> tuple[LowRank, jax.Array]:
-        (values, vectors), negative = power.nystrom(problem.objective.hessian(x), old[0].vectors)
-        top, eps = jnp.max(values), float(jnp.finfo(values.dtype).eps)
+    def refresh(old: SpectralLBFGSState) -> SpectralLBFGSState:
+        assert old.curvature is not None
+        (values, vectors), negative = power.nystrom(
+            problem.objective.hessian(x), old.curvature.vectors
+        )
+        top, eps = values[0], float(jnp.finfo(values.dtype).eps)
         exact = block.spans_all(vectors) and problem.term is None
         # The rest of the spectrum is taken to lie at the smallest eigenvalue found.
-        damping = jnp.maximum(jnp.min(values), top * (eps if exact else eps**0.75))
+        damping = jnp.maximum(values[-1], top * (eps if exact else eps**0.75))
         damping = jnp.maximum(damping, NEG * negative)
-        values = jnp.where(top > _MIN_GAP * damping, jnp.maximum(values - damping, 0), 0)
-        return LowRank(values, vectors), jnp.where(damping > 0, damping, old[1] / state.scale)
-
-    curvature, damping = lanes.when(due, refresh, (state.curvature, state.damping))
-    calendar = budget.postpone(calendar, count, due & (jnp.max(curvature.values) == 0))
-    state = state._replace(
-        curvature=curvature,
-        damping=damping,
-        scale=jnp.where(due, 1, state.scale),
-        # Old pairs were measured at other points, and would overrule the fresh curvature.
-        pairs=None if state.pairs is None else pairs.clear(state.pairs, due),
-        calendar=lanes.select(active, calendar, state.calendar),
-    )
-    return state, rank * due.astype(jnp.int32)
-
-
-def _path(
-    problem: Problem, state: SpectralLBFGSState
-) -> Callable[[jax.Array, jax.Array], Proposal]:
-    """Return the step as a function of its size t: that of the metric B / t."""
-    point, term = state.point, problem.term
-    if term is None:
-
-        def initial(rhs: Vector) -> Vector:
-            return vector.scale(state.scale, _precondition(state, rhs))
-
-        if state.pairs is None:
-            direction = initial(point.gradient)
-        else:
-            direction = pairs.solve(state.pairs, initial, point.gradient)
-        return lambda size, _: Proposal(vector.add_scaled(point.x, -size, direction))
-
-    damping, parts = state.damping / state.scale, []
-    if state.curvature is not None:
-        parts.append(
-            lowrank.factors(state.curvature._replace(values=state.curvature.values / state.scale))
+        useful = top > _MIN_GAP * damping
+        return old._replace(
+            tally=old.tally._replace(num_hvps=old.tally.num_hvps + rank),
+            curvature=LowRank(jnp.where(useful, jnp.maximum(values - damping, 0), 0), vectors),
+            damping=jnp.where(damping > 0, damping, old.damping / old.scale),
+            scale=jnp.ones_like(old.scale),
+            # Old pairs were measured at other points, and would overrule the fresh curvature.
+            pairs=None if old.pairs is None else pairs.clear(old.pairs),
+            calendar=budget.postpone(old.calendar, count, ~useful),
         )
 
-    def apply(vectors: Block) -> Block:
-        inside = [block.combine(block.dot(vectors, part), part) for part in parts]
+    state = state._replace(calendar=lanes.select(active, calendar, state.calendar))
+    return lanes.when(due, refresh, state)
+
+
+def _smooth_path(state: SpectralLBFGSState) -> linesearch.Path:
+    x, gradient = state.point.x, state.point.gradient
+
+    def initial(rhs: Vector) -> Vector:
+        return vector.scale(state.scale, _precondition(state, rhs))
+
+    quasi_newton = (
+        initial(gradient) if state.pairs is None else pairs.solve(state.pairs, initial, gradient)
+    )
+
+    def path(size: jax.Array, safeguarded: jax.Array, active: jax.Array) -> Proposal:
+        def plain() -> Vector:
+            return vector.add_scaled(x, -size, quasi_newton)
+
+        def either() -> Vector:
+            step = lowrank.solve(state.curvature, state.damping / (state.scale * size), gradient)
+            return lanes.select(safeguarded, vector.sub(x, step), plain())
+
+        return Proposal(jax.lax.cond(lanes.any_lane(safeguarded & active), either, plain))
+
+    return path
+
+
+def _composite_path(term: Proximal, state: SpectralLBFGSState) -> linesearch.Path:
+    """Return the composite step in the metric B / size, with B the Hessian estimate of L-BFGS."""
+    damping, memory = state.damping / state.scale, 0
+    parts = [] if state.curvature is None else [lowrank.factors(state.curvature)]
+    rank = sum(map(block.length, parts))
+
+    def initial(vectors: Block) -> Block:
+        inside = [block.combine(block.dot(vectors, part) / state.scale, part) for part in parts]
         return functools.reduce(vector.add, inside, vector.scale(damping, vectors))
 
     if state.pairs is not None:
-        parts += pairs.corrections(state.pairs, apply)
-    factors = block.concatenate(*parts) if parts else None
-    return lambda size, active: composite.solve(
-        term,
-        point,
-        vector.scale(jax.lax.rsqrt(size), factors),
-        damping / size,
-        active,
-        negative=0 if state.pairs is None else len(state.pairs.products),
-        slack=0.02,
-        max_steps=20,
-    )
+        parts, memory = (
+            [*parts, *pairs.corrections(state.pairs, initial)],
+            len(state.pairs.products),
+        )
+    spectral = jnp.arange(rank + 2 * memory) < rank
+
+    def path(size: jax.Array, safeguarded: jax.Array, active: jax.Array) -> Proposal:
+        weights = jax.lax.rsqrt(jnp.where(spectral, state.scale * size, size))
+        weights = jnp.where(safeguarded, spectral.astype(size.dtype), weights)
+        factors = block.scale(weights, block.concatenate(*parts)) if parts else None
+        slack = jnp.where(safeguarded, 0, _SLACK)
+        return composite.solve(
+            term, state.point, factors, damping / size, active, negative=memory, slack=slack
+        )
+
+    return path
 
 
-def _learn(
-    state: SpectralLBFGSState, new: Point, size: jax.Array, moved: jax.Array
-) -> SpectralLBFGSState:
-    """Return the state with the pair of the step to `new`, and the scale that it suggests."""
-    change = vector.sub(new.gradient, state.point.gradient)
+def _learn(state: SpectralLBFGSState, found: linesearch.Search) -> SpectralLBFGSState:
+    """Return the state with the pair of the step just found, and the scale that it suggests."""
+    old, new = state.point, found.point
     # Scaling both by about 1/|y| changes nothing but keeps yᵀy in range, whatever f's scale.
-    unit = 1 / (new.grad_norm + state.point.grad_norm)
-    change, step = vector.scale(unit, change), vector.scale(unit, vector.sub(new.x, state.point.x))
-    product = vector.dot(step, change)
-    scale = product / vector.dot(change, _precondition(state, change))
-    curved = moved & (product > 0) & (scale > 0) & jnp.isfinite(scale + 1 / product)
-    return state._replace(
-        pairs=None
-        if state.pairs is None
-        else pairs.push(state.pairs, step, change, product, curved),
-        scale=jnp.where(curved, scale, jnp.where(moved, 2 * size * state.scale, state.scale)),
-    )
+    unit = 1 / (new.grad_norm + old.grad_norm)
+    step = vector.scale(unit, vector.sub(new.x, old.x))
+    change = vector.scale(unit, vector.sub(new.gradient, old.gradient))
+    product, stretch = vector.dots((step, change), (change, _precondition(state, change)))
+    scale = product / stretch
+    curved = found.succeeded & (product > 0) & (scale > 0) & jnp.isfinite(scale + 1 / product)
+    if state.pairs is not None:
+        kept = pairs.clear(state.pairs, found.safeguarded)
+        state = state._replace(pairs=pairs.push(kept, step, change, product, curved))
+    bolder = jnp.where(found.succeeded, 2 * found.size * state.scale, state.scale)
+    return state._replace(scale=jnp.where(curved, scale, bolder))
 
 
 def make_method(rank: int | None, memory: int, seed: Any) -> SpectralLBFGS:

@@ -48,8 +48,7 @@ def solve(
     active: jax.Array,
     *,
     negative: int = 0,
-    slack: float = 0.0,
-    max_steps: int = _MAX_NEWTON_STEPS,
+    slack: Any = 0.0,
 ) -> Proposal:
     """Return the composite step. However inexact, it is feasible and has a true subgradient.
 
@@ -61,7 +60,6 @@ def solve(
         active: False in lanes whose answer is not needed.
         negative: How many of the last factors have the sign −1. M must stay positive definite.
         slack: The error allowed in the optimality condition, as a share of |F′(x)|.
-        max_steps: The limit on Newton steps.
     """
     x, eps = point.x, float(jnp.finfo(damping.dtype).eps)
 
@@ -93,12 +91,14 @@ def solve(
             residual = signs * dual - block.dot(factors, vector.sub(y, x))
             rounding = 2 * eps * (lengths * jnp.sqrt(vector.dot(z, z)) + jnp.abs(dual))
             excess = jnp.sum(lengths * jnp.maximum(jnp.abs(residual) - rounding, 0))
-            going = (damping * excess > slack * point.grad_norm) & (old.steps + 1 < max_steps)
+            going = (damping * excess > slack * point.grad_norm) & (
+                old.steps + 1 < _MAX_NEWTON_STEPS
+            )
             return _Newton(dual, z, y, residual, old.steps + 1, going)
 
         residual = -block.dot(factors, vector.sub(y, x))
-        last = jax.lax.while_loop(
-            lambda state: lanes.any_lane(state.going),
+        last = lanes.loop(
+            lambda state: state.going,
             lambda state: lanes.select(state.going, newton(state), state),
             _Newton(jnp.zeros_like(lengths), z, y, residual, jnp.int32(0), active),
         )
@@ -135,4 +135,4 @@ def _search(prox: Any, x: Vector, start: _Newton, change: jax.Array, shift: Vect
         return jnp.where(going, guess, size), low, high, steps + 1, going
 
     carry = zero + 1, zero, zero + 1, jnp.int32(0), start.going
-    return jax.lax.while_loop(lambda carry: lanes.any_lane(carry[4]), narrow, carry)[0]
+    return lanes.loop(lambda carry: carry[4], narrow, carry)[0]

@@ -89,7 +89,7 @@ class Adaptive(Rule):
         return estimates[0]
 
     def _accepts(self, estimates: jax.Array, damping: jax.Array, trial: Trial, y: Any) -> Any:
-        return trial.decrease >= trial.point.grad_norm * (trial.point.grad_norm / (8 * damping))
+        return made_progress(trial, damping)
 
     def _relax(self, estimates: jax.Array, damping: jax.Array, trial: Trial) -> jax.Array:
         return estimates / 2
@@ -205,6 +205,24 @@ class Step(NamedTuple):
     met_non_finite: jax.Array
 
 
+def made_progress(trial: Trial, damping: jax.Array) -> jax.Array:
+    """Return whether F(x) − F(x⁺) ≥ |F′(x⁺)|² / (8α), the inequality of the progress lemma."""
+    return trial.decrease >= trial.point.grad_norm * (trial.point.grad_norm / (8 * damping))
+
+
+def judge(
+    origin: Point, trial: Trial, passed: jax.Array, trials: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return whether to accept a trial, whether to try again, and by what factor to raise α."""
+    # A step too short to move x cannot improve under a larger α. It may still have found a
+    # smaller subgradient.
+    stuck = trial.length == 0
+    accepted = jnp.where(stuck, trial.point.grad_norm < origin.grad_norm, passed)
+    accepted &= trial.point.finite
+    growth = jnp.where(trials <= _DOUBLINGS, 2, 10).astype(trial.length.dtype)
+    return accepted, ~accepted & ~stuck & (trials < _MAX_TRIALS), growth
+
+
 def search(
     rule: Rule,
     problem: Problem,
@@ -226,15 +244,10 @@ def search(
         if rule._projects:
             inside = lowrank.project(curvature, vector.sub(trial.point.x, point.x))
             projected = problem.evaluate(Proposal(vector.add(point.x, inside)))
-        # A step too short to move x cannot improve under a larger α. It may still have found a
-        # smaller subgradient.
-        stuck = vector.equal(trial.point.x, point.x)
-        passed = finite & rule._accepts(old.estimates, damping, trial, projected)
-        accepted = going & jnp.where(stuck, trial.point.grad_norm < point.grad_norm, passed)
+        passed = rule._accepts(old.estimates, damping, trial, projected)
         num_grads = old.num_grads + cost * going.astype(jnp.int32)
-        again = going & ~accepted & ~stuck & (num_grads < cost * _MAX_TRIALS)
-
-        growth = jnp.where(num_grads <= cost * _DOUBLINGS, 2, 10).astype(dtype)
+        accepted, again, growth = judge(point, trial, passed, num_grads // cost)
+        accepted, again = going & accepted, going & again
         relaxed = rule._relax(old.estimates, damping, trial)
         new = Step(
             *lanes.select(accepted, (trial.point, projected), (old.point, old.projected)),
@@ -253,7 +266,7 @@ def search(
     no = jnp.array(False)
     projected = point if rule._projects else None
     first = Step(point, projected, least, rule._guess(estimates, point), jnp.int32(0), no, no)
-    last = jax.lax.while_loop(lambda c: lanes.any_lane(c[2]), attempt, (first, least, active))[0]
+    last = lanes.loop(lambda carry: carry[2], attempt, (first, least, active))[0]
     # A failed search says nothing of the next one, which starts afresh.
     kept = jnp.where(last.succeeded, last.estimates, 0)
     return last._replace(estimates=jnp.where(active, kept, estimates))

@@ -1,6 +1,6 @@
 """F = f + ψ: points, and how much a step between two of them gained."""
 
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -72,12 +72,20 @@ class Problem(NamedTuple):
 
     def evaluate(self, proposal: Proposal) -> Point:
         """Evaluate at a proposal, rounded to the params' dtypes."""
+        return self._measure(proposal, lambda x, gradient: [])[0]
+
+    def _measure(
+        self, proposal: Proposal, pairs: Callable[[Vector, Vector], list[Any]]
+    ) -> tuple[Point, list[jax.Array]]:
+        """Evaluate, and take the inner products of `pairs(x, F′)` in the same pass as |F′|."""
         x = self.objective.space.round(proposal.x)
         loss, gradient = self.objective.value_and_grad(x)
-        grad_norm = vector.norm(_plus(gradient, proposal.subgradient))
+        slope = _plus(gradient, proposal.subgradient)
+        grad_norm, *products = vector.norm_and_dots(slope, *pairs(x, slope))
         if self.term is not None:
             loss, grad_norm = loss + self.term.value(x), grad_norm + proposal.error
-        return Point(x, loss, gradient, proposal.subgradient, grad_norm, jnp.zeros_like(loss))
+        noise = jnp.zeros_like(loss)
+        return Point(x, loss, gradient, proposal.subgradient, grad_norm, noise), products
 
     def resolution(self, point: Point) -> jax.Array:
         """Return the change in F that rounding alone can explain."""
@@ -85,18 +93,19 @@ class Problem(NamedTuple):
 
     def attempt(self, origin: Point, proposal: Proposal) -> Trial:
         """Evaluate a step. Its decrease is −inf if it leads to anything not finite."""
-        point = self.evaluate(proposal)
-        step = vector.sub(point.x, origin.x)
-        before, after = (
-            vector.dot(_plus(end.gradient, point.subgradient), step) for end in (origin, point)
-        )
-        length = jnp.sqrt(vector.dot(step, step))
+
+        def pairs(x: Vector, slope: Vector) -> list[Any]:
+            step, old_slope = vector.sub(x, origin.x), _plus(origin.gradient, proposal.subgradient)
+            return [(old_slope, step), (slope, step), (step, step), (origin.x, origin.x)]
+
+        point, (before, after, squared, extent) = self._measure(proposal, pairs)
         drop = origin.loss - point.loss
 
         # Cancellation inside f can make its rounding error far larger than eps·|f|. It shows as a
         # change over a very short step that the slopes cannot account for.
-        reach = math.sqrt(jnp.finfo(drop.dtype).eps) * jnp.sqrt(vector.dot(origin.x, origin.x))
-        unexplained = (length <= reach) & (jnp.abs(drop) > 8 * (jnp.abs(before) + jnp.abs(after)))
+        unexplained = (squared <= jnp.finfo(drop.dtype).eps * extent) & (
+            jnp.abs(drop) > 8 * (jnp.abs(before) + jnp.abs(after))
+        )
         if self.term is not None:
             # A step that ends on a kink of ψ gains more than the slopes at its end say.
             unexplained &= drop < 0
@@ -108,4 +117,4 @@ class Problem(NamedTuple):
         # Gradients stay accurate long after differences of f have drowned, so the trapezoid rule
         # then stands in for the difference.
         decrease = jnp.where(jnp.abs(drop) <= self.resolution(point), -(before + after) / 2, drop)
-        return Trial(point, jnp.where(finite, decrease, -jnp.inf), before, after, length)
+        return Trial(point, jnp.where(finite, decrease, -jnp.inf), before, after, jnp.sqrt(squared))
