@@ -1,0 +1,1 @@
+"""The optax front: the solvers' core behind optax's `init` and `update`."""

@@ -1,0 +1,112 @@
+"""`spectral_lbfgs` in the shape of `optax.lbfgs`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxspec import _checks
+from jaxspec._linalg import vector
+from jaxspec._linalg.vector import Vector
+from jaxspec._objective.products import Hvp
+from jaxspec._objective.space import Params, Space
+from jaxspec._optax import front
+from jaxspec._optax.front import Call, ValueFn
+from jaxspec._solvers.lbfgs import SpectralLBFGS, SpectralLBFGSState, make_method
+from jaxspec._step.problem import point_from
+
+
+class LinesearchInfo(NamedTuple):
+    """What the latest step cost, under the name that optax's line searches use."""
+
+    num_linesearch_steps: jax.Array
+
+
+class LBFGSState(NamedTuple):
+    """The state of `optimizers.lbfgs`. Its fields are a stored format."""
+
+    value: jax.Array  # the loss at the next params, or inf if it is not known
+    grad: Params  # its gradient, as jax.grad gives it
+    info: LinesearchInfo
+    noise: jax.Array  # the rounding error seen in the loss
+    solver: SpectralLBFGSState  # without its point, which each call supplies
+
+
+class LBFGS(NamedTuple):
+    """The method and its options."""
+
+    solver: SpectralLBFGS
+    learning_rate: Any
+
+    def init(self, space: Space, x: Vector) -> LBFGSState:
+        unknown, zeros = jnp.full((), jnp.inf, space.dtype), vector.zeros_like(x)
+        point = point_from(x, unknown, zeros)
+        solver = self.solver.init(point, None)._replace(point=None)
+        info = LinesearchInfo(jnp.int32(0))
+        return LBFGSState(unknown, space.decode(zeros), info, point.noise, solver)
+
+    def update(self, call: Call, state: LBFGSState) -> tuple[Vector, LBFGSState]:
+        objective, tally = call.problem.objective, state.solver.tally
+        space = objective.space
+        value = objective.value(call.x) if call.value is None else call.value
+        gradient = call.updates if call.gradient is None else call.gradient
+        origin = point_from(call.x, value, gradient)._replace(noise=state.noise)
+        active = origin.finite & (origin.grad_norm > 0)
+        solver = self.solver.step(call.problem, state.solver._replace(point=origin), active)
+
+        point, arrives = solver.point, jnp.array(True)
+        step = vector.sub(point.x, call.x)
+        if self.learning_rate is not None:
+            rate = self.learning_rate
+            rate = jnp.asarray(rate(tally.count) if callable(rate) else rate, space.dtype)
+            step, arrives = vector.scale(jnp.minimum(rate, 1), step), rate >= 1
+        if space.eps > jnp.finfo(space.dtype).eps:
+            # A narrow dtype may hold both ends of the step, but not their difference.
+            arrives &= vector.equal(space.round(vector.add(call.x, space.round(step))), point.x)
+
+        # Every call counts, or a loop that waits for `count` would never leave a NaN start.
+        counted = solver.tally._replace(count=optax.safe_increment(tally.count))
+        return step, LBFGSState(
+            value=jnp.where(arrives, point.loss, jnp.inf),
+            grad=optax.tree.conj(space.decode(point.gradient)),
+            info=LinesearchInfo(solver.tally.num_grads - tally.num_grads),
+            noise=point.noise,
+            solver=solver._replace(point=None, tally=counted),
+        )
+
+
+def lbfgs(
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    memory_size: int = 10,
+    *,
+    rank: int | None = None,
+    seed: int = 0,
+    value_fn: ValueFn | None = None,
+    hvp: Hvp = "auto",
+    chunk_size: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Return `spectral_lbfgs` as an optimiser that stands wherever `optax.lbfgs()` does.
+
+    Call it as `tx.update(grad, opt_state, params, value=value, grad=grad, value_fn=loss)`. The
+    state holds the next `value` and `grad` for `optax.value_and_grad_from_state`. It has its own
+    line search and minimises `value_fn` itself, so a penalty belongs in the loss and not in an
+    earlier stage of a chain. Where the loss or its gradient is not finite, the update is zero.
+
+    Args:
+        learning_rate: The share of each step to take, or a schedule of it. None, or anything from
+            1 up, takes the step that the line search found. Less costs one more gradient a step.
+        memory_size: How many pairs L-BFGS keeps.
+        rank: τ. Zero is plain L-BFGS. None chooses from the number of params.
+        seed: Chooses the random start of the basis.
+        value_fn: The loss to use when `update` is given none.
+        hvp: How to multiply by the Hessian, as in `scale_by_spectral`.
+        chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
+
+    Returns:
+        A transformation whose updates go to `optax.apply_updates`.
+    """
+    if learning_rate is not None and not callable(learning_rate):
+        learning_rate = _checks.nonnegative("learning_rate", learning_rate)
+    solver = make_method(rank, _checks.static_count("memory_size", memory_size), seed)
+    return front.transformation(LBFGS(solver, learning_rate), value_fn, hvp, chunk_size)

@@ -1,0 +1,78 @@
+"""Functions that compare equal when they compute the same thing from their closed-over arrays.
+
+A training loop makes a new `lambda` for each batch, or keeps one function and rebinds a variable
+that it reads. Caching by identity would compile the first at every step, and give the second a
+stale batch.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+from jax.extend.linear_util import WrappedFun
+
+
+def _describe(item: Any) -> Hashable:
+    if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
+        constants = tuple(map(id, getattr(item, "consts", ())))
+        return _describe_jaxpr(getattr(item, "jaxpr", item)), constants
+    if isinstance(item, tuple | list):
+        return tuple(map(_describe, item))
+    if isinstance(item, WrappedFun):
+        # A custom derivative is wrapped anew in every trace, so it is known by where it is defined.
+        return item.debug_info.func_src_info
+    try:
+        hash(item)
+    except TypeError:
+        return id(item)
+    return item
+
+
+def _describe_jaxpr(jaxpr: Any) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def names(variables: Any) -> Hashable:
+        return tuple(
+            (v.aval, np.asarray(v.val).tobytes())
+            if isinstance(v, core.Literal)
+            else (v.aval, numbers.setdefault(v, len(numbers)))
+            for v in variables
+        )
+
+    def line(equation: Any) -> Hashable:
+        # `out_trees` is a custom_vjp's bookkeeping, and new in every trace.
+        params = [item for item in equation.params.items() if item[0] != "out_trees"]
+        return (
+            equation.primitive,
+            names(equation.invars),
+            names(equation.outvars),
+            _describe(params),
+        )
+
+    inputs = names(jaxpr.constvars), names(jaxpr.invars)
+    return inputs, tuple(map(line, jaxpr.eqns)), names(jaxpr.outvars)
+
+
+class _Program:
+    def __init__(self, jaxpr: Any, treedef: Any) -> None:
+        self.jaxpr, self.treedef = jaxpr, treedef
+        self.key = _describe_jaxpr(jaxpr), treedef
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.key == other.key
+
+    def __call__(self, constants: list[Any], *args: Any) -> Any:
+        run = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, constants))
+        return self.treedef.unflatten(run(*jax.tree.leaves(args)))
+
+
+def capture(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+    """Return the function as a pytree: its arrays are the leaves, and its program the structure."""
+    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+    program = _Program(closed.jaxpr, jax.tree.structure(shapes))
+    return jax.tree_util.Partial(program, list(closed.consts))

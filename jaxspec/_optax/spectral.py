@@ -1,0 +1,172 @@
+"""The paper's preconditioner as an optax transformation."""
+
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxspec import _checks
+from jaxspec._linalg import lanes, lowrank, power, vector
+from jaxspec._linalg.lowrank import LowRank
+from jaxspec._linalg.power import Eigenbasis
+from jaxspec._linalg.vector import Vector
+from jaxspec._objective.products import Hvp
+from jaxspec._objective.space import Space
+from jaxspec._optax import front, tail
+from jaxspec._optax.front import Call, ValueFn
+from jaxspec._step import damping as damping_rules
+from jaxspec._step.damping import Rule
+from jaxspec._step.problem import point_from
+
+
+class ScaleBySpectralState(NamedTuple):
+    """The state of `scale_by_spectral`. Its fields are a stored format."""
+
+    count: jax.Array  # type: ignore[assignment]
+    basis: Eigenbasis | None  # None at rank 0 with a given damping
+    warm: jax.Array  # whether the basis has seen a finite Hessian product
+    damping: jax.Array  # the latest α
+    estimates: jax.Array  # what an adaptive rule remembers
+    noise: jax.Array  # the rounding error that it has seen in the loss
+
+
+class ScaleBySpectral(NamedTuple):
+    """The method and its options."""
+
+    rank: int
+    damping: Rule | optax.Schedule | None
+    schedule: power.Schedule
+    seed: Any
+
+    def init(self, space: Space, x: Vector) -> ScaleBySpectralState:
+        # One pair more tells where the rest of the spectrum begins.
+        rank, zero = min(self.rank + (self.damping is None), space.size), jnp.zeros((), space.dtype)
+        return ScaleBySpectralState(
+            count=jnp.int32(0),
+            basis=power.init(x, rank, self.seed) if rank else None,
+            warm=jnp.array(False),
+            damping=zero,
+            estimates=damping_rules.no_estimates(space.dtype),
+            noise=zero,
+        )
+
+    def update(self, call: Call, state: ScaleBySpectralState) -> tuple[Vector, Any]:
+        if state.basis is not None:
+            state = self._refresh(call, state, state.basis)
+        curvature = power.positive_part(state.basis)
+        if self.damping is None:
+            assert state.basis is not None
+            direction, damping = tail.solve(
+                *tail.split(state.basis, self.rank), call.x, call.updates
+            )
+        elif isinstance(self.damping, Rule) and self.damping._searches:
+            direction, damping, state = _search(self.damping, call, state, curvature)
+        else:
+            damping = self._choose(call, state, curvature)
+            direction = lowrank.solve(curvature, damping, call.updates)
+        damping = jnp.where(jnp.isfinite(damping), damping, state.damping)
+        return direction, state._replace(count=optax.safe_increment(state.count), damping=damping)
+
+    def _refresh(
+        self, call: Call, state: ScaleBySpectralState, old: Eigenbasis
+    ) -> ScaleBySpectralState:
+        basis, _ = power.iterate(
+            lambda vectors: call.problem.objective.hessian(call.x)(vectors),
+            old,
+            # A warm-up that met a bad batch is tried again.
+            self.schedule.steps(jnp.where(state.warm, state.count, 0)),
+            tol=self.schedule.power_tol,
+        )
+        warm = lanes.when(
+            ~state.warm, lambda _: ~vector.equal(basis.images, old.images), state.warm
+        )
+        return state._replace(basis=basis, warm=warm)
+
+    def _choose(
+        self, call: Call, state: ScaleBySpectralState, curvature: LowRank | None
+    ) -> jax.Array:
+        dtype = state.damping.dtype
+        if callable(self.damping):
+            damping = jnp.asarray(_checks.nonnegative("damping", self.damping(state.count)), dtype)
+        else:
+            assert self.damping is not None
+            gradient = call.updates if call.gradient is None else call.gradient
+            point = point_from(call.x, jnp.zeros((), dtype), gradient)
+            damping = damping_rules.choose(self.damping, point, curvature)
+        # An α of zero would make a NaN of a zero gradient.
+        return jnp.maximum(damping, float(jnp.finfo(dtype).tiny) ** 0.75)
+
+
+def _search(
+    rule: Rule, call: Call, state: ScaleBySpectralState, curvature: LowRank | None
+) -> tuple[Vector, jax.Array, ScaleBySpectralState]:
+    """Find α by trying the paper's step on the loss itself, and apply it to the updates."""
+    if call.value is None or call.gradient is None:
+        point = call.problem.start(call.x)
+    else:
+        point = point_from(call.x, call.value, call.gradient)
+    point = point._replace(noise=state.noise)
+    step = damping_rules.search(rule, call.problem, point, curvature, state.estimates, point.finite)
+    direction = lowrank.solve(curvature, step.damping, call.updates)
+    return (
+        lanes.select(step.succeeded, direction, vector.scale(0, call.updates)),
+        jnp.where(point.finite, step.damping, state.damping),
+        state._replace(estimates=step.estimates, noise=step.point.noise),
+    )
+
+
+def scale_by_spectral(
+    rank: int = 3,
+    damping: chex.Numeric | optax.Schedule | Rule | None = None,
+    *,
+    power_steps: int = 1,
+    refresh_every: int = 1,
+    warmup_steps: int = 4,
+    power_tol: float | None = None,
+    seed: int = 0,
+    value_fn: ValueFn | None = None,
+    hvp: Hvp = "auto",
+    chunk_size: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Return the transformation g ↦ (H + αI)⁻¹ g, with H the Hessian's top eigenpairs.
+
+    Chained with `optax.scale(-1)`, it takes the steps of `spectral_gd`. Call it as
+    `tx.update(grads, opt_state, params, value_fn=loss, **batch)`: each keyword that the signature
+    of `loss` names is passed on to it. Each refresh sees one batch alone, so for small batches
+    prefer `optimizers.sgd`.
+
+    Args:
+        rank: τ, how many eigenpairs H holds. A negative eigenvalue is set to zero.
+        damping: α: a number, a schedule, or a rule from `jaxspec.rules`. A rule that searches
+            evaluates `value_fn`, once less if `update` is given `value` and `grad`. None tracks one
+            more eigenvalue and uses that, raised to the size of any negative one found and so
+            that the result is no longer than 1 + |params|.
+        power_steps: Steps of the power method in each refresh. Each is one block Hessian product.
+        refresh_every: Refresh H once in so many steps.
+        warmup_steps: Extra steps of the power method in the first refresh.
+        power_tol: End a refresh early once every |H v − λ v| is within this share of the top |λ|.
+        seed: Chooses the power method's random start.
+        value_fn: The loss to use when `update` is given none.
+        hvp: How to multiply by the Hessian, as in `spectral_gd`. Your own
+            `hvp(params, vector, **batch)` receives keywords as `value_fn` does.
+        chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
+
+    Returns:
+        A transformation that does not negate, like every `scale_by_*` of optax.
+    """
+    if callable(damping):
+        try:
+            jax.eval_shape(damping, jnp.int32(0))
+        except TypeError as error:
+            raise TypeError(
+                f"`damping` is a function but not a schedule damping(count): {damping!r}. "
+                "If it makes a rule, call it."
+            ) from error
+    elif damping is not None:
+        damping = damping_rules.as_rule(damping)
+    schedule = power.Schedule(power_steps, warmup_steps, refresh_every, power_tol).checked()
+    rank = _checks.static_count("rank", rank)
+    method = ScaleBySpectral(rank, damping, schedule, _checks.seed(seed))
+    return front.transformation(method, value_fn, hvp, chunk_size)
