@@ -14,7 +14,7 @@ import numpy as np
 import optax
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped]
 
 import jaxspec
 from benchmarks.problems import Case, Objective, Params
@@ -113,9 +113,9 @@ def optimistix_lbfgs(
             done = ~state.first_step & (optax.tree.norm(state.f_info.grad) <= tol)
             return done | (state.num_accepted_steps > max_steps), state.result
 
-    solution = optimistix.minimise(
+    solution: Any = optimistix.minimise(
         lambda params, args: fun(params, *args),
-        StopOnGradient(rtol=0.0, atol=0.0),
+        StopOnGradient(rtol=0.0, atol=0.0),  # type: ignore[call-arg]
         x0,
         args,
         # Its own count includes the rejected trials of the line search.
@@ -180,10 +180,14 @@ class _FlatObjective:
 
         self.start = np.asarray(flat, np.float64)
         self._args, self._dtype = case.args, flat.dtype
-        self._unravel = jax.jit(unravel).lower(flat).compile()
-        self._value_and_grad = jax.jit(value_and_grad).lower(flat, case.args).compile()
+        self._unravel = jax.jit(unravel)
+        self._value_and_grad = jax.jit(value_and_grad)
+        self._hvp = jax.jit(hvp)
+        # One call of each compiles it before the clock starts.
+        self.params(self.start)
+        self.value_and_grad(self.start)
         if with_hvp:
-            self._hvp = jax.jit(hvp).lower(flat, flat, case.args).compile()
+            self.hvp(self.start, self.start)
 
     def value_and_grad(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, grad = self._value_and_grad(np.asarray(x, self._dtype), self._args)
@@ -207,7 +211,9 @@ def scipy_lbfgsb(case: Case, max_steps: int = MAX_STEPS, term: Box | None = None
     def converged(x: np.ndarray) -> bool:
         # A step ends at the last point that its line search evaluated.
         grad = objective.last_grad
-        return np.linalg.norm(grad if term is None else term.least_subgradient(x, grad)) <= case.tol
+        if term is not None:
+            grad = term.least_subgradient(x, grad)
+        return float(np.linalg.norm(grad)) <= case.tol
 
     def stop(intermediate_result: scipy.optimize.OptimizeResult) -> None:
         if converged(intermediate_result.x):

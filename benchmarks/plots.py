@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,7 +16,11 @@ def save_times(rows: Mapping[str, Row], path: Path) -> None:
     figure = Figure(figsize=(8, 2 + 0.4 * len(rows)), layout="constrained")
     axes = figure.subplots()
     for index, solver in enumerate(solver_names(rows)):
-        style = {"color": f"C{index}", "marker": "osD^vP"[index % 6], "linestyle": ""}
+        style: dict[str, Any] = {
+            "color": f"C{index}",
+            "marker": "osD^vP"[index % 6],
+            "linestyle": "",
+        }
         axes.plot([], [], label=solver, **style)
         for height, row in enumerate(rows.values()):
             if run := row.get(solver):
@@ -37,7 +42,7 @@ def save_profiles(panels: Mapping[str, Mapping[str, np.ndarray]], path: Path) ->
         axes = figure.add_subplot(1, len(panels), index + 1)
         for solver, ratio in ratios.items():
             axes.step(factors, np.mean(ratio <= factors[:, None], 1), where="post", label=solver)
-        axes.set(title=title, xscale="log", ylim=(0, 1), ylabel="share of problems solved")
+        axes.set(title=title, xscale="log", ylim=(0, 1.02), ylabel="share of problems solved")
         axes.set_xlabel("gradients + Hessian products, over the cheapest solver's")
         axes.grid(alpha=0.3)
         axes.legend(loc="lower right")

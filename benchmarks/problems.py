@@ -58,7 +58,7 @@ def make_case(
 
 
 def squared_norm(params: Params) -> jax.Array:
-    return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(params))
+    return optax.tree.norm(params, squared=True)
 
 
 def logistic_loss(x: jax.Array, features: jax.Array, labels: jax.Array) -> jax.Array:

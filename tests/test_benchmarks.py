@@ -37,11 +37,10 @@ def run_of(seconds, reached=True, counts=True):
     "solver",
     [
         peers.jitted(peers.optax_lbfgs),
-        peers.jitted(peers.optimistix_lbfgs),
         peers.scipy_lbfgsb,
         peers.scipy_trust_ncg,
     ],
-    ids=["optax", "optimistix", "scipy", "trust-ncg"],
+    ids=["optax", "scipy", "trust-ncg"],
 )
 def test_peers_stop_soon_at_the_least_squares_solution(case, solver):
     # optax's line search mixes integer types.

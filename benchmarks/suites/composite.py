@@ -1,5 +1,6 @@
 """f + ψ: ℓ1 penalties against FISTA, and bounds against SciPy's L-BFGS-B."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -50,7 +51,7 @@ def _boxed(name: str, box: Box, folder: Folder, dtype: DTypeLike) -> Composite:
     return case._replace(name=f"box-{name}", x0=case.x0.clip(*box)), box
 
 
-PROBLEMS = {
+PROBLEMS: dict[str, Callable[[Folder, DTypeLike], Composite]] = {
     "l1-a9a": partial(_l1_logistic, "a9a"),
     "l1-german.numer": partial(_l1_logistic, "german.numer"),
     "lasso-housing": _lasso,

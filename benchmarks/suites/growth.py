@@ -16,11 +16,11 @@ import jaxspec
 from benchmarks import data, judge, peers, report
 from benchmarks.data import Folder
 from benchmarks.options import Options
-from benchmarks.problems import Case, make_case
+from benchmarks.problems import Builder, Case, make_case
 from benchmarks.timing import best_times
 
 STEPS = 20
-NEWS_STEPS = 150
+NEWS_STEPS = 80
 NOTES = (
     f"{STEPS} steps on a chain of n coupled variables, whose gradient costs O(n). The time of a "
     "step includes its share of the start-up. Memory is what XLA reserves for temporaries and "
@@ -49,10 +49,14 @@ def _news_loss(weights: jax.Array, features: BCOO, labels: jax.Array) -> jax.Arr
 def _news20(folder: Folder, dtype: DTypeLike) -> Case:
     counts, groups = data.libsvm(folder, "news20.bz2")
     args = (BCOO.from_scipy_sparse(normalize(counts)), groups.astype(int) - 1)
-    return make_case("news20", _news_loss, np.zeros((counts.shape[1], 20)), args, dtype)
+    x0 = np.zeros((counts.shape[1], 20))
+    return make_case("news20", _news_loss, x0, args, dtype)
 
 
-PROBLEMS = {**{f"1e{power}": partial(_chain, power) for power in (5, 6, 7)}, "news20": _news20}
+PROBLEMS: dict[str, Builder] = {
+    **{f"1e{power}": partial(_chain, power) for power in (5, 6, 7)},
+    "news20": _news20,
+}
 
 
 def _jaxspec_state(case: Case, **settings: Any) -> Any:
@@ -67,7 +71,7 @@ def _optax_state(case: Case) -> Any:
     return jax.eval_shape(optax.lbfgs().init, case.x0)
 
 
-_CHUNKED = {"rank": 8, "chunk_size": 2}
+_CHUNKED: dict[str, Any] = {"rank": 8, "chunk_size": 2}
 SOLVERS: dict[str, tuple[peers.Loop, Callable[[Case], Any]]] = {
     peers.OURS: (peers.jaxspec_minimize, _jaxspec_state),
     "jaxspec-rank8-chunk2": (
@@ -86,7 +90,7 @@ def _growth_lines(case: Case, options: Options) -> list[list[object]]:
     runs = {name: peers.bind(program, case) for name, program in programs.items()}
     lines = []
     for name, (seconds, outcome) in best_times(runs, budget=2.0).items():
-        memory = programs[name].memory_analysis()
+        memory: Any = programs[name].memory_analysis()
         reserved = memory.temp_size_in_bytes + memory.output_size_in_bytes
         state = sum(leaf.size for leaf in jax.tree.leaves(solvers[name][1](case)))
         step = seconds / max(1, int(outcome.steps))
