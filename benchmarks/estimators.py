@@ -17,11 +17,13 @@ from benchmarks.timing import best_times, time_once
 
 SKLEARN = "sklearn"
 _PATIENCE_SECONDS = 5.0
+# scikit-learn 1.10 replaces C with its inverse, alpha, and liblinear with newton-cd-gram.
+_HAS_ALPHA = hasattr(LogisticRegression(), "alpha")
+L1_SOLVER = "newton-cd-gram" if _HAS_ALPHA else "liblinear"
 
 
 def _logistic(penalty: float, **settings: Any) -> LogisticRegression:
-    # scikit-learn 1.10 replaces C with its inverse, alpha.
-    strength = {"alpha": penalty} if hasattr(LogisticRegression(), "alpha") else {"C": 1 / penalty}
+    strength = {"alpha": penalty} if _HAS_ALPHA else {"C": 1 / penalty}
     return LogisticRegression(fit_intercept=False, **strength, **settings)
 
 
@@ -35,7 +37,7 @@ def _estimator(case: Case, term: Term | None) -> Any:
         return _logistic(2 * problems.SOFTMAX_PENALTY * len(case.args[1]), solver="newton-cg")
     if loss is problems.logistic_loss and isinstance(term, L1):
         penalty = term.strength * len(case.args[1])
-        return _logistic(penalty, l1_ratio=1, solver="liblinear", random_state=0)
+        return _logistic(penalty, l1_ratio=1, solver=L1_SOLVER, random_state=0)
     if loss is problems.least_squares_loss and isinstance(term, L1):
         return Lasso(term.strength, precompute=True, max_iter=100_000, fit_intercept=False)
     if loss is problems.least_squares_loss and term == Box(0, np.inf):

@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 
 from benchmarks import data, judge, peers, problems, report
 from benchmarks.data import Folder
-from benchmarks.estimators import scikit_learn
+from benchmarks.estimators import L1_SOLVER, scikit_learn
 from benchmarks.options import Options
 from benchmarks.problems import Case, make_case
 from benchmarks.terms import L1, Box, Term
@@ -19,8 +19,8 @@ NOTES = (
     "Float64, until the least subgradient of f + ψ is within 1e-6·min(1, |∇f(x0)|), with 1e-4 for "
     "the quadratic. The ℓ1 strength is 1e-3 for logistic regression and 0.1 for the lasso. FISTA "
     f"is given the exact L, restarts adaptively and may take {FISTA_STEPS:,} steps; jaxspec and "
-    f"L-BFGS-B may take {peers.MAX_STEPS}. sklearn is liblinear, coordinate descent on the Gram "
-    f"matrix, or an active-set method for non-negative least squares. {judge.RULES}"
+    f"L-BFGS-B may take {peers.MAX_STEPS}. sklearn is {L1_SOLVER}, coordinate descent on the "
+    f"Gram matrix, or an active-set method for non-negative least squares. {judge.RULES}"
 )
 
 Composite = tuple[Case, Term]
