@@ -16,6 +16,7 @@ SUITES = {
     "composite": True,
     "compile": True,
     "growth": True,
+    "minibatch": True,
     "cutest": True,
 }
 

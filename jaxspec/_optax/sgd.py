@@ -21,7 +21,7 @@ _WARMUP_STEPS = 4
 
 
 class AveragedSpectralState(NamedTuple):
-    """The preconditioner's part of the state of `optimizers.sgd`. Its fields are a stored format."""
+    """The curvature in the state of `optimizers.sgd`. Its fields are a stored format."""
 
     count: jax.Array  # type: ignore[assignment]
     basis: Eigenbasis  # of the average Hessian
@@ -89,15 +89,61 @@ def sgd(
     hvp: Hvp = "auto",
     chunk_size: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Return SGD with momentum, preconditioned by (H + αI)⁻¹ for the average batch Hessian."""
+    """Return SGD with momentum for minibatches, preconditioned by (H + αI)⁻¹.
+
+    H holds the top eigenpairs of a running average of the batches' Hessians. Call it as
+    `tx.update(grads, opt_state, params, value_fn=loss, **batch)`. `value_fn` serves for curvature
+    alone, so it may see another batch than the gradient did.
+
+    It pays where a few directions are far stiffer than the rest, as with unscaled features. On a
+    well-scaled network it gains little per step over `optax.sgd`, and a step costs several times
+    as much.
+
+    Args:
+        learning_rate: A share of the preconditioned step, or a schedule of it. It does not depend
+            on the scale of the loss or on the momentum. Start from 0.1, and let it decay.
+        momentum: The decay of the gradients' running average, or None. `optax.sgd` keeps a sum
+            instead, which is 1 / (1 − momentum) times as large.
+        nesterov: Whether to use Nesterov's momentum.
+        rank: τ, how many eigenpairs H holds.
+        damping: α, or a schedule of it. None estimates it as `scale_by_spectral` does.
+        refresh_every: Add a batch to the average once in so many steps, for one block Hessian
+            product. The default is prime, so that data in a fixed order all gets its turn.
+        curvature_decay: The weight that the old average keeps in a refresh. Until that is reached,
+            all batches weigh the same. A batch whose product is not finite is left out.
+        seed: Chooses the random start of the basis.
+        value_fn: The loss to use when `update` is given none.
+        hvp: How to multiply by the Hessian, as in `scale_by_spectral`.
+        chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
+
+    Returns:
+        A transformation whose updates go to `optax.apply_updates`.
+    """
+    if not callable(learning_rate):
+        learning_rate = _checks.nonnegative("learning_rate", learning_rate)
+    if damping is not None and not callable(damping):
+        damping = _checks.nonnegative("damping", damping, strict=True)
     method = AveragedSpectral(
         _checks.static_count("rank", rank),
         damping,
         _checks.count("refresh_every", refresh_every, minimum=1),
-        _checks.nonnegative("curvature_decay", curvature_decay),
+        _decay("curvature_decay", curvature_decay),
         _checks.seed(seed),
     )
+    average = optax.identity()
+    if momentum is not None:
+        momentum = _decay("momentum", momentum)
+        average = optax.chain(optax.trace(momentum, nesterov), optax.scale(1 - momentum))
+    # Momentum comes first, so that a step taken under old curvature does not outlive it.
     return optax.chain(
+        average,
         front.transformation(method, value_fn, hvp, chunk_size),
-        optax.sgd(learning_rate, momentum, nesterov),
+        optax.scale_by_learning_rate(learning_rate),
     )
+
+
+def _decay(name: str, value: Any) -> Any:
+    value = _checks.nonnegative(name, value)
+    if not _checks.is_traced(value) and float(value) >= 1:
+        raise ValueError(f"`{name}` must be below 1, got {value}.")
+    return value
