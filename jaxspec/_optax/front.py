@@ -74,12 +74,26 @@ def transformation(
         arrays = updates, state, params, value, grad
         if _checks.is_traced((arrays, extras)):
             return _update(method, fun, product, chunk_size, *arrays)
-        fun = fun if value_fn is None else capture(fun, params)
+        fun = fun if value_fn is None else capture(fun, params, differentiated=True)
         product = capture(product, params, params) if callable(product) else product
         run = _update if _checks.is_traced((fun, product)) else compiled(_update)
         return run(method, fun, product, chunk_size, *arrays)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def check_schedule(name: str, option: Any, *, strict: bool = False) -> Any:
+    """Return an option that is a non-negative number, or a function of the step count."""
+    if not callable(option):
+        return _checks.nonnegative(name, option, strict=strict)
+    try:
+        inspect.signature(option).bind(0)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` is a function, but not a schedule {name}(count): {option!r}. "
+            "If it makes a schedule or a rule, call it."
+        ) from None
+    return option
 
 
 def _check_value_fn(value_fn: Any) -> Any:

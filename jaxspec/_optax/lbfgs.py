@@ -106,7 +106,7 @@ def lbfgs(
     Returns:
         A transformation whose updates go to `optax.apply_updates`.
     """
-    if learning_rate is not None and not callable(learning_rate):
-        learning_rate = _checks.nonnegative("learning_rate", learning_rate)
+    if learning_rate is not None:
+        learning_rate = front.check_schedule("learning_rate", learning_rate)
     solver = make_method(rank, _checks.static_count("memory_size", memory_size), seed)
     return front.transformation(LBFGS(solver, learning_rate), value_fn, hvp, chunk_size)

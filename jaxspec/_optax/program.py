@@ -13,6 +13,8 @@ import numpy as np
 from jax.extend import core
 from jax.extend.linear_util import WrappedFun
 
+from jaxspec._objective import cost
+
 
 def _describe(item: Any) -> Hashable:
     if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
@@ -56,9 +58,9 @@ def _describe_jaxpr(jaxpr: Any) -> Hashable:
 
 
 class _Program:
-    def __init__(self, jaxpr: Any, treedef: Any) -> None:
-        self.jaxpr, self.treedef = jaxpr, treedef
-        self.key = _describe_jaxpr(jaxpr), treedef
+    def __init__(self, pure: Callable[..., Any], traces: list[Any], treedef: Any) -> None:
+        self.pure, self.key = pure, (_describe(traces), treedef)
+        self.traces = traces  # The key names some of their parts by `id`, so they must stay alive.
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -67,12 +69,24 @@ class _Program:
         return isinstance(other, _Program) and self.key == other.key
 
     def __call__(self, constants: list[Any], *args: Any) -> Any:
-        run = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, constants))
-        return self.treedef.unflatten(run(*jax.tree.leaves(args)))
+        return self.pure(constants, *args)
 
 
-def capture(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
-    """Return the function as a pytree: its arrays are the leaves, and its program the structure."""
+def capture(
+    function: Callable[..., Any], *example: Any, differentiated: bool = False
+) -> Callable[..., Any]:
+    """Return the function as a pytree: its arrays are the leaves, and its program the structure.
+
+    If it is a loss that will be `differentiated`, its custom derivatives have to agree too.
+    """
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
-    program = _Program(closed.jaxpr, jax.tree.structure(shapes))
-    return jax.tree_util.Partial(program, list(closed.consts))
+    jaxpr, treedef, constants = closed.jaxpr, jax.tree.structure(shapes), list(closed.consts)
+
+    def pure(constants: list[Any], *args: Any) -> Any:
+        run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))
+        return jax.tree.unflatten(treedef, run(*jax.tree.leaves(args)))
+
+    traces = [jaxpr]
+    if differentiated and any(name.startswith("custom_") for name in cost.primitives(jaxpr)):
+        traces.append(jax.make_jaxpr(jax.grad(pure, 1))(constants, *example))
+    return jax.tree_util.Partial(_Program(pure, traces, treedef), constants)

@@ -17,6 +17,7 @@ from jaxspec._objective.space import Space
 from jaxspec._optax import front, tail
 from jaxspec._optax.front import Call, ValueFn
 
+_USUAL_RANK = 16
 _WARMUP_STEPS = 4
 
 
@@ -80,10 +81,10 @@ def sgd(
     momentum: chex.Numeric | None = 0.9,
     nesterov: bool = False,
     *,
-    rank: int = 16,
+    rank: int | None = None,
     damping: optax.ScalarOrSchedule | None = None,
     refresh_every: int = 11,
-    curvature_decay: chex.Numeric = 0.9,
+    curvature_decay: chex.Numeric = 0.7,
     seed: int = 0,
     value_fn: ValueFn | None = None,
     hvp: Hvp = "auto",
@@ -101,11 +102,11 @@ def sgd(
 
     Args:
         learning_rate: A share of the preconditioned step, or a schedule of it. It does not depend
-            on the scale of the loss or on the momentum. Start from 0.1, and let it decay.
+            on the scale of the loss or on the momentum. Start from 0.3, and let it decay.
         momentum: The decay of the gradients' running average, or None. `optax.sgd` keeps a sum
             instead, which is 1 / (1 − momentum) times as large.
         nesterov: Whether to use Nesterov's momentum.
-        rank: τ, how many eigenpairs H holds.
+        rank: τ, how many eigenpairs H holds. None means 16.
         damping: α, or a schedule of it. None estimates it as `scale_by_spectral` does.
         refresh_every: Add a batch to the average once in so many steps, for one block Hessian
             product. The default is prime, so that data in a fixed order all gets its turn.
@@ -119,12 +120,11 @@ def sgd(
     Returns:
         A transformation whose updates go to `optax.apply_updates`.
     """
-    if not callable(learning_rate):
-        learning_rate = _checks.nonnegative("learning_rate", learning_rate)
-    if damping is not None and not callable(damping):
-        damping = _checks.nonnegative("damping", damping, strict=True)
+    learning_rate = front.check_schedule("learning_rate", learning_rate)
+    if damping is not None:
+        damping = front.check_schedule("damping", damping, strict=True)
     method = AveragedSpectral(
-        _checks.static_count("rank", rank),
+        _USUAL_RANK if rank is None else _checks.static_count("rank", rank),
         damping,
         _checks.count("refresh_every", refresh_every, minimum=1),
         _decay("curvature_decay", curvature_decay),

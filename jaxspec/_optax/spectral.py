@@ -1,5 +1,6 @@
 """The paper's preconditioner as an optax transformation."""
 
+import numbers
 from typing import Any, NamedTuple
 
 import chex
@@ -39,8 +40,14 @@ class ScaleBySpectral(NamedTuple):
     damping: Rule | optax.Schedule | None
     schedule: power.Schedule
     seed: Any
+    undamped: bool
 
     def init(self, space: Space, x: Vector) -> ScaleBySpectralState:
+        if self.undamped and self.rank < space.size:
+            raise ValueError(
+                f"`damping` of zero leaves H + αI singular unless `rank` is {space.size}, the "
+                "number of params. Give a positive number, or None for an estimate."
+            )
         # One pair more tells where the rest of the spectrum begins.
         rank, zero = min(self.rank + (self.damping is None), space.size), jnp.zeros((), space.dtype)
         return ScaleBySpectralState(
@@ -141,7 +148,7 @@ def scale_by_spectral(
         rank: τ, how many eigenpairs H holds. A negative eigenvalue is set to zero.
         damping: α: a number, a schedule, or a rule from `jaxspec.rules`. A rule that searches
             evaluates `value_fn`, once less if `update` is given `value` and `grad`. None tracks one
-            more eigenvalue and uses that, raised to the size of any negative one found and so
+            more eigenvalue and uses that, raised where it meets negative curvature and so
             that the result is no longer than 1 + |params|.
         power_steps: Steps of the power method in each refresh. Each is one block Hessian product.
         refresh_every: Refresh H once in so many steps.
@@ -156,17 +163,12 @@ def scale_by_spectral(
     Returns:
         A transformation that does not negate, like every `scale_by_*` of optax.
     """
+    undamped = isinstance(damping, numbers.Real) and damping == 0
     if callable(damping):
-        try:
-            jax.eval_shape(damping, jnp.int32(0))
-        except TypeError as error:
-            raise TypeError(
-                f"`damping` is a function but not a schedule damping(count): {damping!r}. "
-                "If it makes a rule, call it."
-            ) from error
+        front.check_schedule("damping", damping)
     elif damping is not None:
         damping = damping_rules.as_rule(damping)
     schedule = power.Schedule(power_steps, warmup_steps, refresh_every, power_tol).checked()
     rank = _checks.static_count("rank", rank)
-    method = ScaleBySpectral(rank, damping, schedule, _checks.seed(seed))
+    method = ScaleBySpectral(rank, damping, schedule, _checks.seed(seed), bool(undamped))
     return front.transformation(method, value_fn, hvp, chunk_size)
