@@ -1,26 +1,36 @@
 """Spectral preconditioning for JAX (Doikov, Stich and Jaggi, ICML 2024)."""
 
-from jaxspec import optimizers, problems, prox, rules, theory
+from jaxspec import optimizers, plot, problems, prox, rules, theory
 from jaxspec._driver.api import minimize, solve
 from jaxspec._driver.result import History, Result, Status
 from jaxspec._optax.spectral import scale_by_spectral
 from jaxspec._solvers.gd import spectral_gd
 from jaxspec._solvers.lbfgs import spectral_lbfgs
 from jaxspec._solvers.solver import Solver
+from jaxspec._spectrum.dense import grade, hessian_spectrum
+from jaxspec._spectrum.density import SpectralDensity, spectral_density
+from jaxspec._spectrum.eigenpairs import Eigenpairs, top_eigenpairs
 
 __all__ = [
+    "Eigenpairs",
     "History",
     "Result",
     "Solver",
+    "SpectralDensity",
     "Status",
+    "grade",
+    "hessian_spectrum",
     "minimize",
     "optimizers",
+    "plot",
     "problems",
     "prox",
     "rules",
     "scale_by_spectral",
     "solve",
+    "spectral_density",
     "spectral_gd",
     "spectral_lbfgs",
     "theory",
+    "top_eigenpairs",
 ]

@@ -1,0 +1,232 @@
+"""The algebraically largest eigenpairs of a symmetric operator, by thick-restart block Lanczos.
+
+The basis V is stored with its images H V and grows by Ritz residuals. In exact arithmetic those
+span the next Lanczos block. In floating point they are true residuals, and correct their own error.
+
+A narrow block needs the fewest products, but a block of b vectors sees only b copies of a repeated
+eigenvalue. So when b values agree, the search starts again from new random vectors beside the
+pairs found, until such a round finds nothing larger.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec._linalg import block, lanes, power, vector
+from jaxspec._linalg.block import Block, Operator
+from jaxspec._linalg.vector import Vector
+
+_MIN_STEPS = 5  # of a round: in many dimensions a random vector can pass for an eigenvector
+_PATIENCE = 10  # steps at the level of rounding, before a lower tolerance is given up
+_CLUSTER = 30  # values within so many tolerances of each other may be copies
+_MAX_PROJECTIONS = 4
+
+
+class Accuracy(NamedTuple):
+    """The residual that a pair should reach."""
+
+    tol: Any  # relative to |λ|, or None for a default that allows for rounding
+    rounding: float  # the products' error, relative to |H|
+
+    def bounds(self, values: jax.Array, norm: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the residuals asked for, and those that rounding is sure to allow."""
+        default = 1e-8 if values.dtype == jnp.float64 else 1e-4
+        goals = jnp.asarray(default if self.tol is None else self.tol, values.dtype) * abs(values)
+        reach = jnp.maximum(goals, self.rounding * norm)
+        if self.tol is None:
+            return reach, reach
+        # A zero eigenvalue has no relative error.
+        return jnp.where(abs(values) <= self.rounding * norm, reach, goals), reach
+
+
+class Found(NamedTuple):
+    """Ritz pairs, and how their search ended."""
+
+    values: jax.Array
+    vectors: Block
+    residuals: jax.Array
+    num_products: jax.Array
+    finite: jax.Array
+    finished: jax.Array  # before the limit on steps
+    accurate: jax.Array
+
+
+class _Basis(NamedTuple):
+    """Orthonormal vectors in the first `filled` rows, and zeros below."""
+
+    vectors: Block  # V
+    images: Block  # H V
+    core: jax.Array  # V H Vᵀ
+    filled: jax.Array
+
+
+class _Search(NamedTuple):
+    basis: _Basis
+    values: jax.Array
+    weights: jax.Array
+    residuals: jax.Array
+    directions: Block  # where the basis grows next
+    norm: jax.Array  # the largest |λ| seen
+    earlier: jax.Array  # the values that the last round ended with
+    steps: jax.Array
+    round_start: jax.Array
+    lingered: jax.Array
+    finite: jax.Array
+    finished: jax.Array
+
+
+def top(
+    product: Operator, like: Vector, rank: int, accuracy: Accuracy, max_steps: Any, seed: Any
+) -> Found:
+    """Return the top `rank` pairs, for a rank from 1 to n. A step is one block product."""
+    width = 1 if rank == 1 else max(2, rank // 5)
+    kept = rank + 4 * width
+    capacity = kept + max(16, 8 * width)
+    if vector.size(like) <= capacity + width:
+        return _complete(product, like, rank, accuracy)
+    dtype, index = vector.dtype(like), np.arange(rank + width)
+    limit = jnp.maximum(jnp.asarray(max_steps, jnp.int32), math.ceil(rank / width))
+    # A missed eigenvector starts with a share near 1/√n of a random vector, and only gains.
+    missed_share = 1e-3 / math.sqrt(vector.size(like))
+
+    def step(old: _Search) -> _Search:
+        fresh, stream = old.steps == old.round_start, seed + 7919 * old.steps.astype(jnp.uint32)
+        checking = old.round_start > 0
+        basis = lanes.when(
+            (fresh & checking) | (old.basis.filled + width > capacity),
+            lambda basis: _restart(basis, old.values, old.weights, jnp.where(fresh, rank, kept)),
+            old.basis,
+        )
+        directions = lanes.select(fresh, block.noise(like, width, stream), old.directions)
+        basis = _grow(basis, product, directions, stream + 1)
+        all_values, weights, finite = _ritz(basis)
+        norm = jnp.maximum(old.norm, jnp.max(abs(all_values)))
+        values, present = all_values[: len(index)], jnp.int32(index) < basis.filled
+        errors = _errors(basis.vectors, basis.images, values, weights[: len(index)])
+        residuals = block.norms(errors)
+
+        # A later round also needs the pair after the last, to show that nothing lies above it.
+        wanted = (index < rank) | ((index == rank) & checking)
+        slack = jnp.where(index < rank, 0, missed_share * (values[rank - 1] - values))
+        goals, reach = (jnp.maximum(bound, slack) for bound in accuracy.bounds(values, norm))
+        unmet = wanted & ~(present & (residuals <= goals))
+        near = jnp.all(~wanted | (present & (residuals <= reach)))
+        steps, lingered = old.steps + 1, old.lingered + near.astype(jnp.int32)
+        settled = ~jnp.any(unmet) | (near & (lingered > _PATIENCE))
+        settled &= steps - old.round_start >= _MIN_STEPS
+        risen = jnp.any(values[:rank] - old.earlier > reach[:rank])
+        again = settled & risen & _may_hide_copies(values[:rank], reach[:rank], width)
+
+        excess = residuals / jnp.maximum(reach, jnp.finfo(dtype).tiny)
+        priority = jnp.where(unmet, 2 + excess, (index >= rank).astype(dtype))
+        chosen = jax.lax.top_k(jnp.where(present, priority, -1), width)[1]
+        return _Search(
+            basis=basis,
+            values=all_values,
+            weights=weights,
+            residuals=residuals[:rank],
+            directions=jax.tree.map(lambda leaf: leaf[chosen], errors),
+            norm=norm,
+            earlier=jnp.where(again, values[:rank], old.earlier),
+            steps=steps,
+            round_start=jnp.where(again, steps, old.round_start),
+            lingered=jnp.where(again, 0, lingered),
+            finite=finite,
+            finished=settled & ~again,
+        )
+
+    zero, square = jnp.int32(0), jnp.zeros((capacity, capacity), dtype)
+    start = _Search(
+        basis=_Basis(block.zeros(like, capacity), block.zeros(like, capacity), square, zero),
+        values=jnp.zeros(capacity, dtype),
+        weights=square,
+        residuals=jnp.zeros(rank, dtype),
+        directions=block.zeros(like, width),
+        norm=jnp.zeros((), dtype),
+        earlier=jnp.full(rank, -jnp.inf, dtype),
+        steps=zero,
+        round_start=zero,
+        lingered=zero,
+        finite=jnp.array(True),
+        finished=jnp.array(False),
+    )
+    end = jax.lax.while_loop(lambda s: s.finite & ~s.finished & (s.steps < limit), step, start)
+    values, vectors = end.values[:rank], block.combine(end.weights[:rank], end.basis.vectors)
+    accurate = jnp.all(end.residuals <= accuracy.bounds(values, end.norm)[0])
+    count = width * end.steps
+    return Found(values, vectors, end.residuals, count, end.finite, end.finished, accurate)
+
+
+def _complete(product: Operator, like: Vector, rank: int, accuracy: Accuracy) -> Found:
+    """Solve a problem so small that the basis would fill the space."""
+    size = vector.size(like)
+    vectors = block.identity(like, size)
+    images = product(vectors)
+    values, weights, finite = power.rayleigh_ritz(vectors, images)
+    norm, values, weights = jnp.max(abs(values)), values[:rank], weights[:rank]
+    residuals = block.norms(_errors(vectors, images, values, weights))
+    accurate = jnp.all(residuals <= accuracy.bounds(values, norm)[0])
+    vectors = block.combine(weights, vectors)
+    return Found(values, vectors, residuals, jnp.int32(size), finite, jnp.array(True), accurate)
+
+
+def _errors(vectors: Block, images: Block, values: jax.Array, weights: jax.Array) -> Block:
+    """Return H v − λ v for each Ritz pair."""
+    scaled = block.combine(values[:, None] * weights, vectors)
+    return vector.sub(block.combine(weights, images), scaled)
+
+
+def _may_hide_copies(values: jax.Array, reach: jax.Array, width: int) -> jax.Array:
+    """Return whether `width` values agree, and one more like them would displace the last."""
+    count = len(values) - width + 1
+    first, last, reach = values[:count], values[width - 1 :], reach[:count]
+    return jnp.any((first - last <= _CLUSTER * reach) & (first - values[-1] > reach))
+
+
+def _grow(basis: _Basis, product: Operator, directions: Block, seed: jax.Array) -> _Basis:
+    """Add what the directions have outside the basis, or new directions where that is nothing."""
+    small = 8 * math.sqrt(block.length(directions)) * float(jnp.finfo(basis.core.dtype).eps)
+
+    def project(carry: tuple[Block, jax.Array, jax.Array]) -> tuple[Block, jax.Array, jax.Array]:
+        new, overlap, passes = carry
+        new = block.orthonormalize(vector.sub(new, block.combine(overlap, basis.vectors)), seed)
+        return new, block.dot(new, basis.vectors), passes + 1
+
+    def going(carry: tuple[Block, jax.Array, jax.Array]) -> jax.Array:
+        _, overlap, passes = carry
+        return (passes == 0) | ((jnp.max(abs(overlap)) > small) & (passes < _MAX_PROJECTIONS))
+
+    def write(rows: jax.Array, new: jax.Array, axis: int = 0) -> jax.Array:
+        return jax.lax.dynamic_update_slice_in_dim(rows, new, basis.filled, axis)
+
+    start = directions, block.dot(directions, basis.vectors), jnp.int32(0)
+    new = jax.lax.while_loop(going, project, start)[0]
+    vectors, images = jax.tree.map(write, basis.vectors, new), product(new)
+    border = block.dot(images, vectors)
+    core = write(write(basis.core, border), border.T, axis=1)
+    filled = basis.filled + block.length(new)
+    return _Basis(vectors, jax.tree.map(write, basis.images, images), core, filled)
+
+
+def _ritz(basis: _Basis) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Like `power.rayleigh_ritz` on the filled rows, with zeros in the place of the others."""
+    present = jnp.arange(len(basis.core), dtype=jnp.int32) < basis.filled
+    unit = vector.norm(basis.core)
+    finite = jnp.isfinite(unit)
+    core = jnp.where(finite & (unit > 0), basis.core / unit, 0)
+    # The spectrum now lies in [−1, 1], so at −2 the empty rows come last.
+    values, columns = jnp.linalg.eigh(core - 2 * jnp.diag((~present).astype(core.dtype)))
+    weights = jnp.where(present[:, None] & present, columns.T[::-1], 0)
+    return jnp.where(present, unit * values[::-1], 0), weights, finite
+
+
+def _restart(basis: _Basis, values: jax.Array, weights: jax.Array, count: jax.Array) -> _Basis:
+    """Keep the top `count` Ritz vectors."""
+    count = count.astype(jnp.int32)
+    stays = jnp.arange(len(values), dtype=jnp.int32) < count
+    weights = jnp.where(stays[:, None], weights, 0)
+    vectors, images = block.combine(weights, (basis.vectors, basis.images))
+    return _Basis(vectors, images, jnp.diag(jnp.where(stays, values, 0)), count)

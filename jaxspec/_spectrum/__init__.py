@@ -1,0 +1,1 @@
+"""Eigenvalues of the Hessian at a point. It knows no solver."""

@@ -1,0 +1,140 @@
+"""`top_eigenpairs` and its result."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec import _checks
+from jaxspec._driver.result import Status
+from jaxspec._linalg import block, krylov
+from jaxspec._objective.products import Hvp
+from jaxspec._objective.space import Params
+from jaxspec._spectrum.batches import Batches
+from jaxspec._spectrum.hessian import Request
+from jaxspec._tracing import compiled
+
+_MESSAGES = {
+    Status.CONVERGED: "Every residual is within tol.",
+    Status.MAX_STEPS: (
+        "max_steps ran out. Raise it or tol, or choose a rank that ends at a gap in the spectrum. "
+        "If the residuals do not fall, check that the Hessian product is linear and symmetric."
+    ),
+    Status.STALLED: (
+        "tol is below the rounding error of the Hessian products. Raise it, leave it as None, or "
+        "use float64."
+    ),
+    Status.NON_FINITE: (
+        "A Hessian product is NaN or infinite. Check the params and the data, and that the "
+        "objective has two derivatives here (a norm at zero does not)."
+    ),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Eigenpairs:
+    """The outcome of `top_eigenpairs`. A pytree: under `vmap` each field gains a lane axis.
+
+    After a Hessian product that is not finite, the values, vectors and residuals are NaN.
+
+    Attributes:
+        values: The eigenvalues λ, descending.
+        vectors: Orthonormal eigenvectors v: the params' pytree with a leading axis on each leaf,
+            in float32 or float64 (or their complex types).
+        residuals: |Hv − λv| for each pair. The Hessian has an eigenvalue that close to λ.
+        converged: Whether every pair met `tol` and the search for repeated values ended.
+        status: A `Status` code.
+        num_hvps: Hessian-vector products made. One product with all the batches counts as one.
+    """
+
+    values: jax.Array
+    vectors: Params
+    residuals: jax.Array
+    converged: jax.Array
+    status: jax.Array
+    num_hvps: jax.Array
+
+    @property
+    def message(self) -> str:
+        """The status in words, with what to try. For a batch, one line for each status in it."""
+        statuses = map(Status, np.unique(np.asarray(self.status)))
+        return "\n".join(f"{status.name}: {_MESSAGES[status]}" for status in statuses)
+
+
+def top_eigenpairs(
+    fun: Callable[..., Any],
+    params: Params,
+    rank: int,
+    args: tuple[Any, ...] = (),
+    *,
+    tol: chex.Numeric | None = None,
+    max_steps: int = 2000,
+    batches: Batches | None = None,
+    has_aux: bool = False,
+    hvp: Hvp = "auto",
+    chunk_size: int | None = None,
+    seed: int = 0,
+) -> Eigenpairs:
+    """Return the algebraically largest eigenpairs of the Hessian of `fun(params, *args)`.
+
+    The method is thick-restart block Lanczos, which never forms a large Hessian. A repeated
+    eigenvalue comes with its full multiplicity. It works under `jit` and `vmap`.
+
+    Args:
+        fun: The objective. It returns a scalar.
+        params: The point: any pytree of numbers. A complex number counts as two real ones.
+        rank: How many pairs. A rank above the number of parameters gives them all.
+        args: The objective's data.
+        tol: The bound on each relative residual |Hv − λv| / |λ|. None means 1e-8 in float64 and
+            1e-4 otherwise, or the products' rounding error where that is larger. An eigenvalue
+            that is zero to within that error is always held to that error.
+        max_steps: The limit on steps. A step multiplies max(2, rank // 5) vectors, or one at
+            rank 1.
+        batches: A sequence of argument tuples, to average the Hessians of
+            `fun(params, *batch, *args)`. Batches of unequal sizes are weighted by their number of
+            rows, so a loss that is a mean over rows gives the Hessian of all the data.
+        has_aux: Whether `fun` returns `(loss, aux)`.
+        hvp: How to multiply by the Hessian, as in `spectral_gd`.
+        chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
+        seed: Chooses the random start.
+    """
+    rank, limit = _checks.static_count("rank", rank), _checks.count("max_steps", max_steps)
+    if isinstance(limit, int):
+        limit = np.int32(min(limit, np.iinfo(np.int32).max))
+    if tol is not None:
+        tol = _checks.nonnegative("tol", tol)
+    request = Request.checked(fun, params, args, batches, has_aux, hvp, chunk_size)
+    return _top_eigenpairs(request, rank, tol, limit, _checks.seed(seed))
+
+
+@compiled
+def _top_eigenpairs(request: Request, rank: int, tol: Any, max_steps: Any, seed: Any) -> Eigenpairs:
+    hessian = request.hessian()
+    space, rank = hessian.space, min(rank, hessian.space.size)
+    if rank == 0:
+        empty, yes = jnp.zeros(0, space.dtype), jnp.array(True)
+        found = krylov.Found(empty, block.zeros(hessian.like, 0), empty, jnp.int32(0), *[yes] * 3)
+    else:
+        accuracy, seed = krylov.Accuracy(tol, hessian.rounding), seed.astype(jnp.uint32)
+        found = krylov.top(hessian.product, hessian.like, rank, accuracy, max_steps, seed)
+    status = jnp.select(
+        [~found.finite, ~found.finished, ~found.accurate],
+        [jnp.int32(code) for code in (Status.NON_FINITE, Status.MAX_STEPS, Status.STALLED)],
+        jnp.int32(Status.CONVERGED),
+    )
+    values, vectors, residuals = jax.tree.map(
+        lambda leaf: jnp.where(found.finite, leaf, jnp.nan), found[:3]
+    )
+    return Eigenpairs(
+        values=values,
+        vectors=jax.vmap(lambda v: space.decode(v, wide=True))(vectors),
+        residuals=residuals,
+        converged=found.finite & found.finished & found.accurate,
+        status=status,
+        num_hvps=found.num_products,
+    )
