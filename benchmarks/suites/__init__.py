@@ -14,6 +14,7 @@ SUITES = {
     "heldout": True,
     "batches": True,
     "composite": True,
+    "eigenpairs": True,
     "compile": True,
     "growth": True,
     "minibatch": True,

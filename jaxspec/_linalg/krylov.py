@@ -192,8 +192,8 @@ def _grow(basis: _Basis, product: Operator, directions: Block, seed: jax.Array) 
 
     def project(carry: tuple[Block, jax.Array, jax.Array]) -> tuple[Block, jax.Array, jax.Array]:
         new, overlap, passes = carry
-        new = block.orthonormalize(vector.sub(new, block.combine(overlap, basis.vectors)), seed)
-        return new, block.dot(new, basis.vectors), passes + 1
+        new = block.orthonormalize(vector.sub(new, block.combine(overlap.T, basis.vectors)), seed)
+        return new, block.dot(basis.vectors, new), passes + 1
 
     def going(carry: tuple[Block, jax.Array, jax.Array]) -> jax.Array:
         _, overlap, passes = carry
@@ -202,11 +202,11 @@ def _grow(basis: _Basis, product: Operator, directions: Block, seed: jax.Array) 
     def write(rows: jax.Array, new: jax.Array, axis: int = 0) -> jax.Array:
         return jax.lax.dynamic_update_slice_in_dim(rows, new, basis.filled, axis)
 
-    start = directions, block.dot(directions, basis.vectors), jnp.int32(0)
+    start = directions, block.dot(basis.vectors, directions), jnp.int32(0)
     new = jax.lax.while_loop(going, project, start)[0]
     vectors, images = jax.tree.map(write, basis.vectors, new), product(new)
-    border = block.dot(images, vectors)
-    core = write(write(basis.core, border), border.T, axis=1)
+    border = block.dot(vectors, images)
+    core = write(write(basis.core, border.T), border, axis=1)
     filled = basis.filled + block.length(new)
     return _Basis(vectors, jax.tree.map(write, basis.images, images), core, filled)
 

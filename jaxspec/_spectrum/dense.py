@@ -122,4 +122,4 @@ def _grade(request: Request, tol: Any) -> jax.Array:
     hessian = request.hessian()
     values = _eigenvalues(hessian)
     zero = jnp.asarray(hessian.rounding if tol is None else tol, values.dtype) * abs(values).max()
-    return jnp.where(jnp.isnan(values[0]), -1, jnp.sum(values >= -zero, dtype=jnp.int32))
+    return jnp.where(jnp.isnan(values[0]), -1, jnp.sum(values >= -zero))
