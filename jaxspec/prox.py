@@ -74,7 +74,7 @@ def group_lasso(
     if _checks.is_traced(groups):
         raise TypeError("`groups` cannot be traced: give the labels as a NumPy array.")
     return Term(
-        (strength, jax.tree.map(_renumber, groups, is_leaf=_is_labels)),
+        (strength, jax.tree.map(_renumber, groups, is_leaf=lambda node: _is_list_of(int, node))),
         *_terms.group_functions(None),
     )
 
@@ -150,6 +150,9 @@ def _bound(name: str, tree: Any, absent: float) -> Any:
 
 
 def _check_order(lower: Any, upper: Any) -> None:
+    if any(getattr(side, "ndim", 0) for side in (lower, upper)):
+        # Beside an array, a list of numbers stands for an array too.
+        lower, upper = (np.asarray(s) if _is_list_of(float, s) else s for s in (lower, upper))
     sides = [jax.tree.leaves_with_path(tree) for tree in (lower, upper)]
     for (first, low), (second, high) in itertools.product(*sides):
         # Two bounds meet on a leaf when the path of one begins the path of the other.
@@ -158,8 +161,8 @@ def _check_order(lower: Any, upper: Any) -> None:
             raise ValueError(f"The bounds are crossed: `lower` is {low} and `upper` is {high}.")
 
 
-def _is_labels(node: Any) -> bool:
-    return isinstance(node, list) and all(isinstance(label, int) for label in node)
+def _is_list_of(kind: type, node: Any) -> bool:
+    return isinstance(node, list | tuple) and all(isinstance(item, kind) for item in node)
 
 
 def _renumber(labels: Any) -> np.ndarray:

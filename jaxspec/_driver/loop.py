@@ -43,6 +43,11 @@ class _Carry(NamedTuple):
     stalled: jax.Array
 
 
+def _as_int32(count: Any) -> jax.Array:
+    count = jnp.asarray(count)
+    return jnp.minimum(count, min(jnp.iinfo(count.dtype).max, 2**31 - 1)).astype(jnp.int32)
+
+
 def _resume(state: State, fresh: Point, x0: Vector) -> State:
     """Return the state as it is if its point is still true, or else moved to the fresh one."""
     old, eps = state.point, jnp.finfo(fresh.loss.dtype).eps
@@ -91,6 +96,7 @@ def run(
     state = method.init(first, problem.objective) if state is None else _resume(state, first, x0)
     default, dtype = tol is None, first.loss.dtype
     tol = tolerance.target(first) if default else jnp.asarray(tol, dtype)
+    abyss, limit = tolerance.abyss(first), _as_int32(max_steps)
     bar = Bar() if progress else None
 
     def entry(state: State) -> History:
@@ -108,7 +114,7 @@ def run(
             best = lanes.select(take, _Best(point.x, point.loss, point.grad_norm), best)
         records = _track(problem, records, state.point, step)
         idle = step - records.step > _PATIENCE + records.step // _PATIENCE_SHARE
-        stalled |= active & (idle | (state.tally.failures >= _MAX_FAILURES))
+        stalled |= active & (idle | (state.tally.failures >= _MAX_FAILURES) | (best.loss < abyss))
         if log is not None:
             index = lanes.highest(step)
             log = jax.tree.map(
@@ -116,9 +122,9 @@ def run(
                 log,
                 entry(state),
             )
-        active &= ~stalled & ~(best.grad_norm <= tol) & (step < max_steps)
+        active &= ~stalled & ~(best.grad_norm <= tol) & (step < limit)
         if bar is not None:
-            bar.update(step, max_steps, best.grad_norm, active)
+            bar.update(step, limit, best.grad_norm, active)
         return _Carry(state, best, records, log, step, active, stalled)
 
     def blank(new: jax.Array) -> jax.Array:
@@ -134,13 +140,13 @@ def run(
             _Records(first.loss, first.loss, first.grad_norm, jnp.int32(0)),
             jax.tree.map(blank, entry(state)) if history else None,
             jnp.int32(0),
-            first.finite & ~(first.grad_norm <= tol) & (max_steps > 0),
+            first.finite & ~(first.grad_norm <= tol) & (limit > 0),
             jnp.array(False),
         ),
     )
 
     best, tally, probes = last.best, last.state.tally, 0
-    ran_off = tolerance.ran_off(problem, first, best.x, best.grad_norm)
+    ran_off = tolerance.ran_off(problem, first, best.x, best.grad_norm) | (best.loss < abyss)
     if default:
         short = first.finite & ~(best.grad_norm <= tol) & ~ran_off
         size = jnp.minimum(jnp.abs(best.loss), jnp.abs(first.loss))

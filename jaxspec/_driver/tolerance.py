@@ -22,6 +22,12 @@ def target(first: Point) -> jax.Array:
     return _ratio(first.loss.dtype) * jnp.minimum(1, first.grad_norm)
 
 
+def abyss(first: Point) -> jax.Array:
+    """Return a value so far below the start that only an unbounded objective reaches it."""
+    scale = jnp.abs(first.loss) + first.grad_norm * (1 + vector.norm(first.x))
+    return -scale / jnp.finfo(first.loss.dtype).eps ** 3
+
+
 def ran_off(problem: Problem, first: Point, x: Vector, grad_norm: jax.Array) -> jax.Array:
     """Return whether x has grown out of all proportion while its gradient has not shrunk."""
     eps = problem.objective.space.eps

@@ -70,13 +70,16 @@ def iterate(
             vectors = block.identity(jax.tree.map(lambda x: x[0], old.vectors), len(old.values))
         else:
             # The margin breaks ties between eigenvalues of one size and opposite signs.
-            shift = old.shift + 0.05 * jnp.abs(old.values[-1])
+            shift = old.shift + 0.05 * jnp.maximum(old.values[-1], 0)
             vectors = block.orthonormalize(vector.add_scaled(old.images, shift, old.vectors))
         images = product(vectors)
         values, weights, finite = rayleigh_ritz(vectors, images)
-        # The shift wears off as the operator changes, and stays while it does not.
-        drift = jnp.minimum(0.05 * old.shift, jnp.max(jnp.abs(values - old.values)))
-        shift = jnp.maximum(old.shift - drift, -values[-1])
+        # The shift wears off as the operator changes, which shows as a loss of symmetry between
+        # two products. It grows in jumps, since creeping up would settle on a tie.
+        ahead, behind = jax.vmap(vector.dots)((old.vectors, images), (old.images, vectors))
+        shift = old.shift - jnp.minimum(0.05 * old.shift, jnp.max(jnp.abs(ahead - behind)))
+        too_small = -values[-1] > shift
+        shift = jnp.where(too_small, -1.25 * values[-1], shift)
         new = Eigenbasis(
             values, block.combine(weights, vectors), block.combine(weights, images), shift
         )
@@ -84,7 +87,7 @@ def iterate(
         if tol is not None:
             # Pairs found under too small a shift may be the most negative ones.
             close = jnp.max(residuals(new)) <= jnp.asarray(tol, shift.dtype) * jnp.max(abs(values))
-            again &= ~close | (-values[-1] > 0.5 * old.shift)
+            again &= ~close | too_small
         return lanes.select(going & finite, new, old), taken + going.astype(jnp.int32), again
 
     start = basis, jnp.int32(0), steps > 0

@@ -29,7 +29,7 @@ def as_params(params: Params) -> Params:
 
     def convert(path: Any, leaf: Any) -> jax.Array:
         try:
-            dtype = jnp.asarray(leaf).dtype
+            dtype = jnp.asarray(None if isinstance(leaf, str) else leaf).dtype
         except (TypeError, ValueError):
             raise TypeError(
                 f"params{jax.tree_util.keystr(path)} is {leaf!r}, not an array of numbers. Pass "

@@ -22,10 +22,10 @@ from jaxspec._step import composite, linesearch
 from jaxspec._step.problem import Point, Problem, Proposal
 from jaxspec._step.term import Proximal, Term
 
-# A preconditioner that improves the condition number by less than this is dropped.
-_MIN_GAP = 2.0
+# The error allowed in a composite quasi-Newton step, as a share of |F′|.
 _SLACK = 0.02
 NEG = 0.0
+LO, HI = 0.3, 1.0
 
 
 class SpectralLBFGSState(NamedTuple):
@@ -106,8 +106,8 @@ def _refresh_if_due(
     """Return the state with new curvature if that is worth its cost."""
     assert state.curvature is not None
     x, count, rank = state.point.x, state.tally.count, len(state.curvature.values)
-    price = budget.refresh_cost(problem.objective.cost(x), vector.size(x), rank, memory)
-    due, calendar = budget.consult(state.calendar, count, state.point.grad_norm, price)
+    prices = budget.prices(problem.objective.cost(x), vector.size(x), rank, memory)
+    due, calendar = budget.consult(state.calendar, count, state.point.grad_norm, prices.refresh)
     due = active & (due | (state.tally.failures == 1))
 
     def refresh(old: SpectralLBFGSState) -> SpectralLBFGSState:
@@ -120,7 +120,7 @@ def _refresh_if_due(
         # The rest of the spectrum is taken to lie at the smallest eigenvalue found.
         damping = jnp.maximum(values[-1], top * (eps if exact else eps**0.75))
         damping = jnp.maximum(damping, NEG * negative)
-        useful = top > _MIN_GAP * damping
+        useful = top > prices.worthwhile_gap * damping
         return old._replace(
             tally=old.tally._replace(num_hvps=old.tally.num_hvps + rank),
             curvature=LowRank(jnp.where(useful, jnp.maximum(values - damping, 0), 0), vectors),
@@ -198,7 +198,9 @@ def _learn(state: SpectralLBFGSState, found: linesearch.Search) -> SpectralLBFGS
     scale = product / stretch
     curved = found.succeeded & (product > 0) & (scale > 0) & jnp.isfinite(scale + 1 / product)
     if state.pairs is not None:
-        kept = pairs.clear(state.pairs, found.safeguarded)
+        # Pairs that misjudged the step this badly describe a region left behind.
+        misled = found.safeguarded | (found.size > HI) | (found.size < LO)
+        kept = pairs.clear(state.pairs, misled)
         state = state._replace(pairs=pairs.push(kept, step, change, product, curved))
     bolder = jnp.where(found.succeeded, 2 * found.size * state.scale, state.scale)
     return state._replace(scale=jnp.where(curved, scale, bolder))

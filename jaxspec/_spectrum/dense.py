@@ -7,7 +7,6 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 
 from jaxspec import _checks
 from jaxspec._linalg import block
@@ -104,7 +103,7 @@ def _eigenvalues(hessian: Hessian) -> jax.Array:
 
     def build(first: jax.Array) -> jax.Array:
         images = hessian.product(block.identity(hessian.like, rows, first))
-        return jax.vmap(lambda image: ravel_pytree(image)[0])(images)
+        return jax.vmap(hessian.flatten)(images)
 
     matrix = jax.lax.map(build, rows * jnp.arange(chunks)).reshape(-1, size)[:size]
     finite = jnp.all(jnp.isfinite(matrix))

@@ -13,7 +13,6 @@ from matfree import decomp
 
 from jaxspec import _checks
 from jaxspec._linalg import block, vector
-from jaxspec._linalg.vector import Vector
 from jaxspec._objective.objective import CHUNK_BUDGET
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params
@@ -110,23 +109,23 @@ def _spectral_density(request: Request, steps: int, count: int, seed: Any) -> Sp
     hessian = request.hessian()
     size, steps = hessian.space.size, min(steps, hessian.space.size)
 
-    def multiply(direction: Vector) -> Vector:
-        images = hessian.product(jax.tree.map(lambda leaf: leaf[None], direction))
-        return jax.tree.map(lambda leaf: leaf[0], images)
+    def multiply(direction: jax.Array) -> jax.Array:
+        vectors = jax.vmap(hessian.unflatten)(direction[None])
+        return jax.vmap(hessian.flatten)(hessian.product(vectors))[0]
 
+    noise = jax.vmap(hessian.flatten)(block.noise(hessian.like, count, seed))
     # Traced here, the objective keeps its own precision of matrix products.
-    product, constants = hoist(multiply, hessian.like)
-    noise = block.noise(hessian.like, count, seed)
+    product, constants = hoist(multiply, noise[0])
     # matfree's norms are plain sums of squares, so it gets an operator of a size near one.
-    unit = vector.norm(product(constants, jax.tree.map(lambda leaf: leaf[0], noise)))
+    unit = vector.norm(product(constants, noise[0]))
     unit = jnp.where(unit == 0, 1, unit)
     # `tridiag_sym` averages the two sides of this matrix, which hides where the iteration ended.
     lanczos = decomp.hessenberg(steps, reortho="full", custom_vjp=False)
 
-    def quadrature(probe: Vector) -> tuple[jax.Array, jax.Array]:
-        signs = jax.tree.map(lambda leaf: jnp.copysign(jnp.ones_like(leaf), leaf), probe)
+    def quadrature(probe: jax.Array) -> tuple[jax.Array, jax.Array]:
+        signs = jnp.copysign(jnp.ones_like(probe), probe)
         with jax.default_matmul_precision("highest"):
-            small = lanczos(lambda v: vector.scale(1 / unit, product(constants, v)), signs).J_small
+            small = lanczos(lambda v: product(constants, v) / unit, signs).J_small
         return _gauss_rule(jnp.diagonal(small), jnp.diagonal(small, -1))
 
     # A divisor, since a last chunk of another size would be compiled apart.

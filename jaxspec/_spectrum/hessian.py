@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.sharding import PartitionSpec
 
 from jaxspec._linalg import vector
 from jaxspec._linalg.block import Block, Operator
@@ -24,6 +26,26 @@ class Hessian(NamedTuple):
     product: Operator
     rounding: float  # a bound on the error of its eigenvalues, relative to the largest |λ|
     chunk_size: int  # how many vectors it can multiply at once
+
+    def flatten(self, tree: Vector) -> jax.Array:
+        """Return the vector as one array."""
+        return ravel_pytree(jax.tree.map(_replicated, tree))[0]
+
+    def unflatten(self, flat: jax.Array) -> Vector:
+        """Undo `flatten`."""
+        tree = ravel_pytree(jax.tree.map(_replicated, self.like))[1](flat)
+        return jax.tree.map(_sharded_like, tree, self.like)
+
+
+def _replicated(leaf: jax.Array) -> jax.Array:
+    """Gather a leaf from a mesh with explicit axes, where JAX refuses to reshape it."""
+    sharding = jax.typeof(leaf).sharding
+    return jax.reshard(leaf, sharding.update(spec=PartitionSpec())) if any(sharding.spec) else leaf
+
+
+def _sharded_like(leaf: jax.Array, like: jax.Array) -> jax.Array:
+    sharding = jax.typeof(like).sharding
+    return jax.reshard(leaf, sharding) if any(sharding.spec) else leaf
 
 
 class Request(NamedTuple):

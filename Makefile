@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks check-notebooks benchmarks api clean
+
+demo: $(VENV)/.has-demo
+	$(BIN)/python -m jaxspec
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs the notebooks and saves their plots. LIBSVM_DIR may name a folder of LIBSVM files.
+notebooks: $(VENV)/.has-notebooks
+	$(BIN)/python notebooks/run.py
+
+# Runs them at a reduced size and saves nothing.
+check-notebooks: $(VENV)/.has-notebooks
+	$(BIN)/python notebooks/run.py --quick
+
+# make benchmarks DATA=folder/of/libsvm/files SUITES="smooth batches"
+benchmarks: $(VENV)/.has-benchmarks
+	$(BIN)/python -m benchmarks $(SUITES) $(if $(DATA),--data "$(DATA)")
+
+api: $(VENV)/.has-demo
+	$(BIN)/python docs/build_api.py
+
+clean:
+	rm -rf $(VENV) build dist benchmarks/results convergence.png
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

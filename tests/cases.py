@@ -1,0 +1,70 @@
+"""Objectives and dense references that several test files share, so their programs are too."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import jaxspec
+
+SOLVERS = {"gd": jaxspec.spectral_gd, "lbfgs": jaxspec.spectral_lbfgs}
+
+
+def symmetric(eigenvalues, seed=0):
+    size = len(eigenvalues)
+    rotation = np.linalg.qr(np.random.default_rng(seed).normal(size=(size, size)))[0]
+    return (rotation * np.asarray(eigenvalues, float)) @ rotation.T
+
+
+def quadratic(x, matrix, linear):
+    return 0.5 * x @ matrix @ x - linear @ x
+
+
+def quadratic_data(eigenvalues, seed=0):
+    return symmetric(eigenvalues, seed), np.random.default_rng(seed + 1).normal(
+        size=len(eigenvalues)
+    )
+
+
+def top_part(matrix, rank):
+    """The paper's Hessian of spectral order `rank`, without its negative eigenvalues."""
+    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]
+    return (vectors * np.maximum(values, 0)) @ vectors.T
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def logistic(x, features, labels, l2):
+    return jnp.mean(jax.nn.softplus(-labels * (features @ x))) + l2 / 2 * x @ x
+
+
+def least_squares(x, features, targets):
+    return 0.5 * jnp.mean((features @ x - targets) ** 2)
+
+
+def classification(rows=120, columns=12, spread=30.0, seed=0):
+    rng = np.random.default_rng(seed)
+    features = rng.normal(size=(rows, columns))
+    labels = np.sign(features @ rng.normal(size=columns) + 2 * rng.normal(size=rows))
+    return features * np.geomspace(1, spread, columns), labels
+
+
+def regression(rows=60, columns=12, seed=0):
+    rng = np.random.default_rng(seed)
+    features = rng.normal(size=(rows, columns)) + rng.normal(size=(rows, 1))
+    truth = rng.normal(size=columns) * (rng.uniform(size=columns) < 0.6)
+    return features, features @ truth + 0.3 * rng.normal(size=rows)
+
+
+def flat(tree):
+    with jax.numpy_dtype_promotion("standard"):
+        return np.asarray(ravel_pytree(tree)[0])
+
+
+def assert_identical(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        np.testing.assert_array_equal(np.asarray(a), np.asarray(b), strict=True)

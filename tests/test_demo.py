@@ -1,0 +1,36 @@
+"""The demo, as a user without the extras and with them would run it."""
+
+import re
+import sys
+
+import pytest
+
+from jaxspec import __main__ as demo
+
+
+def run(monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", ["jaxspec", *arguments])
+    demo._main()
+
+
+def test_the_demo_solves_both_problems_and_saves_its_plot(monkeypatch, tmp_path, capsys):
+    run(monkeypatch, "--plot", str(tmp_path / "out.png"), "--max-steps", "400")
+    solved = re.findall(r"^spectral_lbfgs +(\S+)", capsys.readouterr().out, re.MULTILINE)
+    assert solved == ["10/10", "1/1"]
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_without_the_extras_it_names_them(monkeypatch, capsys):
+    monkeypatch.setattr(demo, "_factorizations", lambda max_steps: print("factorized"))
+    monkeypatch.setattr(sys, "argv", ["jaxspec"])
+    for module in ("sklearn", "matplotlib"):
+        monkeypatch.setitem(sys.modules, module, None)
+    demo._main()
+    output = capsys.readouterr().out
+    assert re.search("factorized.*pip install scikit-learn.*pip install matplotlib", output, re.S)
+
+
+def test_a_plot_that_cannot_be_saved_is_refused_before_the_work(monkeypatch, tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        run(monkeypatch, "--plot", str(tmp_path / "missing" / "out.png"))
+    assert "--plot must name a file" in capsys.readouterr().err
