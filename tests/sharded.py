@@ -58,7 +58,8 @@ def run_sharded(function, *arguments):
     program = jax.jit(function).lower(*arguments).compile()
     text = program.as_text()
     assert "all-reduce" in text
-    assert re.findall(rf"\w+\[\d+,{COLUMNS},{OUTPUTS}\]", text) == []
+    whole = re.findall(rf".*= \w+\[\d+,{COLUMNS},{OUTPUTS}\].*", text)
+    assert not whole, whole[:3]
     return program(*arguments)
 
 

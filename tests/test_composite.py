@@ -12,7 +12,7 @@ from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression, MultiTas
 
 import jaxspec
 from jaxspec import prox
-from jaxspec._linalg.lowrank import LowRank, factors
+from jaxspec._linalg.lowrank import LowRank
 from jaxspec._objective.space import Space
 from jaxspec._step import composite, term
 from jaxspec._step.problem import point_from
@@ -77,7 +77,7 @@ TERMS = {
 def composite_step(psi, x, gradient, curvature, damping):
     bound = term.bind(psi, Space.of(x))
     point = point_from(bound.project(x), 0 * damping, gradient)
-    return point.x, composite.solve(bound, point, factors(curvature), damping, jnp.array(True))
+    return point.x, composite.solve(bound, point, composite.factors_of(curvature), damping, jnp.array(True))
 
 
 @pytest.mark.parametrize("name", TERMS)

@@ -3,6 +3,7 @@
 import re
 import sys
 
+import jax
 import pytest
 
 from jaxspec import __main__ as demo
@@ -10,7 +11,8 @@ from jaxspec import __main__ as demo
 
 def run(monkeypatch, *arguments):
     monkeypatch.setattr(sys, "argv", ["jaxspec", *arguments])
-    demo._main()
+    with jax.numpy_dtype_promotion("standard"):  # optax's line search mixes integer types
+        demo._main()
 
 
 def test_the_demo_solves_both_problems_and_saves_its_plot(monkeypatch, tmp_path, capsys):

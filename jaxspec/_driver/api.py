@@ -128,7 +128,7 @@ def _solve(
         state = check_state(method, state, space.encode(x0), solver._prox is not None)
     space = space.packed_if_faster()
     problem = solver._problem(space, args)
-    x, state = space.encode(x0), space.pack(state)
+    x = space.encode(x0)
     result = detached(
         lambda: loop.run(method, problem, x, state, tol, max_steps, history, progress)
     )

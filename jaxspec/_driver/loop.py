@@ -93,7 +93,11 @@ def run(
     # Only fresh evaluations can be the answer, so a state from other data cannot fake a success.
     first = problem.start(x0)
     spent = (0, 0, 0) if state is None else state.tally[:3]
-    state = method.init(first, problem.objective) if state is None else _resume(state, first, x0)
+    if state is None:
+        state = method.init(first, problem.objective)
+    else:
+        like = jax.eval_shape(lambda: method.init(first, None, state))
+        state = _resume(problem.objective.space.pack(state, like), first, x0)
     default, dtype = tol is None, first.loss.dtype
     tol = tolerance.target(first) if default else jnp.asarray(tol, dtype)
     abyss, limit = tolerance.abyss(first), _as_int32(max_steps)

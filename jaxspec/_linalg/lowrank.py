@@ -37,11 +37,6 @@ def solve(curvature: LowRank | None, damping: jax.Array, rhs: Vector) -> Vector:
     return vector.add_scaled(block.combine(weights, vectors), 1 / damping, rhs)
 
 
-def factors(curvature: LowRank) -> Block:
-    """Return the block B with H = Σ b_i b_iᵀ."""
-    return block.scale(jnp.sqrt(curvature.values), curvature.vectors)
-
-
 def project(curvature: LowRank | None, rhs: Vector) -> Vector:
     """Return the projection of rhs onto the image of H."""
     if curvature is None:

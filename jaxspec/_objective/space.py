@@ -92,7 +92,7 @@ class Space:
             return jnp.asarray(leaf, self.dtype) if like.size else None
 
         leaves = map(convert, self.treedef.flatten_up_to(params), self.leaves)
-        return self.pack(self.treedef.unflatten(leaves))
+        return self._join(self.treedef.unflatten(leaves))
 
     def decode(self, vector: Vector, *, wide: bool = False) -> Params:
         """Return the params of a vector: in their own dtypes, or in the working precision."""
@@ -115,31 +115,28 @@ class Space:
         return self.encode(jax.lax.optimization_barrier(self.decode(vector)))
 
     def packed_if_faster(self) -> "Space":
-        """Return the packed space if the leaves are several and small, and cannot be sharded."""
+        """Return the packed space if that is cheap to fill, and the leaves cannot be sharded."""
         count = len(self._shapes)
-        packed = count > 1 and self.size <= count * _SMALL_LEAF and jax.device_count() == 1
-        return dataclasses.replace(self, packed=packed)
+        cheap = count == 1 or self.size <= count * _SMALL_LEAF
+        return dataclasses.replace(self, packed=cheap and jax.device_count() == 1)
 
     def _vector_treedef(self) -> Any:
         return jax.tree.structure(self.treedef.unflatten(x.size or None for x in self.leaves))
 
-    def pack(self, tree: Any) -> Any:
-        """Join the leaves of every vector and block in a pytree, if this space is packed."""
+    def _join(self, vectors: Any) -> Any:
         if not self.packed:
-            return tree
-        treedef, shapes = self._vector_treedef(), self._shapes
+            return vectors
+        leaves = jax.tree.leaves(vectors)
+        lead = leaves[0].shape[: leaves[0].ndim - len(self._shapes[0])]
+        return _Packed(jnp.concatenate([leaf.reshape(*lead, -1) for leaf in leaves], axis=-1))
 
-        def is_vector(node: Any) -> bool:
-            return jax.tree.structure(node) == treedef
+    def pack(self, tree: Any, like: Any) -> Any:
+        """Join the leaves of each vector and block in a pytree, where `like` has them joined."""
 
-        def join(node: Any) -> Any:
-            if not is_vector(node):
-                return node
-            leaves = jax.tree.leaves(node)
-            lead = leaves[0].shape[: leaves[0].ndim - len(shapes[0])]
-            return _Packed(jnp.concatenate([leaf.reshape(*lead, -1) for leaf in leaves], axis=-1))
+        def join(model: Any, node: Any) -> Any:
+            return self._join(node) if _is_packed(model) else node
 
-        return jax.tree.map(join, tree, is_leaf=is_vector)
+        return jax.tree.map(join, like, tree, is_leaf=_is_packed)
 
     def unpack(self, tree: Any) -> Any:
         """Undo `pack`."""

@@ -32,6 +32,11 @@ def _algebra_cost(size: int, rank: int) -> float:
     return eigh if rank == size else 3 * eigh + 12 * MULTIPLY_ADD * size * rank**2
 
 
+def _dual_cost(size: int, count: int) -> float:
+    """Return the cost of two Newton steps on the dual of a composite step with so many factors."""
+    return 2 * (_STEP_OVERHEAD + MULTIPLY_ADD * count**2 * (size + count) + 2 * count * size)
+
+
 def default_rank(size: int, memory: int, cost: Cost | None) -> int:
     """Return the rank for n = size. Without a cost, it depends on the size alone."""
     if size <= _MAX_RANK:
@@ -58,11 +63,15 @@ class Prices(NamedTuple):
         return 2 * (1 + self.use) ** 2
 
 
-def prices(cost: Cost, size: int, rank: int, memory: int) -> Prices:
+def prices(cost: Cost, size: int, rank: int, memory: int, has_prox: bool) -> Prices:
     """Return the prices for n = size."""
     refresh = 2 * cost.gradient + rank * cost.column + _algebra_cost(size, rank) + _REFRESH_OVERHEAD
     step = _step_cost(cost, size, memory)
-    return Prices(refresh / step, 4 * _PASS * rank * size / step)
+    use = 4 * _PASS * rank * size
+    if has_prox:
+        plain, full = (_dual_cost(size, count + 2 * memory) for count in (0, rank))
+        step, use = step + (plain + full) / 2, full - plain
+    return Prices(refresh / step, use / step)
 
 
 class Calendar(NamedTuple):

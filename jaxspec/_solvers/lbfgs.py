@@ -19,6 +19,7 @@ from jaxspec._solvers import budget
 from jaxspec._solvers.budget import Calendar
 from jaxspec._solvers.solver import Solver, State, Tally, make_solver
 from jaxspec._step import composite, linesearch
+from jaxspec._step.composite import Factors
 from jaxspec._step.problem import Point, Problem, Proposal
 from jaxspec._step.term import Proximal, Term
 
@@ -106,7 +107,8 @@ def _refresh_if_due(
     """Return the state with new curvature if that is worth its cost."""
     assert state.curvature is not None
     x, count, rank = state.point.x, state.tally.count, len(state.curvature.values)
-    prices = budget.prices(problem.objective.cost(x), vector.size(x), rank, memory)
+    cost, has_prox = problem.objective.cost(x), problem.term is not None
+    prices = budget.prices(cost, vector.size(x), rank, memory, has_prox)
     due, calendar = budget.consult(state.calendar, count, state.point.grad_norm, prices.refresh)
     due = active & (due | (state.tally.failures == 1))
 
@@ -120,6 +122,9 @@ def _refresh_if_due(
         # The rest of the spectrum is taken to lie at the smallest eigenvalue found.
         damping = jnp.maximum(values[-1], top * (eps if exact else eps**0.75))
         damping = jnp.maximum(damping, NEG * negative)
+        if problem.term is not None:
+            # ψ has a slope where f is flat. Too small an α there makes the step's dual hard.
+            damping = jnp.maximum(damping, old.point.grad_norm / (100 + 100 * vector.norm(x)))
         useful = top > prices.worthwhile_gap * damping
         return old._replace(
             tally=old.tally._replace(num_hvps=old.tally.num_hvps + rank),
@@ -160,31 +165,46 @@ def _smooth_path(state: SpectralLBFGSState) -> linesearch.Path:
 
 def _composite_path(term: Proximal, state: SpectralLBFGSState) -> linesearch.Path:
     """Return the composite step in the metric B / size, with B the Hessian estimate of L-BFGS."""
-    damping, memory = state.damping / state.scale, 0
-    parts = [] if state.curvature is None else [lowrank.factors(state.curvature)]
-    rank = sum(map(block.length, parts))
-
-    def initial(vectors: Block) -> Block:
-        inside = [block.combine(block.dot(vectors, part) / state.scale, part) for part in parts]
-        return functools.reduce(vector.add, inside, vector.scale(damping, vectors))
-
-    if state.pairs is not None:
-        parts, memory = (
-            [*parts, *pairs.corrections(state.pairs, initial)],
-            len(state.pairs.products),
-        )
-    spectral = jnp.arange(rank + 2 * memory) < rank
+    damping, curvature = state.damping / state.scale, state.curvature
+    spectral = None if curvature is None else composite.factors_of(curvature)
+    factors = spectral if state.pairs is None else _with_pairs(state, state.pairs, spectral)
 
     def path(size: jax.Array, safeguarded: jax.Array, active: jax.Array) -> Proposal:
-        weights = jax.lax.rsqrt(jnp.where(spectral, state.scale * size, size))
-        weights = jnp.where(safeguarded, spectral.astype(size.dtype), weights)
-        factors = block.scale(weights, block.concatenate(*parts)) if parts else None
+        scaled = factors
+        if factors is not None:
+            of_h = jnp.arange(len(factors.weights)) < (
+                0 if curvature is None else len(curvature.values)
+            )
+            scales = jax.lax.rsqrt(jnp.where(of_h, state.scale * size, size))
+            scales = jnp.where(safeguarded, of_h.astype(size.dtype), scales)
+            scaled = factors._replace(weights=scales * factors.weights)
         slack = jnp.where(safeguarded, 0, _SLACK)
-        return composite.solve(
-            term, state.point, factors, damping / size, active, negative=memory, slack=slack
-        )
+        return composite.solve(term, state.point, scaled, damping / size, active, slack)
 
     return path
+
+
+def _with_pairs(state: SpectralLBFGSState, memory: Pairs, spectral: Factors | None) -> Factors:
+    """Return the factors of H, followed by those of the pairs' corrections to the metric."""
+
+    def initial(vectors: Block) -> Block:
+        images = vector.scale(state.damping / state.scale, vectors)
+        if state.curvature is None:
+            return images
+        values, basis = state.curvature
+
+        def add_curvature(images: Block) -> Block:
+            inside = block.dot(vectors, basis) * (values / state.scale)
+            return vector.add(images, block.combine(inside, basis))
+
+        return lanes.when(values[0] > 0, add_curvature, images)
+
+    rows, count = block.concatenate(*pairs.corrections(memory, initial)), len(memory.products)
+    norms = jnp.sqrt(jax.vmap(vector.dot)(rows, rows))
+    own = rows, jnp.ones_like(norms), norms
+    if spectral is None:
+        return Factors(*own, negative=count)
+    return Factors(*block.concatenate(spectral[:3], own), count, len(spectral.weights))
 
 
 def _learn(state: SpectralLBFGSState, found: linesearch.Search) -> SpectralLBFGSState:

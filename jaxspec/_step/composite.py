@@ -5,6 +5,7 @@ T(u) = sign · u − U (y(u) − x) = 0. Semismooth Newton solves that, with a s
 function, whose gradient is T (Becker, Fadili and Ochs, arXiv 1801.08691).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,24 @@ from jaxspec._step.term import Proximal
 
 _MAX_NEWTON_STEPS = 50
 _MAX_SEARCH_STEPS = 40
+# With negative factors the dual is a saddle, on which Newton's method can cycle. After this many
+# steps they are dropped. That leaves a convex dual, and a larger metric, whose step still descends.
+_MAX_SADDLE_STEPS = 10
+
+
+class Factors(NamedTuple):
+    """The vectors b_i = weights[i] · rows[i], scaled on use to save passes over the block."""
+
+    rows: Block
+    weights: jax.Array
+    norms: jax.Array  # of the rows
+    negative: int = 0  # how many of the last have the sign −1; M must stay positive definite
+    optional: int = 0  # how many of the first cost nothing while weights[0] is zero
+
+
+def factors_of(curvature: LowRank) -> Factors:
+    """Return the factors of H."""
+    return Factors(curvature.vectors, jnp.sqrt(curvature.values), jnp.ones_like(curvature.values))
 
 
 def step(
@@ -27,27 +46,16 @@ def step(
     """Return the paper's step in the metric H + αI, composite if the problem has a term."""
     if problem.term is None:
         return Proposal(vector.sub(point.x, lowrank.solve(curvature, damping, point.gradient)))
-    factors = None if curvature is None else lowrank.factors(curvature)
+    factors = None if curvature is None else factors_of(curvature)
     return solve(problem.term, point, factors, damping, active)
-
-
-class _Newton(NamedTuple):
-    dual: jax.Array  # u
-    z: Vector  # the argument of the prox
-    y: Vector
-    residual: jax.Array  # T(u)
-    steps: jax.Array
-    going: jax.Array
 
 
 def solve(
     term: Proximal,
     point: Point,
-    factors: Block | None,
+    factors: Factors | None,
     damping: jax.Array,
     active: jax.Array,
-    *,
-    negative: int = 0,
     slack: Any = 0.0,
 ) -> Proposal:
     """Return the composite step. However inexact, it is feasible and has a true subgradient.
@@ -55,83 +63,111 @@ def solve(
     Args:
         term: ψ.
         point: Supplies x and g.
-        factors: The block B, or None for the metric αI.
+        factors: B, or None for the metric αI.
         damping: α.
         active: False in lanes whose answer is not needed.
-        negative: How many of the last factors have the sign −1. M must stay positive definite.
         slack: The error allowed in the optimality condition, as a share of |F′(x)|.
     """
-    x, eps = point.x, float(jnp.finfo(damping.dtype).eps)
 
     def prox(z: Vector) -> Vector:
         return term.prox(z, 1 / damping)
 
-    z = vector.add_scaled(x, -1 / damping, point.gradient)
-    y = prox(z)
+    z = vector.add_scaled(point.x, -1 / damping, point.gradient)
     if factors is not None:
-        factors = vector.scale(jax.lax.rsqrt(damping), factors)
-        lengths = jnp.sqrt(jax.vmap(vector.dot)(factors, factors))
-        signs = jnp.where(jnp.arange(len(lengths)) < len(lengths) - negative, 1, -1)
-        signs = signs.astype(damping.dtype)
-
-        def newton(old: _Newton) -> _Newton:
-            slopes = jax.vmap(jax.linearize(prox, old.z)[1])(factors)
-            jacobian = jnp.diag(signs) + block.dot(factors, _finite(slopes))
-            change = -jnp.linalg.solve(jacobian, old.residual)
-            if negative:
-                # The dual is convex only along the positive factors, so only they are searched.
-                ahead = jnp.where(signs < 0, change, 0)
-                z = vector.sub(old.z, block.combine(ahead, factors))
-                old, change = old._replace(dual=old.dual + ahead, z=z), change - ahead
-            shift = block.combine(change, factors)
-            size = _search(prox, x, old, change, shift)
-            # z is updated, not rebuilt from u, so that each step also mends the last one's rounding.
-            dual, z = old.dual + size * change, vector.add_scaled(old.z, -size, shift)
-            y = prox(z)
-            residual = signs * dual - block.dot(factors, vector.sub(y, x))
-            rounding = 2 * eps * (lengths * jnp.sqrt(vector.dot(z, z)) + jnp.abs(dual))
-            excess = jnp.sum(lengths * jnp.maximum(jnp.abs(residual) - rounding, 0))
-            going = (damping * excess > slack * point.grad_norm) & (
-                old.steps + 1 < _MAX_NEWTON_STEPS
-            )
-            return _Newton(dual, z, y, residual, old.steps + 1, going)
-
-        residual = -block.dot(factors, vector.sub(y, x))
-        last = lanes.loop(
-            lambda state: state.going,
-            lambda state: lanes.select(state.going, newton(state), state),
-            _Newton(jnp.zeros_like(lengths), z, y, residual, jnp.int32(0), active),
-        )
-        z, y = last.z, last.y
-
+        factors = factors._replace(weights=factors.weights * jax.lax.rsqrt(damping))
+        z = _solve_dual(prox, point.x, z, factors, slack * point.grad_norm / damping, active)
+    y = prox(z)
     subgradient = vector.scale(damping, vector.sub(z, y))
     # Under a huge α the prox is lost to rounding, and F′ must not look small because of it.
-    return Proposal(y, subgradient, eps * damping * vector.norm(z))
+    return Proposal(y, subgradient, jnp.finfo(damping.dtype).eps * damping * vector.norm(z))
 
 
-def _finite(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), tree)
+_Prox = Callable[[Vector], Vector]
 
 
-def _search(prox: Any, x: Vector, start: _Newton, change: jax.Array, shift: Vector) -> jax.Array:
-    """Return a step size in (0, 1] near the dual's minimum along a Newton direction."""
-    squared = jnp.sum(change * change)
+class _Newton(NamedTuple):
+    dual: jax.Array  # u
+    z: Vector  # the argument of the prox
+    residual: jax.Array  # T(u)
+    steps: jax.Array
+    going: jax.Array
+
+
+def _solve_dual(
+    prox: _Prox, x: Vector, z: Vector, factors: Factors, allowed: jax.Array, active: jax.Array
+) -> Vector:
+    """Return the prox's argument at the root of T, given U and that argument at u = 0."""
+    rows, weights = factors.rows, factors.weights
+    count, eps = len(weights), float(jnp.finfo(weights.dtype).eps)
+    signs = jnp.where(jnp.arange(count) < count - factors.negative, 1, -1).astype(weights.dtype)
+    lengths = weights * factors.norms
+
+    def residual_at(dual: jax.Array, z: Vector) -> jax.Array:
+        return signs * dual - weights * block.dot(rows, vector.sub(prox(z), x))
+
+    def newton(old: _Newton) -> _Newton:
+        dropped = (signs < 0) & (old.steps >= _MAX_SADDLE_STEPS)
+        gram = jnp.outer(jnp.where(dropped, 0, weights), weights) * _gram(prox, old.z, factors)
+        target = jnp.where(dropped, -old.dual, old.residual)
+        change = -jnp.linalg.solve(jnp.diag(signs) + gram, target)
+        shift = block.combine(weights * change, rows)
+        # Only a whole step takes the dropped factors out.
+        whole = (old.steps == _MAX_SADDLE_STEPS) & jnp.any(dropped & (old.dual != 0))
+        size = _search(prox, x, old._replace(going=old.going & ~whole), signs, change, shift)
+        # z is updated, not rebuilt from u, so each step also mends the last one's rounding.
+        dual, z = old.dual + size * change, vector.add_scaled(old.z, -size, shift)
+        residual = residual_at(dual, z)
+        rounding = 2 * eps * (lengths * jnp.sqrt(vector.dot(z, z)) + jnp.abs(dual))
+        excess = jnp.sum(lengths * jnp.maximum(jnp.abs(residual) - rounding, 0), where=~dropped)
+        going = (excess > allowed) & (old.steps + 1 < _MAX_NEWTON_STEPS)
+        return _Newton(dual, z, residual, old.steps + 1, going)
+
+    zero = jnp.zeros_like(weights)
+    return lanes.loop(
+        lambda state: state.going,
+        lambda state: lanes.select(state.going, newton(state), state),
+        _Newton(zero, z, residual_at(zero, z), jnp.int32(0), active),
+    ).z
+
+
+def _gram(prox: _Prox, z: Vector, factors: Factors) -> jax.Array:
+    """Return the inner products of the rows under the prox's Jacobian at z."""
+    jacobian = jax.vmap(jax.linearize(prox, z)[1])
+
+    def without_first(count: int) -> jax.Array:
+        rows = jax.tree.map(lambda leaf: leaf[count:], factors.rows)
+        images = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), jacobian(rows))
+        return jnp.pad(block.dot(rows, images), (count, 0))
+
+    if not 0 < factors.optional < len(factors.weights):
+        return without_first(0)
+    needed = lanes.any_lane(factors.weights[0] > 0)
+    return jax.lax.cond(needed, lambda: without_first(0), lambda: without_first(factors.optional))
+
+
+def _search(
+    prox: _Prox, x: Vector, start: _Newton, signs: jax.Array, change: jax.Array, shift: Vector
+) -> jax.Array:
+    """Return a step size in (0, 1] near where the dual is level along a Newton direction."""
 
     def slope(size: jax.Array) -> jax.Array:
         y = prox(vector.add_scaled(start.z, -size, shift))
-        return jnp.sum(change * start.dual) + size * squared - vector.dot(shift, vector.sub(y, x))
+        own = jnp.sum(signs * change * (start.dual + size * change))
+        return own - vector.dot(shift, vector.sub(y, x))
 
-    zero = jnp.zeros_like(squared)
-    enough = 0.01 * jnp.abs(slope(zero))
+    zero = jnp.zeros((), change.dtype)
+    first = slope(zero)
 
     def narrow(carry: Any) -> Any:
         size, low, high, steps, going = carry
         value, bend = jax.jvp(slope, (size,), (zero + 1,))
-        low, high = jnp.where(value < 0, size, low), jnp.where(value < 0, high, size)
+        short = jnp.sign(value) == jnp.sign(first)
+        low, high = jnp.where(short, size, low), jnp.where(short, high, size)
         # Newton's method lands on the root of a linear piece. Bisection finds the piece.
         guess = size - value / bend
         guess = jnp.where((low < guess) & (guess < high), guess, (low + high) / 2)
-        going &= (jnp.abs(value) > enough) & (low < high) & (steps < _MAX_SEARCH_STEPS)
+        going &= (jnp.abs(value) > 0.01 * jnp.abs(first)) & (low < high)
+        going &= steps < _MAX_SEARCH_STEPS
         return jnp.where(going, guess, size), low, high, steps + 1, going
 
     carry = zero + 1, zero, zero + 1, jnp.int32(0), start.going
