@@ -20,7 +20,7 @@ _TOL = 1e-6
 _LANES = 10
 
 # A method returns the gradient norm before each step and after the last, padded with NaN.
-_Method = Callable[[Problem, int], jax.Array]
+_Method = Callable[..., jax.Array]
 
 
 class _Run(NamedTuple):

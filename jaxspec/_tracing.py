@@ -75,9 +75,3 @@ def hoist(function: Callable[..., T], *example: Any) -> tuple[Callable[..., T], 
         return jax.tree.unflatten(treedef, flat)
 
     return pure, list(closed.consts)
-
-
-def detached(function: Callable[[], T]) -> T:
-    """Call the function so that differentiation never enters it, whatever it closes over."""
-    pure, constants = hoist(function)
-    return pure(jax.lax.stop_gradient(constants))

@@ -77,7 +77,9 @@ TERMS = {
 def composite_step(psi, x, gradient, curvature, damping):
     bound = term.bind(psi, Space.of(x))
     point = point_from(bound.project(x), 0 * damping, gradient)
-    return point.x, composite.solve(bound, point, composite.factors_of(curvature), damping, jnp.array(True))
+    return point.x, composite.solve(
+        bound, point, composite.factors_of(curvature), damping, jnp.array(True)
+    )
 
 
 @pytest.mark.parametrize("name", TERMS)

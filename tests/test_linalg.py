@@ -130,7 +130,7 @@ def test_a_product_that_is_not_finite_leaves_the_basis():
 
 @jax.jit
 def nystrom(matrix, start):
-    return power.nystrom(lambda v: split(join(v) @ matrix), split(start))[0]
+    return power.nystrom(lambda v: split(join(v) @ matrix), split(start))
 
 
 @given(seeds)

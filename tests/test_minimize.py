@@ -9,6 +9,7 @@ from cases import (
     assert_identical,
     classification,
     flat,
+    least_squares,
     logistic,
     quadratic,
     quadratic_data,
@@ -215,3 +216,28 @@ def test_progress_bar_counts_the_slowest_lane_and_changes_nothing(capsys):
     steps, shown = int(result.num_steps[0]), capsys.readouterr().err
     assert steps > result.num_steps[1] and f"{steps}/{steps}" in shown and shown.count("\n") == 1
     assert_identical(result.num_steps, quiet(tols).num_steps)
+
+
+@pytest.mark.parametrize("common", [False, True], ids=["own-data", "common-data"])
+def test_large_lanes_run_in_turn_unless_they_share_their_data(common):
+    features, targets = np.random.default_rng(0).normal(size=(2, 2, 20_000, 6))
+    targets = targets[..., 0]
+
+    def loss(x, features, targets):
+        jax.debug.callback(lambda: None)  # An effect must pass through the rule for vmap.
+        return least_squares(x.ravel(), features, targets)
+
+    def fit(features, targets):
+        result = jaxspec.minimize(loss, np.zeros((2, 3)), (features, targets), rank=0, tol=1e-12)
+        return jnp.sum(result.params)
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(fit, 1), (None if common else 0, 0)))
+    arguments = features[0] if common else features, targets
+    assert (
+        " scan[" in str(jax.make_jaxpr(jax.vmap(fit, (None if common else 0, 0)))(*arguments))
+    ) != common
+    values, slopes = both(*arguments)
+    for lane in range(2):
+        weights = np.linalg.pinv(features[0 if common else lane]).sum(0)
+        np.testing.assert_allclose(slopes[lane], weights, atol=1e-13)
+        np.testing.assert_allclose(values[lane], weights @ targets[lane], atol=1e-10)

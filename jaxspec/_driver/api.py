@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import chex
+import jax
 import numpy as np
 
 from jaxspec import _checks
-from jaxspec._driver import implicit, loop
+from jaxspec._driver import batching, implicit, loop
 from jaxspec._driver.result import Result
 from jaxspec._objective.objective import check_args, split_output
 from jaxspec._objective.products import Hvp
@@ -16,7 +17,7 @@ from jaxspec._objective.space import Params, Space, as_params
 from jaxspec._solvers.lbfgs import spectral_lbfgs
 from jaxspec._solvers.solver import Solver, State, check_state, traced_ints
 from jaxspec._step.term import Term
-from jaxspec._tracing import compiled, detached
+from jaxspec._tracing import compiled, hoist
 
 _MAX_STEPS = 5000
 
@@ -129,9 +130,13 @@ def _solve(
     space = space.packed_if_faster()
     problem = solver._problem(space, args)
     x = space.encode(x0)
-    result = detached(
+    run, arrays = hoist(
         lambda: loop.run(method, problem, x, state, tol, max_steps, history, progress)
     )
+    if not progress:
+        run = batching.in_turn_if_faster(run, problem.objective.cost(x), space.size)
+    # Differentiation never enters the loop, whatever the objective closes over.
+    result = run(jax.lax.stop_gradient(arrays))
     x, value = implicit.attach(problem, solver._hvp, result.params, result.value)
     params = space.decode(x)
     aux = split_output(solver._fun(params, *args), True)[1] if solver._has_aux else None

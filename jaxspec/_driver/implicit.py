@@ -57,7 +57,8 @@ def _along(function: Callable[[Any], Any], constants: Any, tangents: Any) -> Any
     }
 
     def partial(changed: dict[int, Any]) -> Any:
-        return function(treedef.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves)))
+        current = [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(treedef, current))
 
     return jax.jvp(partial, ({i: leaves[i] for i in moving},), (moving,))[1]
 

@@ -149,7 +149,7 @@ def run(
         ),
     )
 
-    best, tally, probes = last.best, last.state.tally, 0
+    best, tally, probes = last.best, last.state.tally, jnp.int32(0)
     ran_off = tolerance.ran_off(problem, first, best.x, best.grad_norm) | (best.loss < abyss)
     if default:
         short = first.finite & ~(best.grad_norm <= tol) & ~ran_off

@@ -76,12 +76,20 @@ def _tabulate(like: Vector, rows: int, entry: Callable[[jax.Array, jax.Array], A
     offsets = np.cumsum([0] + [leaf.size for leaf in leaves])
     filled = []
     for leaf, offset in zip(leaves, offsets, strict=False):
-        row = jnp.arange(rows, dtype=jnp.uint32).reshape((rows,) + (1,) * leaf.ndim)
-        position = jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape) + np.uint32(offset)
-        entries = jnp.asarray(entry(row, position[None]), leaf.dtype)
+        shape, sharding = (rows, *leaf.shape), jax.typeof(leaf[None]).sharding
+        # On a mesh with explicit axes, each device must be told to count only its own part.
+        out = sharding if any(sharding.spec) else None
+        row, *indices = (
+            jax.lax.broadcasted_iota(np.uint32, shape, axis, out_sharding=out)
+            for axis in range(len(shape))
+        )
+        position = jnp.zeros_like(row)
+        for index, extent in zip(indices, leaf.shape, strict=True):
+            position = position * np.uint32(extent) + index
+        entries = jnp.asarray(entry(row, position + np.uint32(offset)), leaf.dtype)
         # The leaf is never chosen. Naming it is what passes its sharding on.
         filled.append(jnp.where(row < rows, entries, leaf[None]))
-    return treedef.unflatten(filled)
+    return jax.tree.unflatten(treedef, filled)
 
 
 def zeros(like: Vector, rows: int) -> Block:

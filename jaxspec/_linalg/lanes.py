@@ -63,7 +63,7 @@ def loop(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T
             groups.setdefault(jnp.dtype("int32") if kind == jnp.bool else kind, []).append(index)
 
     def pack(tree: T) -> Any:
-        leaves = treedef.flatten_up_to(tree)
+        leaves = jax.tree.leaves(tree)
         rows = [_row([leaves[i] for i in row], k) for k, row in groups.items()]
         return rows, [
             leaf if kind is None else None for leaf, kind in zip(leaves, kinds, strict=True)
@@ -74,7 +74,7 @@ def loop(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T
         for row, indices in zip(carry[0], groups.values(), strict=True):
             for index, scalar in zip(indices, jnp.unstack(row), strict=True):
                 leaves[index] = scalar.astype(kinds[index])
-        return treedef.unflatten(leaves)
+        return jax.tree.unflatten(treedef, leaves)
 
     return unpack(
         jax.lax.while_loop(

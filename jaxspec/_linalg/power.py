@@ -117,8 +117,8 @@ class Schedule(NamedTuple):
         return jnp.where(count % every == 0, regular, 0) + jnp.where(count == 0, extra, 0)
 
 
-def nystrom(product: Operator, vectors: Block) -> tuple[LowRank, jax.Array]:
-    """Take one step of the iteration, and return a model of |H| with how far H is indefinite.
+def nystrom(product: Operator, vectors: Block) -> LowRank:
+    """Take one step of the iteration, and return a model of |H|.
 
     The model lives on H V rather than on V, so one product buys the accuracy of about two. It is
     the Nyström form H V (Vᵀ H V)⁻¹ Vᵀ H where that is positive definite. A product that is not
@@ -129,12 +129,11 @@ def nystrom(product: Operator, vectors: Block) -> tuple[LowRank, jax.Array]:
         vectors = block.identity(jax.tree.map(lambda leaf: leaf[0], vectors), rank)
     images = product(vectors)
     ritz, weights, finite = rayleigh_ritz(vectors, images)
-    negative = jnp.maximum(-ritz[-1], 0)
     if complete:
         order = jnp.argsort(-jnp.abs(ritz))
-        return LowRank(jnp.abs(ritz)[order], block.combine(weights[order], vectors)), negative
+        return LowRank(jnp.abs(ritz)[order], block.combine(weights[order], vectors))
 
-    info = jnp.finfo(ritz.dtype)
+    info, negative = jnp.finfo(ritz.dtype), jnp.maximum(-ritz[-1], 0)
     unit = jnp.maximum(jnp.maximum(ritz[0], negative), info.tiny)
     images = jax.tree.map(lambda leaf: jnp.where(finite, leaf / unit, 0), images)
     squares = block.matmul(block.matmul(weights, block.dot(images, images)), weights.T)
@@ -146,4 +145,4 @@ def nystrom(product: Operator, vectors: Block) -> tuple[LowRank, jax.Array]:
     values, columns = jnp.linalg.eigh(squares * jnp.outer(scales, scales), symmetrize_input=False)
     weights = block.matmul(columns.T[::-1] * scales, weights)
     vectors = block.orthonormalize(block.combine(weights, images))
-    return LowRank(unit * jnp.maximum(values[::-1], 0), vectors), negative
+    return LowRank(unit * jnp.maximum(values[::-1], 0), vectors)

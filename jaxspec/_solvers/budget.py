@@ -17,8 +17,9 @@ _STEP_OVERHEAD = 1.5e4
 _REFRESH_OVERHEAD = 5e4
 _PASS = 0.15  # one number of the solver's own matrix-vector products
 
-# The waits between refreshes, in multiples of a refresh's price.
-_FIRST_WAIT, _SHORTEST_WAIT, _LONGEST_WAIT = 0.25, 0.7, 6.0
+# The waits between refreshes, in multiples of a refresh's price. Between these limits, the run
+# triples in length from one to the next.
+_FIRST_WAIT, _SHORTEST_WAIT, _LONGEST_WAIT = 0.1, 0.7, 6.0
 # No refresh while the steps that it would cost shrink the gradient this much by themselves.
 _FAST = 1000.0
 
@@ -97,7 +98,7 @@ def consult(
     shares = _FIRST_WAIT, _SHORTEST_WAIT, _LONGEST_WAIT
     first, shortest, longest = (max(3, round(share * price)) for share in shares)
     previous = calendar.previous
-    wait = jnp.where(previous == 0, first, jnp.clip(previous - (previous >> 2), shortest, longest))
+    wait = jnp.where(previous == 0, first, jnp.clip(2 * previous, shortest, longest))
     today = count >= previous + wait
     slow = grad_norm > calendar.level * _FAST ** (-wait.astype(grad_norm.dtype) / max(price, 3))
     return today & slow & (count >= calendar.resume), calendar._replace(

@@ -25,8 +25,8 @@ from jaxspec._step.term import Proximal, Term
 
 # The error allowed in a composite quasi-Newton step, as a share of |F′|.
 _SLACK = 0.02
-NEG = 0.0
-LO, HI = 0.3, 1.0
+# A line search that ends below this size, or above 1, shows that the pairs are out of date.
+_TRUSTED_SIZE = 0.3
 
 
 class SpectralLBFGSState(NamedTuple):
@@ -114,14 +114,11 @@ def _refresh_if_due(
 
     def refresh(old: SpectralLBFGSState) -> SpectralLBFGSState:
         assert old.curvature is not None
-        (values, vectors), negative = power.nystrom(
-            problem.objective.hessian(x), old.curvature.vectors
-        )
+        values, vectors = power.nystrom(problem.objective.hessian(x), old.curvature.vectors)
         top, eps = values[0], float(jnp.finfo(values.dtype).eps)
         exact = block.spans_all(vectors) and problem.term is None
         # The rest of the spectrum is taken to lie at the smallest eigenvalue found.
         damping = jnp.maximum(values[-1], top * (eps if exact else eps**0.75))
-        damping = jnp.maximum(damping, NEG * negative)
         if problem.term is not None:
             # ψ has a slope where f is flat. Too small an α there makes the step's dual hard.
             damping = jnp.maximum(damping, old.point.grad_norm / (100 + 100 * vector.norm(x)))
@@ -204,7 +201,8 @@ def _with_pairs(state: SpectralLBFGSState, memory: Pairs, spectral: Factors | No
     own = rows, jnp.ones_like(norms), norms
     if spectral is None:
         return Factors(*own, negative=count)
-    return Factors(*block.concatenate(spectral[:3], own), count, len(spectral.weights))
+    joined = Factors(*block.concatenate(spectral[:3], own))
+    return joined._replace(negative=count, optional=len(spectral.weights))
 
 
 def _learn(state: SpectralLBFGSState, found: linesearch.Search) -> SpectralLBFGSState:
@@ -219,7 +217,7 @@ def _learn(state: SpectralLBFGSState, found: linesearch.Search) -> SpectralLBFGS
     curved = found.succeeded & (product > 0) & (scale > 0) & jnp.isfinite(scale + 1 / product)
     if state.pairs is not None:
         # Pairs that misjudged the step this badly describe a region left behind.
-        misled = found.safeguarded | (found.size > HI) | (found.size < LO)
+        misled = found.safeguarded | (found.size > 1) | (found.size < _TRUSTED_SIZE)
         kept = pairs.clear(state.pairs, misled)
         state = state._replace(pairs=pairs.push(kept, step, change, product, curved))
     bolder = jnp.where(found.succeeded, 2 * found.size * state.scale, state.scale)

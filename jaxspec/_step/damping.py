@@ -1,7 +1,7 @@
 """The rules that choose α, and the search that all of them share."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,7 @@ class Rule:
         return estimates
 
 
+@dataclass_transform(frozen_default=True)
 def _rule(cls: type) -> Any:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 

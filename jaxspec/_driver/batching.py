@@ -1,0 +1,49 @@
+"""How a whole solve answers to `vmap`: with its lanes in lockstep, or one after another.
+
+Lockstep shares each operation's overhead and each read of common data. But every lane pays for as
+many steps as the slowest, and together they overflow the cache. On one CPU, large lanes with data
+of their own are faster in turn.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxspec._objective.cost import READ, Cost
+
+T = TypeVar("T")
+
+# In the units of `Cost`, for one step of one lane.
+_SHARED_OVERHEAD = 6e3
+_SOLVER_WORK = 10.0  # for each parameter
+
+
+def in_turn_if_faster(
+    solve: Callable[[list[Any]], T], cost: Cost, size: int
+) -> Callable[[list[Any]], T]:
+    """Return the solve, a function of all the arrays that it reads, with a rule for `vmap`."""
+    # A sharded batch must stay in lockstep, or its devices would wait on each other.
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return solve
+    wrapped = jax.custom_batching.custom_vmap(solve)
+
+    @wrapped.def_vmap
+    def rule(count: int, batched: list[list[bool]], arrays: list[Any]) -> tuple[T, Any]:
+        own = {i: array for i, array in enumerate(arrays) if batched[0][i]}
+
+        def lane(own: dict[int, Any]) -> list[Any]:
+            return [own.get(i, array) for i, array in enumerate(arrays)]
+
+        # A gradient reads its data twice. Lockstep wastes about half of each lane's own work.
+        reads = [2 * READ * np.size(array) for array in arrays]
+        work = sum(reads[i] for i in own) / max(count, 1) + cost.column + _SOLVER_WORK * size
+        shared = sum(read for i, read in enumerate(reads) if i not in own)
+        if work > _SHARED_OVERHEAD + 2 * shared:
+            result = jax.lax.map(lambda own: wrapped(lane(own)), own)
+        else:
+            result = jax.vmap(lambda own: solve(lane(own)))(own)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
