@@ -32,6 +32,14 @@ def count(name: str, value: Any, *, minimum: int = 0) -> Any:
     return value
 
 
+def limit(name: str, value: Any) -> Any:
+    """Return a limit on steps as an int32, so that another limit does not compile again."""
+    most = np.iinfo(np.int32).max
+    if not is_traced(count(name, value)):
+        return np.int32(min(int(value), most))
+    return jax.numpy.minimum(value, min(np.iinfo(value.dtype).max, most)).astype(np.int32)
+
+
 def seed(value: Any) -> Any:
     """Return a seed as an array, so that another seed does not compile again."""
     _scalar("seed", value, "iu", "an integer")

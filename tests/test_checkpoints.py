@@ -1,11 +1,14 @@
 """Solver states are a stored format: they restore whole, and the run goes on bit for bit."""
 
+import functools
 import pickle
+from pathlib import Path
 
 import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 from cases import assert_identical, classification, logistic
@@ -54,3 +57,39 @@ def test_a_restored_run_is_bit_identical(name, tmp_path):
         with_orbax(state, template, tmp_path),
     ):
         assert_identical(advance(solver, params, restored), expected)
+
+
+OPTIMIZERS = {
+    "scale_by_spectral": optax.chain(jaxspec.scale_by_spectral(), optax.scale(-1.0)),
+    "optimizers.sgd": jaxspec.optimizers.sgd(0.3, rank=3),
+    "optimizers.lbfgs": jaxspec.optimizers.lbfgs(rank=3),
+}
+
+
+def start_and_advance(name):
+    """Return the first state, and a function that takes seven steps from any."""
+    if name in SOLVERS:
+        return SOLVERS[name].init(X0, *ARGS), functools.partial(advance, SOLVERS[name])
+
+    @jax.jit
+    def step(params, state):
+        fun = lambda params: loss(params, *ARGS)  # noqa: E731
+        updates, state = OPTIMIZERS[name].update(jax.grad(fun)(params), state, params, value_fn=fun)
+        return optax.apply_updates(params, updates), state
+
+    def advance_optimizer(params, state):
+        for _ in range(7):
+            params, state = step(params, state)
+        return params, state
+
+    return OPTIMIZERS[name].init(X0), advance_optimizer
+
+
+@pytest.mark.parametrize("name", [*SOLVERS, *OPTIMIZERS])
+def test_states_of_format_1_still_open(name):
+    # Seven steps from X0: the params, the state in NumPy arrays, and flax's bytes of that state.
+    stored = pickle.loads(Path(__file__).with_name("states-1.pickle").read_bytes())
+    (params, state, packed), (template, go_on) = stored[name], start_and_advance(name)
+    assert_identical(flax.serialization.from_bytes(template, packed), state)
+    assert jax.tree.map(np.shape, state) == jax.tree.map(np.shape, template)
+    assert loss(go_on(params, state)[0], *ARGS) < loss(params, *ARGS) < np.log(2)

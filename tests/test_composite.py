@@ -242,3 +242,16 @@ def test_traced_crossed_bounds_fail_their_lane():
     result = jax.vmap(fit)(np.array([1.0, -1.0]))
     assert result.status.tolist() == [jaxspec.Status.CONVERGED, jaxspec.Status.NON_FINITE]
     assert result.params[0] == 1
+
+
+def test_the_quasi_newton_step_is_sound_on_collinear_features():
+    # One-hot groups make the Hessian singular, and the step's dual a saddle that is hard to solve.
+    rng = np.random.default_rng(0)
+    features = np.eye(4)[rng.integers(4, size=(400, 10))].reshape(400, 40)
+    data = features, np.sign(features @ rng.normal(size=40) + rng.logistic(size=400)), 1e-5
+    result = jaxspec.minimize(logistic, np.zeros(40), data, prox=prox.box(-1, 1))
+    value_and_grad = jax.jit(jax.value_and_grad(logistic))
+    options = {"jac": True, "bounds": [(-1, 1)] * 40, "tol": 1e-14}
+    expected = scipy.optimize.minimize(value_and_grad, np.zeros(40), data, **options)
+    assert result.success and result.num_grads <= result.num_steps + 5
+    np.testing.assert_allclose(result.value, expected.fun, rtol=1e-8)

@@ -6,7 +6,6 @@ from typing import Any
 
 import chex
 import jax
-import numpy as np
 
 from jaxspec import _checks
 from jaxspec._driver import batching, implicit, loop
@@ -103,9 +102,7 @@ def solve(
             f"`solver` must come from spectral_gd or spectral_lbfgs, got {solver!r}. "
             "To minimise a function, call jaxspec.minimize."
         )
-    limit = (_checks.static_count if history else _checks.count)("max_steps", max_steps)
-    if not history and isinstance(limit, int):
-        limit = np.int32(min(limit, np.iinfo(np.int32).max))
+    limit = (_checks.static_count if history else _checks.limit)("max_steps", max_steps)
     if tol is not None:
         tol = _checks.nonnegative("tol", tol, finite=False)
     options = tol, limit, bool(history), bool(progress)

@@ -43,11 +43,6 @@ class _Carry(NamedTuple):
     stalled: jax.Array
 
 
-def _as_int32(count: Any) -> jax.Array:
-    count = jnp.asarray(count)
-    return jnp.minimum(count, min(jnp.iinfo(count.dtype).max, 2**31 - 1)).astype(jnp.int32)
-
-
 def _resume(state: State, fresh: Point, x0: Vector) -> State:
     """Return the state as it is if its point is still true, or else moved to the fresh one."""
     old, eps = state.point, jnp.finfo(fresh.loss.dtype).eps
@@ -100,7 +95,7 @@ def run(
         state = _resume(problem.objective.space.pack(state, like), first, x0)
     default, dtype = tol is None, first.loss.dtype
     tol = tolerance.target(first) if default else jnp.asarray(tol, dtype)
-    abyss, limit = tolerance.abyss(first), _as_int32(max_steps)
+    abyss = tolerance.abyss(first)
     bar = Bar() if progress else None
 
     def entry(state: State) -> History:
@@ -126,9 +121,9 @@ def run(
                 log,
                 entry(state),
             )
-        active &= ~stalled & ~(best.grad_norm <= tol) & (step < limit)
+        active &= ~stalled & ~(best.grad_norm <= tol) & (step < max_steps)
         if bar is not None:
-            bar.update(step, limit, best.grad_norm, active)
+            bar.update(step, max_steps, best.grad_norm, active)
         return _Carry(state, best, records, log, step, active, stalled)
 
     def blank(new: jax.Array) -> jax.Array:
@@ -144,7 +139,7 @@ def run(
             _Records(first.loss, first.loss, first.grad_norm, jnp.int32(0)),
             jax.tree.map(blank, entry(state)) if history else None,
             jnp.int32(0),
-            first.finite & ~(first.grad_norm <= tol) & (limit > 0),
+            first.finite & ~(first.grad_norm <= tol) & (max_steps > 0),
             jnp.array(False),
         ),
     )

@@ -103,9 +103,7 @@ def top_eigenpairs(
         chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
         seed: Chooses the random start.
     """
-    rank, limit = _checks.static_count("rank", rank), _checks.count("max_steps", max_steps)
-    if isinstance(limit, int):
-        limit = np.int32(min(limit, np.iinfo(np.int32).max))
+    rank, limit = _checks.static_count("rank", rank), _checks.limit("max_steps", max_steps)
     if tol is not None:
         tol = _checks.nonnegative("tol", tol)
     request = Request.checked(fun, params, args, batches, has_aux, hvp, chunk_size)

@@ -1,0 +1,30 @@
+"""Imports inside the package point down the layers of docs/contributing.md."""
+
+import re
+from pathlib import Path
+
+import jaxspec
+
+LAYERS = [
+    ["_checks", "_tracing"],
+    ["_linalg"],
+    ["_objective"],
+    ["_step"],
+    ["rules", "prox"],
+    ["_solvers"],
+    ["_driver", "_optax", "_spectrum"],
+    ["plot", "problems", "theory", "optimizers"],
+    ["__main__", "__init__"],
+]
+HEIGHTS = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def test_no_import_points_up_or_sideways():
+    root, edges = Path(jaxspec.__file__).parent, set()
+    for path in root.rglob("*.py"):
+        source, text = path.relative_to(root).parts[0].removesuffix(".py"), path.read_text("utf-8")
+        for module, names in re.findall(r"^ *from jaxspec(?:\.(\w+)\S*)? import (.*)", text, re.M):
+            targets = [module] if module else [name.split()[0] for name in names.split(",")]
+            edges |= {(source, target) for target in targets if target != source}
+    assert ("_solvers", "_step") in edges
+    assert [edge for edge in edges if HEIGHTS[edge[0]] <= HEIGHTS[edge[1]]] == []
