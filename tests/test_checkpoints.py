@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
 from cases import assert_identical, classification, logistic
+from stores import STORES
 
 import jaxspec
 
@@ -31,13 +31,6 @@ SOLVERS = {
 }
 
 
-def with_orbax(state, template, folder):
-    with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(folder / "state", state)
-        checkpointer.wait_until_finished()
-        return checkpointer.restore(folder / "state", template)
-
-
 def advance(solver, params, state):
     for _ in range(7):
         params, state = solver.update(state, params, *ARGS)
@@ -51,11 +44,8 @@ def test_a_restored_run_is_bit_identical(name, tmp_path):
     params, state = advance(solver, jax.tree.map(jnp.asarray, X0), template)
     expected = advance(solver, params, state)
     assert expected[1].point.loss < state.point.loss
-    for restored in (
-        pickle.loads(pickle.dumps(state)),
-        flax.serialization.from_bytes(template, flax.serialization.to_bytes(state)),
-        with_orbax(state, template, tmp_path),
-    ):
+    for store in STORES:
+        restored = store(state, template, tmp_path)
         assert_identical(advance(solver, params, restored), expected)
 
 

@@ -241,3 +241,15 @@ def test_large_lanes_run_in_turn_unless_they_share_their_data(common):
         weights = np.linalg.pinv(features[0 if common else lane]).sum(0)
         np.testing.assert_allclose(slopes[lane], weights, atol=1e-13)
         np.testing.assert_allclose(values[lane], weights @ targets[lane], atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("columns", "spread", "dtype"), [(300, 1e3, np.float64), (12, 1e6, np.float32)]
+)
+def test_features_in_many_different_units_are_rescaled(columns, spread, dtype):
+    features, labels = classification(2000, columns, spread)
+    data = dtype(features), dtype(labels), dtype(1e-3)
+    result = jaxspec.minimize(logistic, np.zeros(columns, dtype), data, max_steps=600)
+    assert result.success
+    expected = logistic(reference(features, labels, 1e-3), features, labels, 1e-3)
+    np.testing.assert_allclose(result.value, expected, rtol=1e-6)

@@ -1,15 +1,13 @@
 """What each of the three optax transformations promises."""
 
 import functools
-import pickle
 
-import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
+from stores import STORES
 
 import jaxspec
 from jaxspec import optimizers
@@ -76,24 +74,9 @@ def test_cuts_the_top_of_the_spectrum(name):
     np.testing.assert_allclose(params["w"], CENTRE, atol=1e-8)
 
 
-def through_orbax(tree, template, folder):
-    with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(folder / "saved", tree)
-        checkpointer.wait_until_finished()
-        return checkpointer.restore(folder / "saved", template)
-
-
-def through_flax(tree, template, folder):
-    return flax.serialization.from_bytes(template, flax.serialization.to_bytes(tree))
-
-
-def through_pickle(tree, template, folder):
-    return pickle.loads(pickle.dumps(tree))
-
-
 @each
 @pytest.mark.parametrize("rank", [0, 2])
-@pytest.mark.parametrize("store", [through_orbax, through_flax, through_pickle])
+@pytest.mark.parametrize("store", STORES)
 def test_resumes_bit_for_bit(name, rank, store, tmp_path):
     step, fresh = compiled(name, rank)
     params, state = run(step, START, fresh, 4)

@@ -34,7 +34,10 @@ def init(like: Vector, rank: int, seed: Any) -> Eigenbasis:
 
 def rayleigh_ritz(vectors: Block, images: Block) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return the Ritz values (descending), their vectors' weights (rows), and if all is finite."""
-    core = block.dot(vectors, images)
+    return _decompose(block.dot(vectors, images))
+
+
+def _decompose(core: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     finite = jnp.isfinite(vector.norm(core))
     values, columns = jnp.linalg.eigh(jnp.where(finite, core, 0))
     return values[::-1], columns.T[::-1], finite
@@ -117,6 +120,13 @@ class Schedule(NamedTuple):
         return jnp.where(count % every == 0, regular, 0) + jnp.where(count == 0, extra, 0)
 
 
+def absolute(matrix: jax.Array, axes: Block) -> LowRank:
+    """Return |H|, given H's matrix in a complete basis. One that is not finite gives H = 0."""
+    values, weights, _ = _decompose(matrix)
+    order = jnp.argsort(-jnp.abs(values))
+    return LowRank(jnp.abs(values)[order], block.combine(weights[order], axes))
+
+
 def nystrom(product: Operator, vectors: Block) -> LowRank:
     """Take one step of the iteration, and return a model of |H|.
 
@@ -124,15 +134,12 @@ def nystrom(product: Operator, vectors: Block) -> LowRank:
     the Nyström form H V (Vᵀ H V)⁻¹ Vᵀ H where that is positive definite. A product that is not
     finite gives H = 0.
     """
-    rank, complete = block.length(vectors), block.spans_all(vectors)
-    if complete:
-        vectors = block.identity(jax.tree.map(lambda leaf: leaf[0], vectors), rank)
+    rank = block.length(vectors)
+    if block.spans_all(vectors):
+        axes = block.identity(jax.tree.map(lambda leaf: leaf[0], vectors), rank)
+        return absolute(block.dot(axes, product(axes)), axes)
     images = product(vectors)
     ritz, weights, finite = rayleigh_ritz(vectors, images)
-    if complete:
-        order = jnp.argsort(-jnp.abs(ritz))
-        return LowRank(jnp.abs(ritz)[order], block.combine(weights[order], vectors))
-
     info, negative = jnp.finfo(ritz.dtype), jnp.maximum(-ritz[-1], 0)
     unit = jnp.maximum(jnp.maximum(ritz[0], negative), info.tiny)
     images = jax.tree.map(lambda leaf: jnp.where(finite, leaf / unit, 0), images)

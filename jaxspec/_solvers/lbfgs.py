@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec import _checks
-from jaxspec._linalg import block, lanes, lowrank, pairs, power, vector
+from jaxspec._linalg import block, lanes, lowrank, pairs, power, scaling, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.pairs import Pairs
@@ -37,6 +37,7 @@ class SpectralLBFGSState(NamedTuple):
     curvature: LowRank | None  # H, None at rank 0
     damping: jax.Array  # α, zero before the first step
     scale: jax.Array  # γ: the initial matrix is γ (H + αI)⁻¹
+    scaling: Vector | None  # W: H and α are those of the variables x / W; None if never used
     pairs: Pairs | None  # None with memory 0
     calendar: Calendar
 
@@ -65,6 +66,8 @@ class SpectralLBFGS(NamedTuple):
             curvature=LowRank(jnp.zeros(rank, dtype), start) if rank else None,
             damping=jnp.zeros((), dtype),
             scale=jnp.ones((), dtype),
+            # A prox is known only in the params' own variables.
+            scaling=scaling.none(x) if rank and point.subgradient is None else None,
             pairs=pairs.init(x, self.memory) if self.memory else None,
             calendar=budget.start(dtype),
         )
@@ -88,17 +91,44 @@ class SpectralLBFGS(NamedTuple):
         return (state.point,)
 
 
+def _solve(
+    state: SpectralLBFGSState, curvature: LowRank | None, damping: jax.Array, rhs: Vector
+) -> Vector:
+    """Return W (H + αI)⁻¹ W rhs."""
+    inner = lowrank.solve(curvature, damping, scaling.apply(state.scaling, rhs))
+    return scaling.apply(state.scaling, inner)
+
+
 def _precondition(state: SpectralLBFGSState, rhs: Vector) -> Vector:
-    """Return (H + αI)⁻¹ rhs, at no cost for H while that is zero."""
-    plain = functools.partial(lowrank.solve, None, state.damping, rhs)
+    """Apply the initial matrix but for γ, at no cost for H while that is zero."""
+    plain = functools.partial(_solve, state, None, state.damping, rhs)
     if state.curvature is None:
         return plain()
     used = state.curvature.values[0] > 0
     return jax.lax.cond(
         lanes.any_lane(used),
-        lambda: lanes.select(used, lowrank.solve(state.curvature, state.damping, rhs), plain()),
+        lambda: lanes.select(used, _solve(state, state.curvature, state.damping, rhs), plain()),
         plain,
     )
+
+
+def _measure(problem: Problem, state: SpectralLBFGSState) -> tuple[LowRank, Vector | None]:
+    """Return a model of the Hessian in the variables x / W, and W, for one block product."""
+    assert state.curvature is not None
+    x, vectors = state.point.x, state.curvature.vectors
+    product = problem.objective.hessian(x)
+    # After a failed step W = I, so that no solve stalls before it has tried the paper's own step.
+    allowed = state.tally.failures == 0
+    if state.scaling is not None and block.spans_all(vectors):
+        axes = block.identity(x, vector.size(x))
+        matrix = block.dot(axes, product(axes))
+        lifts = jnp.where(allowed, scaling.from_matrix(matrix), 1)
+        return power.absolute(matrix * jnp.outer(lifts, lifts), axes), block.combine(lifts, axes)
+    scales = state.scaling
+    if scales is not None and state.pairs is not None:
+        scales = lanes.select(allowed, scaling.from_pairs(state.pairs), scaling.none(x))
+    rescale = functools.partial(scaling.apply, scales)
+    return power.nystrom(lambda rows: rescale(product(rescale(rows))), vectors), scales
 
 
 def _refresh_if_due(
@@ -113,8 +143,7 @@ def _refresh_if_due(
     due = active & (due | (state.tally.failures == 1))
 
     def refresh(old: SpectralLBFGSState) -> SpectralLBFGSState:
-        assert old.curvature is not None
-        values, vectors = power.nystrom(problem.objective.hessian(x), old.curvature.vectors)
+        (values, vectors), scales = _measure(problem, old)
         top, eps = values[0], float(jnp.finfo(values.dtype).eps)
         exact = block.spans_all(vectors) and problem.term is None
         # The rest of the spectrum is taken to lie at the smallest eigenvalue found.
@@ -128,6 +157,7 @@ def _refresh_if_due(
             curvature=LowRank(jnp.where(useful, jnp.maximum(values - damping, 0), 0), vectors),
             damping=jnp.where(damping > 0, damping, old.damping / old.scale),
             scale=jnp.ones_like(old.scale),
+            scaling=lanes.select(damping > 0, scales, old.scaling),
             # Old pairs were measured at other points, and would overrule the fresh curvature.
             pairs=None if old.pairs is None else pairs.clear(old.pairs),
             calendar=budget.postpone(old.calendar, count, ~useful),
@@ -152,7 +182,7 @@ def _smooth_path(state: SpectralLBFGSState) -> linesearch.Path:
             return vector.add_scaled(x, -size, quasi_newton)
 
         def either() -> Vector:
-            step = lowrank.solve(state.curvature, state.damping / (state.scale * size), gradient)
+            step = _solve(state, state.curvature, state.damping / (state.scale * size), gradient)
             return lanes.select(safeguarded, vector.sub(x, step), plain())
 
         return Proposal(jax.lax.cond(lanes.any_lane(safeguarded & active), either, plain))
@@ -244,8 +274,9 @@ def spectral_lbfgs(
     """Return L-BFGS with (H + αI)⁻¹ as its initial matrix: the fast solver, which `minimize` uses.
 
     H is refreshed by one block Hessian product whenever progress is slow for what a refresh costs,
-    and is dropped while the top of the spectrum is flat. When the line search fails, the step is
-    the paper's, with `rules.adaptive()`.
+    and is dropped while the top of the spectrum is flat. Without a prox, a refresh also rescales
+    params whose units differ widely. When the line search fails, the step is the paper's, with
+    `rules.adaptive()`.
 
     Args:
         fun: The objective, `fun(params, *args)`.
