@@ -173,3 +173,16 @@ def test_a_fixed_damping_backs_off_from_nan_and_reports_divergence():
     diverged = solve("repeated", 0.5, ONES)
     assert diverged.status == Status.NON_FINITE
     np.testing.assert_array_equal(diverged.params, ONES)
+
+
+def test_a_tolerance_inside_the_gradients_rounding_error_is_still_sought():
+    times = np.linspace(1, 100, 50)
+    design, targets = np.vander(times, 4), np.sin(times) + 1e-3 * times**3
+
+    def fit(start):
+        return jaxspec.minimize(lambda x: jnp.sum((design @ x - targets) ** 2), start, tol=2e-7)
+
+    # Giving up at the first failed steps solves about half of these.
+    results = jax.jit(jax.vmap(fit))(np.random.default_rng(0).normal(size=(32, 4)))
+    assert np.sum(results.success) >= 29
+    np.testing.assert_allclose(results.params[0], np.linalg.lstsq(design, targets)[0], rtol=1e-7)

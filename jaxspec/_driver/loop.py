@@ -18,6 +18,8 @@ from jaxspec._step.problem import Point, Problem
 _PATIENCE = 30
 _PATIENCE_SHARE = 4
 _MAX_FAILURES = 2
+# Within this factor of a tolerance that must be met, one more failure in a row is allowed.
+_CLOSE = 1000
 
 
 class _Best(NamedTuple):
@@ -113,7 +115,9 @@ def run(
             best = lanes.select(take, _Best(point.x, point.loss, point.grad_norm), best)
         records = _track(problem, records, state.point, step)
         idle = step - records.step > _PATIENCE + records.step // _PATIENCE_SHARE
-        stalled |= active & (idle | (state.tally.failures >= _MAX_FAILURES) | (best.loss < abyss))
+        close = (best.grad_norm <= _CLOSE * tol) & (not default)
+        stuck = state.tally.failures >= _MAX_FAILURES + close.astype(jnp.int32)
+        stalled |= active & (idle | stuck | (best.loss < abyss))
         if log is not None:
             index = lanes.highest(step)
             log = jax.tree.map(

@@ -81,7 +81,10 @@ class SpectralLBFGS(NamedTuple):
             state = _refresh_if_due(problem, state, self.memory, active)
 
         path = _smooth_path(state) if problem.term is None else _composite_path(problem.term, state)
-        found = linesearch.search(problem, origin, path, state.damping / state.scale, active)
+        # Where even fresh curvature fails, the gradient is mostly rounding error, and may be less
+        # at a neighbouring point.
+        wander, damping = state.tally.failures == 2, state.damping / state.scale
+        found = linesearch.search(problem, origin, path, damping, active, wander)
         tally = state.tally.after_step(
             active, found.num_grads, 0, found.succeeded, found.met_non_finite
         )

@@ -61,12 +61,13 @@ def _wolfe(bracket: _Bracket, trial: Trial, expand: bool) -> tuple[jax.Array, _B
 
 
 def search(
-    problem: Problem, origin: Point, path: Path, damping: jax.Array, active: jax.Array
+    problem: Problem, origin: Point, path: Path, damping: jax.Array, active: jax.Array, wander: jax.Array
 ) -> Search:
     """Search along the path from size 1. If no size decreases F, take the safeguarded step.
 
     Both searches share one loop, so the objective is compiled once. With a prox the path may end
-    on a constraint, so there the size never grows.
+    on a constraint, so there the size never grows. With `wander`, any step will do that leaves F
+    the same to within rounding.
     """
     one, no = jnp.ones_like(origin.loss), jnp.array(False)
     fresh = _Bracket(one, 0 * one, jnp.inf * one, jnp.int32(0), jnp.array(True))
@@ -84,7 +85,9 @@ def search(
             (accepted, bracket._replace(size=size / growth, going=again)),
             _wolfe(bracket, trial, expand=problem.term is None),
         )
-        accepted, again = lanes.once(going & accepted, going & bracket.going)
+        level = jnp.abs(trial.point.loss - origin.loss) <= problem.resolution(trial.point)
+        drift = wander & level & (trial.length > 0)
+        accepted, again = lanes.once(going & (accepted | drift), going & bracket.going & ~drift)
         succeeded = found.succeeded | accepted
         give_up = going & ~(again | succeeded | safeguarded)
         return Search(
