@@ -2,7 +2,7 @@
 
 from jaxspec import optimizers, plot, problems, prox, rules, theory
 from jaxspec._driver.api import minimize, solve
-from jaxspec._driver.result import History, Result, Status
+from jaxspec._driver.result import History, Result
 from jaxspec._optax.spectral import scale_by_spectral
 from jaxspec._solvers.gd import spectral_gd
 from jaxspec._solvers.lbfgs import spectral_lbfgs
@@ -10,6 +10,7 @@ from jaxspec._solvers.solver import Solver
 from jaxspec._spectrum.dense import grade, hessian_spectrum
 from jaxspec._spectrum.density import SpectralDensity, spectral_density
 from jaxspec._spectrum.eigenpairs import Eigenpairs, top_eigenpairs
+from jaxspec._status import Status
 
 __all__ = [
     "Eigenpairs",

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from sklearn.linear_model import LogisticRegression
 
 import jaxspec
 
@@ -39,6 +40,18 @@ def rosenbrock(x):
 
 def logistic(x, features, labels, l2):
     return jnp.mean(jax.nn.softplus(-labels * (features @ x))) + l2 / 2 * x @ x
+
+
+def sklearn_logistic(features, labels, strength, **settings):
+    """scikit-learn's weights for the mean loss plus `strength` times its penalty."""
+    # Version 1.10 replaces C with its inverse, and liblinear with newton-cd-gram.
+    if hasattr(LogisticRegression(), "alpha"):
+        settings["alpha"], l1_solver = strength * len(labels), "newton-cd-gram"
+    else:
+        settings["C"], l1_solver = 1 / (strength * len(labels)), "liblinear"
+    solver = l1_solver if settings.get("l1_ratio") else "newton-cholesky"
+    model = LogisticRegression(fit_intercept=False, solver=solver, **settings)
+    return model.fit(features, labels).coef_[0]
 
 
 def least_squares(x, features, targets):

@@ -5,10 +5,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from cases import SOLVERS, classification, flat, least_squares, logistic, regression, rosenbrock
+from cases import (
+    SOLVERS,
+    classification,
+    flat,
+    least_squares,
+    logistic,
+    regression,
+    rosenbrock,
+    sklearn_logistic,
+)
 from hypothesis import given
 from hypothesis import strategies as st
-from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression, MultiTaskLasso
+from sklearn.linear_model import ElasticNet, Lasso, MultiTaskLasso
 
 import jaxspec
 from jaxspec import prox
@@ -124,16 +133,8 @@ def test_a_whole_path_of_l1_logistic_fits_is_one_vmap():
     path = jax.jit(jax.vmap(fit))(strengths)
     assert np.all(path.success) and len(set(np.sum(path.params == 0, axis=1).tolist())) > 3
     for strength, params, value in zip(strengths, path.params, path.value, strict=True):
-        model = LogisticRegression(
-            C=1 / (strength * len(labels)),
-            l1_ratio=1,
-            solver="liblinear",
-            fit_intercept=False,
-            tol=1e-10,
-            max_iter=10**4,
-            random_state=0,
-        )
-        truth = model.fit(features, labels).coef_[0]
+        settings = {"l1_ratio": 1, "tol": 1e-10, "max_iter": 10**4, "random_state": 0}
+        truth = sklearn_logistic(features, labels, float(strength), **settings)
         expected = (
             np.logaddexp(0, -labels * (features @ truth)).mean() + strength * abs(truth).sum()
         )

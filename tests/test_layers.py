@@ -6,7 +6,7 @@ from pathlib import Path
 import jaxspec
 
 LAYERS = [
-    ["_checks", "_tracing"],
+    ["_checks", "_status", "_tracing"],
     ["_linalg"],
     ["_objective"],
     ["_step"],

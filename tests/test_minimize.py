@@ -13,9 +13,9 @@ from cases import (
     logistic,
     quadratic,
     quadratic_data,
+    sklearn_logistic,
 )
 from sklearn.datasets import load_breast_cancer
-from sklearn.linear_model import LogisticRegression
 
 import jaxspec
 from jaxspec import Status, problems
@@ -27,10 +27,7 @@ solvers = pytest.mark.parametrize("make", SOLVERS.values(), ids=SOLVERS)
 
 
 def reference(features, labels, l2):
-    model = LogisticRegression(
-        C=1 / (l2 * len(labels)), fit_intercept=False, solver="newton-cholesky", tol=1e-12
-    )
-    return model.fit(features, labels).coef_[0]
+    return sklearn_logistic(features, labels, l2, tol=1e-12)
 
 
 def test_defaults_reach_scikit_learns_optimum_on_unscaled_data():

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 
 from jaxspec._driver import tolerance
 from jaxspec._driver.progress import Bar
-from jaxspec._driver.result import History, Result, Status
+from jaxspec._driver.result import History, Result
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._solvers.solver import Method, State, restart
+from jaxspec._status import Status
 from jaxspec._step.problem import Point, Problem
 
 # A run has stalled after this many steps without a record, plus a share of its steps so far:

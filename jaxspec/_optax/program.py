@@ -59,7 +59,8 @@ def _describe_jaxpr(jaxpr: Any) -> Hashable:
 
 class _Program:
     def __init__(self, pure: Callable[..., Any], traces: list[Any], treedef: Any) -> None:
-        self.pure, self.key = pure, (_describe(traces), treedef)
+        # The first trace's constants are passed to `pure`, so they are no part of the program.
+        self.pure, self.key = pure, (_describe_jaxpr(traces[0]), _describe(traces[1:]), treedef)
         self.traces = traces  # The key names some of their parts by `id`, so they must stay alive.
 
     def __hash__(self) -> int:

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec import _checks
-from jaxspec._driver.result import Status
 from jaxspec._linalg import block, krylov
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params
 from jaxspec._spectrum.batches import Batches
 from jaxspec._spectrum.hessian import Request
+from jaxspec._status import Status
 from jaxspec._tracing import compiled
 
 _MESSAGES = {

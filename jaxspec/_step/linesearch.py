@@ -61,7 +61,12 @@ def _wolfe(bracket: _Bracket, trial: Trial, expand: bool) -> tuple[jax.Array, _B
 
 
 def search(
-    problem: Problem, origin: Point, path: Path, damping: jax.Array, active: jax.Array, wander: jax.Array
+    problem: Problem,
+    origin: Point,
+    path: Path,
+    damping: jax.Array,
+    active: jax.Array,
+    wander: jax.Array,
 ) -> Search:
     """Search along the path from size 1. If no size decreases F, take the safeguarded step.
 

@@ -1,0 +1,36 @@
+"""Why an iteration ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Compare with `result.status == Status.CONVERGED`, or `Status(code)`."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NON_FINITE = 3
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The gradient norm is within tol.",
+    Status.MAX_STEPS: (
+        "max_steps ran out. Raise it, resume with state=result.state, or try a higher rank. "
+        "If the value falls without end, the objective is unbounded below."
+    ),
+    Status.STALLED: (
+        "No step makes progress. Usually tol is below the gradient's rounding error: raise it, "
+        "leave it as None, or use float64. Otherwise the objective has a kink here (move it into a "
+        "prox), its gradient is wrong, or a fixed damping does not suit it."
+    ),
+    Status.NON_FINITE: (
+        "The objective or its gradient is NaN or infinite at the start, or the steps ran off to "
+        "where it is. Check the start and the data, and that the objective is bounded below. "
+        "Give its domain as a prox. A fixed damping may be too small."
+    ),
+}
