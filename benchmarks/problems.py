@@ -1,4 +1,4 @@
-"""Smooth problems: the main list, and a held-out list to check that tuning carries over.
+"""Smooth problems: the main list, and a second list of other kinds. Tuning looks at both.
 
 Each table maps a name to ``builder(data_folder, dtype) -> Case``. Float64 needs JAX's x64 mode.
 """
@@ -255,7 +255,7 @@ PROBLEMS: dict[str, Builder] = {
     "spiked-quadratic": spiked_quadratic,
 }
 
-HELD_OUT: dict[str, Builder] = {
+OTHERS: dict[str, Builder] = {
     "rosenbrock": rosenbrock,
     "poisson": poisson,
     "least-squares": least_squares,

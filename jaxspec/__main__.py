@@ -138,7 +138,7 @@ def _main() -> None:
     parser = argparse.ArgumentParser(prog="python -m jaxspec", description=__doc__)
     add = parser.add_argument
     add("--plot", type=Path, default=Path("convergence.png"), help="default: %(default)s")
-    add("--max-steps", type=int, default=500, help="for each solver (default: %(default)s)")
+    add("--max-steps", type=int, default=1000, help="for each solver (default: %(default)s)")
     options = parser.parse_args()
     if options.max_steps < 0:
         parser.error(f"--max-steps must be at least 0, got {options.max_steps}")

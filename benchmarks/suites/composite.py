@@ -47,7 +47,7 @@ def _nonnegative_least_squares(folder: Folder, dtype: DTypeLike) -> Composite:
 
 
 def _boxed(name: str, box: Box, folder: Folder, dtype: DTypeLike) -> Composite:
-    case = (problems.PROBLEMS | problems.HELD_OUT)[name](folder, dtype)
+    case = (problems.PROBLEMS | problems.OTHERS)[name](folder, dtype)
     return case._replace(name=f"box-{name}", x0=case.x0.clip(*box)), box
 
 
