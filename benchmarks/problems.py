@@ -243,6 +243,19 @@ def digits_softmax(folder: Folder, dtype: DTypeLike) -> Case:
     return make_case("digits-softmax", softmax_loss, np.zeros((64, 10)), args, dtype)
 
 
+def gaussian_mixture(folder: Folder, dtype: DTypeLike) -> Case:
+    def loss(params: dict[str, jax.Array], points: jax.Array) -> jax.Array:
+        scores = (points[:, None] - params["means"]) * jnp.exp(-params["log_widths"])
+        logs = -jnp.sum(scores**2 / 2 + params["log_widths"], axis=2)
+        return -jnp.mean(jax.nn.logsumexp(logs + jax.nn.log_softmax(params["logits"]), axis=1))
+
+    rng = np.random.default_rng(13)
+    centres = rng.normal(size=(4, 5))
+    points = centres[rng.integers(4, size=3000)] + rng.normal(0, 0.7, (3000, 5))
+    x0 = {"means": points[:4], "log_widths": np.zeros((4, 5)), "logits": np.zeros(4)}
+    return make_case("gaussian-mixture", loss, x0, (points,), dtype)
+
+
 PROBLEMS: dict[str, Builder] = {
     **{
         name: partial(logistic, name)
@@ -265,4 +278,5 @@ OTHERS: dict[str, Builder] = {
     "mlp-regression": regression_network,
     "kernel-logistic": kernel_logistic,
     "digits-softmax": digits_softmax,
+    "gaussian-mixture": gaussian_mixture,
 }

@@ -35,19 +35,6 @@ def autoregression(folder: Folder, dtype: DTypeLike) -> Case:
     return make_case("autoregression", least_squares_loss, np.zeros(400), args, dtype)
 
 
-def gaussian_mixture(folder: Folder, dtype: DTypeLike) -> Case:
-    def loss(params: dict[str, jax.Array], points: jax.Array) -> jax.Array:
-        scores = (points[:, None] - params["means"]) * jnp.exp(-params["log_widths"])
-        logs = -jnp.sum(scores**2 / 2 + params["log_widths"], axis=2)
-        return -jnp.mean(jax.nn.logsumexp(logs + jax.nn.log_softmax(params["logits"]), axis=1))
-
-    rng = np.random.default_rng(13)
-    centres = rng.normal(size=(4, 5))
-    points = centres[rng.integers(4, size=3000)] + rng.normal(0, 0.7, (3000, 5))
-    x0 = {"means": points[:4], "log_widths": np.zeros((4, 5)), "logits": np.zeros(4)}
-    return make_case("gaussian-mixture", loss, x0, (points,), dtype)
-
-
 def rankings(folder: Folder, dtype: DTypeLike) -> Case:
     def loss(skills: jax.Array, winners: jax.Array, losers: jax.Array) -> jax.Array:
         return jnp.sum(jax.nn.softplus(skills[losers] - skills[winners])) + skills @ skills / 2
@@ -64,6 +51,5 @@ UNSEEN: dict[str, Builder] = {
     "phase-retrieval": phase_retrieval,
     "denoising": denoising,
     "autoregression": autoregression,
-    "gaussian-mixture": gaussian_mixture,
     "rankings": rankings,
 }

@@ -250,3 +250,19 @@ def test_features_in_many_different_units_are_rescaled(columns, spread, dtype):
     assert result.success
     expected = logistic(reference(features, labels, 1e-3), features, labels, 1e-3)
     np.testing.assert_allclose(result.value, expected, rtol=1e-6)
+
+
+def test_products_that_share_no_work_take_no_room_for_a_block():
+    def loss(x, points):
+        return jnp.sum(jnp.cosh(points - x)) / points.size
+
+    def room(chunk_size):
+        solver = jaxspec.spectral_gd(loss, 32, damping=1.0, chunk_size=chunk_size)
+        run = jax.jit(lambda x, points: solver.update(solver.init(x, points), x, points)[0])
+        program = run.lower(np.zeros(32), points).compile()
+        expected = np.sinh(points).sum(0) / (np.cosh(points).sum(0) + points.size)
+        np.testing.assert_allclose(program(np.zeros(32), points), expected)
+        return program.memory_analysis().temp_size_in_bytes
+
+    points = np.random.default_rng(0).normal(size=(4000, 32))
+    assert room(None) < room(32) / 4

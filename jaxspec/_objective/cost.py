@@ -23,6 +23,7 @@ class Cost(NamedTuple):
     gradient: float
     column: float
     width: int  # the largest array that each vector of a block needs for itself
+    shared: float  # the part of a gradient's cost that a whole block pays only once
 
 
 def _subprograms(equation: Any) -> Iterator[Any]:
@@ -61,8 +62,9 @@ def _operation(equation: Any) -> Cost:
         arithmetic = 4 * READ * output
     else:
         entries = _ELEMENT * max([output, *inputs])
-        return Cost(_OPERATION + entries, entries / 2, output)
-    return Cost(_OPERATION + READ * sum(inputs) + arithmetic, arithmetic, output)
+        return Cost(_OPERATION + entries, entries / 2, output, _OPERATION)
+    shared = _OPERATION + READ * sum(inputs)
+    return Cost(shared + arithmetic, arithmetic, output, shared)
 
 
 def estimate(jaxpr: Any, varying: list[bool] | None = None) -> Cost:
@@ -70,7 +72,7 @@ def estimate(jaxpr: Any, varying: list[bool] | None = None) -> Cost:
     if varying is None or len(varying) != len(jaxpr.invars):
         varying = [True] * len(jaxpr.invars)
     live = {variable for variable, flag in zip(jaxpr.invars, varying, strict=True) if flag}
-    gradient, column, width = 0.0, 0.0, 1
+    gradient, column, width, shared = 0.0, 0.0, 1, 0.0
     for equation in jaxpr.eqns:
         flags = [isinstance(v, core.Var) and v in live for v in equation.invars]
         if not any(flags):
@@ -85,5 +87,6 @@ def estimate(jaxpr: Any, varying: list[bool] | None = None) -> Cost:
         for part in parts:
             gradient += (trips or 1) * part.gradient
             column += (trips or 1) * part.column
+            shared += (trips or 1) * part.shared
             width = max(width, part.width, *map(_size, equation.outvars if trips else ()))
-    return Cost(gradient, column, width)
+    return Cost(gradient, column, width, shared)

@@ -54,6 +54,13 @@ def split_output(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:
     return loss.reshape(()), aux
 
 
+def _default_chunk_size(estimate: cost.Cost) -> int:
+    # Where the vectors share next to no work, a block only drives a CPU's arrays out of the cache.
+    if jax.default_backend() == "cpu" and estimate.shared < estimate.column / 10:
+        return 1
+    return max(1, CHUNK_BUDGET // estimate.width)
+
+
 class Objective:
     """f(x) = fun(params, *args) on the vectors of a space. Build one inside each trace.
 
@@ -118,7 +125,7 @@ class Objective:
             probe = lambda x: self.gradient(self._project(x))  # noqa: E731
             # One vector at a time, since a callback may have no batching rule.
             return functools.partial(jax.lax.map, products.finite_differences(probe, x, space.eps))
-        chunk_size = self._chunk_size or max(1, CHUNK_BUDGET // self.cost(x).width)
+        chunk_size = self._chunk_size or _default_chunk_size(self.cost(x))
 
         def apply(vectors: Block) -> Block:
             if block.length(vectors) <= chunk_size:

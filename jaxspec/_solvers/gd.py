@@ -115,7 +115,8 @@ def spectral_gd(
             "finite_differences", or your own `hvp(params, vector, *args)`, such as a Gauss-Newton
             product. "auto" takes the first of the three that works.
         chunk_size: Multiply at most so many vectors at once, to save memory. By default all of
-            them, unless an array inside the product would exceed 2²⁵ numbers.
+            them, unless an array inside the product would exceed 2²⁵ numbers. On a CPU, vectors
+            that share next to no work go one at a time.
     """
     rule = damping_rules.Adaptive(None) if damping is None else damping_rules.as_rule(damping)
     if prox is not None and rule._projects:
