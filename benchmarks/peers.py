@@ -69,14 +69,19 @@ def jaxspec_minimize(
 
 
 def optax_lbfgs(
-    fun: Objective, x0: Params, args: tuple[Any, ...], tol: float, max_steps: int = MAX_STEPS
+    fun: Objective,
+    x0: Params,
+    args: tuple[Any, ...],
+    tol: float,
+    max_steps: int = MAX_STEPS,
+    make: Callable[[], Any] = optax.lbfgs,
 ) -> Outcome:
     """``optax.lbfgs()`` in one while loop that reuses the line search's value and gradient."""
 
     def loss(params: Params) -> jax.Array:
         return fun(params, *args)
 
-    optimizer = optax.lbfgs()
+    optimizer = make()
     value_and_grad = optax.value_and_grad_from_state(loss)
 
     def grad_norm(state: optax.OptState) -> jax.Array:

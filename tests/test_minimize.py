@@ -253,16 +253,16 @@ def test_features_in_many_different_units_are_rescaled(columns, spread, dtype):
 
 
 def test_products_that_share_no_work_take_no_room_for_a_block():
-    def loss(x, points):
-        return jnp.sum(jnp.cosh(points - x)) / points.size
+    def loss(centres, points):
+        return -jnp.mean(jax.nn.logsumexp(-jnp.sum((points[:, None] - centres) ** 2, 2), 1))
 
-    def room(chunk_size):
-        solver = jaxspec.spectral_gd(loss, 32, damping=1.0, chunk_size=chunk_size)
+    def step(chunk_size):
+        solver = jaxspec.spectral_gd(loss, 40, damping=1.0, chunk_size=chunk_size)
         run = jax.jit(lambda x, points: solver.update(solver.init(x, points), x, points)[0])
-        program = run.lower(np.zeros(32), points).compile()
-        expected = np.sinh(points).sum(0) / (np.cosh(points).sum(0) + points.size)
-        np.testing.assert_allclose(program(np.zeros(32), points), expected)
-        return program.memory_analysis().temp_size_in_bytes
+        program = run.lower(points[:8], points).compile()
+        return program(points[:8], points), program.memory_analysis().temp_size_in_bytes
 
-    points = np.random.default_rng(0).normal(size=(4000, 32))
-    assert room(None) < room(32) / 4
+    points = np.random.default_rng(0).normal(size=(4000, 5))
+    (whole, much), (default, little) = step(40), step(None)
+    np.testing.assert_allclose(default, whole, atol=1e-12)
+    assert little < much / 3

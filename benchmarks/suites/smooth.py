@@ -1,5 +1,6 @@
 """Wall-clock time on the main list of smooth problems, in float64, against every peer."""
 
+import jaxspec
 from benchmarks import judge, peers, plots, report
 from benchmarks.estimators import SKLEARN, scikit_learn
 from benchmarks.options import Options
@@ -8,6 +9,7 @@ from benchmarks.problems import PROBLEMS
 NOTES = (
     "Float64, until |∇f| ≤ 1e-6·min(1, |∇f(x0)|), with 1e-3 for the network and 1e-4 for the "
     f"quadratic, or {peers.MAX_STEPS} steps. optax and optimistix run L-BFGS, scipy is L-BFGS-B, "
+    "drop-in is jaxspec.optimizers.lbfgs in the loop written for optax, "
     f"and sklearn is newton-cholesky (newton-cg on softmax). {judge.RULES}"
 )
 
@@ -27,6 +29,7 @@ def run(options: Options) -> None:
     solvers = {
         **peers.main_solvers(),
         "optimistix": peers.jitted(peers.optimistix_lbfgs),
+        "drop-in": peers.jitted(peers.optax_lbfgs, make=jaxspec.optimizers.lbfgs),
         "trust-ncg": peers.scipy_trust_ncg,
     }
     rows = {
