@@ -259,10 +259,11 @@ def test_products_that_share_no_work_take_no_room_for_a_block():
     def step(chunk_size):
         solver = jaxspec.spectral_gd(loss, 40, damping=1.0, chunk_size=chunk_size)
         run = jax.jit(lambda x, points: solver.update(solver.init(x, points), x, points)[0])
-        program = run.lower(points[:8], points).compile()
-        return program(points[:8], points), program.memory_analysis().temp_size_in_bytes
+        # Read from the trace, since whether XLA fuses the block away depends on its version.
+        program = str(run.trace(points[:8], points).jaxpr)
+        return run(points[:8], points), "f64[40,4000,8,5]" in program
 
     points = np.random.default_rng(0).normal(size=(4000, 5))
-    (whole, much), (default, little) = step(40), step(None)
+    (whole, as_block), (default, default_as_block) = step(40), step(None)
     np.testing.assert_allclose(default, whole, atol=1e-12)
-    assert little < much / 3
+    assert as_block and not default_as_block
