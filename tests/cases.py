@@ -1,5 +1,7 @@
 """Objectives and dense references that several test files share, so their programs are too."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,6 +77,22 @@ def regression(rows=60, columns=12, seed=0):
 def flat(tree):
     with jax.numpy_dtype_promotion("standard"):
         return np.asarray(ravel_pytree(tree)[0])
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yield a list of the programs that XLA compiles in the block."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def assert_identical(first, second):

@@ -8,6 +8,7 @@ from cases import (
     SOLVERS,
     assert_identical,
     classification,
+    compilations,
     flat,
     least_squares,
     logistic,
@@ -157,17 +158,15 @@ def test_update_notices_other_params():
 
 
 def test_new_data_does_not_compile_again_and_is_not_baked_in():
-    traces = []
-
     def loss(x, features, labels, l2, name):
-        traces.append(name)
+        assert isinstance(l2, jax.core.Tracer) and isinstance(name, str)
         return logistic(x, features, labels, l2)
 
     jaxspec.minimize(loss, ZERO, (*ARGS, "first"), tol=1e-8)
-    traces.clear()
     other = (*classification(seed=1), 0.5)
-    result = jaxspec.minimize(loss, ZERO + 1, (*other, "first"), tol=1e-9, max_steps=99)
-    assert not traces
+    with compilations() as compiled:
+        result = jaxspec.minimize(loss, ZERO + 1, (*other, "second"), tol=1e-9, max_steps=99)
+    assert not compiled
     np.testing.assert_allclose(result.params, reference(*other), atol=1e-8)
     assert repr(result).splitlines()[1].strip().startswith("CONVERGED")
 

@@ -262,7 +262,7 @@ def test_sparse_batches_are_weighted_by_rows():
     assert_allclose(hessian_spectrum(squares, np.ones(2), batches=batches), exact)
 
 
-def test_a_long_sequence_is_neither_unrolled_nor_traced_again():
+def test_a_long_sequence_is_traced_once():
     traces = []
 
     def fun(x, features, number):
@@ -276,8 +276,7 @@ def test_a_long_sequence_is_neither_unrolled_nor_traced_again():
         assert_allclose(values, np.mean((shift + np.arange(length)) ** 2))
         return len(traces) - before
 
-    assert count(2, 0.0) == count(50, 0.0) > 0
-    assert count(50, 1.0) == 0
+    assert count(2, 0.0) == count(50, 0.0) == count(50, 1.0) == 1
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

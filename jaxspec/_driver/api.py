@@ -6,17 +6,20 @@ from typing import Any
 
 import chex
 import jax
+import jax.numpy as jnp
 
 from jaxspec import _checks
 from jaxspec._driver import batching, implicit, loop
 from jaxspec._driver.result import Result
-from jaxspec._objective.objective import check_args, split_output
+from jaxspec._objective import masks
+from jaxspec._objective.masks import Masks
+from jaxspec._objective.objective import check_args
 from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params, Space, as_params
+from jaxspec._objective.space import Params, Space
 from jaxspec._solvers.lbfgs import spectral_lbfgs
-from jaxspec._solvers.solver import Solver, State, check_state, traced_ints
+from jaxspec._solvers.solver import Solver, State, check_is_state, load_state, store_state
 from jaxspec._step.term import Term
-from jaxspec._tracing import compiled, hoist
+from jaxspec._tracing import compiled, hoist, split_data
 
 _MAX_STEPS = 5000
 
@@ -41,7 +44,7 @@ def minimize(
 
     Args:
         fun: The objective. It returns a scalar.
-        x0: The start: any pytree of numbers.
+        x0: The start: any pytree of numbers. Boolean leaves are held fixed.
         args: The objective's data, as in `solve`.
         tol: The bound on the gradient's Euclidean norm, as in `solve`.
         max_steps: The limit on steps.
@@ -85,10 +88,11 @@ def solve(
 
     Args:
         solver: From `spectral_gd` or `spectral_lbfgs`.
-        x0: The start: any pytree of numbers. Integers become floats.
-        args: The objective's data. New arrays and floats reuse the compiled loop. Any other leaf,
-            such as an int or a string, is part of the program. So is whatever the objective reads
-            from outside its arguments, as with `jax.jit`.
+        x0: The start: any pytree of numbers. Integers become floats, and boolean leaves are held
+            fixed.
+        args: The objective's data. Arrays and floats are traced, and any other leaf, such as an
+            int or a string, stays a Python value. The objective is traced at each call, and the
+            compiled loop is reused if only its arrays and floats have changed.
         tol: The bound on the Euclidean norm of the gradient, or of F′ with a prox. None means
             1e-8 · min(1, |∇f(x0)|) in float64 and 1e-5 times the same otherwise, or the gradient's
             measured rounding error where that keeps the solver from getting so far.
@@ -106,24 +110,42 @@ def solve(
     if tol is not None:
         tol = _checks.nonnegative("tol", tol, finite=False)
     options = tol, limit, bool(history), bool(progress)
-    return _solve(solver, traced_ints(x0), check_args(args), state, *options)
+    args, (free, fixed), aux = check_args(args), masks.split(x0), _Aux()
+    if state is not None:
+        check_is_state(state)
+    solver, data = solver._snapshot(free, fixed, args, aux.arrays if solver._has_aux else None)
+    result = _solve(solver, free, fixed, data, state, *options)
+    return dataclasses.replace(
+        result, params=masks.merge(result.params, fixed), aux=aux.rebuild(result.aux)
+    )
+
+
+class _Aux:
+    """Carries the structure of aux, and its leaves that are not numbers, around the loop."""
+
+    def __init__(self) -> None:
+        self.rebuild: Callable[[Any], Any] = lambda arrays: None
+
+    def arrays(self, aux: Any) -> list[Any]:
+        aux = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, int) else leaf, aux)
+        arrays, self.rebuild = split_data(aux)
+        return arrays
 
 
 @compiled
 def _solve(
     solver: Solver,
     x0: Params,
-    args: tuple[Any, ...],
-    state: State,
+    fixed: Masks,
+    data: list[Any],
+    given: State,
     tol: Any,
     max_steps: Any,
     history: bool,
     progress: bool,
 ) -> Result:
-    x0, method = as_params(x0), solver._method
-    space = Space.of(x0)
-    if state is not None:
-        state = check_state(method, state, space.encode(x0), solver._prox is not None)
+    method, space, args = solver._method, Space.of(x0), (fixed, data)
+    state = None if given is None else load_state(solver, given, x0, fixed)[0]
     space = space.packed_if_faster()
     problem = solver._problem(space, args)
     x = space.encode(x0)
@@ -136,6 +158,6 @@ def _solve(
     result = run(jax.lax.stop_gradient(arrays))
     x, value = implicit.attach(problem, solver._hvp, result.params, result.value)
     params = space.decode(x)
-    aux = split_output(solver._fun(params, *args), True)[1] if solver._has_aux else None
-    state = space.unpack(result.state)
+    aux = solver._fun(params, *args)[1] if solver._has_aux else None
+    state = store_state(solver, space.unpack(result.state), x0, fixed, given)
     return dataclasses.replace(result, params=params, value=value, aux=aux, state=state)

@@ -25,19 +25,28 @@ def _is_packed(node: Any) -> bool:
 
 
 def as_params(params: Params) -> Params:
-    """Return the params as floating arrays. Integers are converted, and floats keep their dtype."""
+    """Return the params as arrays. Integers become floats, and other leaves keep their dtype."""
 
     def convert(path: Any, leaf: Any) -> jax.Array:
+        if isinstance(leaf, jax.Array) and _is_kept(leaf.dtype) and not jax.typeof(leaf).weak_type:
+            return leaf
+        if isinstance(leaf, int) and not isinstance(leaf, bool):
+            leaf = float(leaf)  # It may be too large for an integer dtype.
         try:
-            dtype = jnp.asarray(None if isinstance(leaf, str) else leaf).dtype
+            # A copy, since the user may change a NumPy array while the solve still runs.
+            array = jnp.array(None if isinstance(leaf, str) else leaf)
         except (TypeError, ValueError):
             raise TypeError(
                 f"params{jax.tree_util.keystr(path)} is {leaf!r}, not an array of numbers. Pass "
                 "only the trainable arrays (see equinox.partition or flax.nnx.split)."
             ) from None
-        return jnp.asarray(leaf, dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
+        return jnp.asarray(array, array.dtype if _is_kept(array.dtype) else float)
 
     return jax.tree.map_with_path(convert, params)
+
+
+def _is_kept(dtype: Any) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.inexact) or jnp.issubdtype(dtype, jnp.bool))
 
 
 def _is_complex(leaf: Any) -> bool:
@@ -59,7 +68,7 @@ class Space:
 
     @classmethod
     def of(cls, params: Params) -> "Space":
-        """Return the space of params that went through `as_params`."""
+        """Return the space of params whose leaves are floating arrays."""
         leaves, treedef = jax.tree.flatten(params)
         return cls(treedef, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
 

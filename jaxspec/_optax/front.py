@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import optax
 
 from jaxspec import _checks
+from jaxspec._linalg import lanes
 from jaxspec._linalg.vector import Vector
+from jaxspec._objective import masks, snapshot
+from jaxspec._objective.masks import Masks
 from jaxspec._objective.objective import Objective, check_options, split_output
 from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params, Space, as_params
-from jaxspec._optax.program import capture
+from jaxspec._objective.space import Params, Space
+from jaxspec._solvers import stored
 from jaxspec._step.problem import Problem
-from jaxspec._tracing import compiled
+from jaxspec._tracing import capture, compiled
 
 ValueFn = Callable[..., Any]
 
@@ -33,8 +36,8 @@ class Call(NamedTuple):
 class Method(Protocol):
     """A transformation of vectors, and its options."""
 
-    def init(self, space: Space, x: Vector) -> Any:
-        """Return the first state."""
+    def init(self, space: Space, x: Vector, like: Any = None) -> Any:
+        """Return the first state, with the count of `like` and its sizes that are left open."""
 
     def update(self, call: Call, state: Any) -> tuple[Vector, Any]:
         """Return the new updates and state."""
@@ -48,7 +51,8 @@ def transformation(
     chunk_size = check_options(_no_objective, hvp, chunk_size)
 
     def init(params: Params) -> Any:
-        return _init(method, as_params(params))
+        # No schedule shapes the first state, and the cache must hold none.
+        return _init(_map_schedules(lambda _: _no_schedule, method), *masks.split(params))
 
     def update(
         updates: Params,
@@ -65,21 +69,54 @@ def transformation(
                 "`params` is missing, and curvature is measured there. "
                 "Call tx.update(grads, opt_state, params, value_fn=loss)."
             )
-        params = as_params(params)
-        if Space.of(params).size == 0:
+        free, fixed = masks.split(params)
+        if Space.of(free).size == 0:
             return updates, state
         value_fn = default if value_fn is None else _check_value_fn(value_fn)
-        fun = _no_objective if value_fn is None else _loss(_bind("value_fn", value_fn, 1, extras))
-        product = _bind("hvp", hvp, 2, extras) if callable(hvp) else hvp
-        arrays = updates, state, params, value, grad
+        loss = _no_objective if value_fn is None else _loss(_bind("value_fn", value_fn, 1, extras))
+
+        def fun(free: Params, fixed: Masks) -> jax.Array:
+            return loss(masks.merge(free, fixed))
+
+        product = snapshot.free_product(_bind("hvp", hvp, 2, extras)) if callable(hvp) else hvp
+        grad = None if grad is None else masks.drop(grad, fixed)
+        arrays = masks.drop(updates, fixed), state, free, fixed, value, grad
         if _checks.is_traced((arrays, extras)):
-            return _update(method, fun, product, chunk_size, *arrays)
-        fun = fun if value_fn is None else capture(fun, params, differentiated=True)
-        product = capture(product, params, params) if callable(product) else product
-        run = _update if _checks.is_traced((fun, product)) else compiled(_update)
-        return run(method, fun, product, chunk_size, *arrays)
+            updates, state = _update(method, fun, product, chunk_size, *arrays)
+        else:
+            count = jax.ShapeDtypeStruct((), jnp.int32)
+            updates, state = compiled(_update)(
+                _map_schedules(lambda schedule: capture(schedule, count), method),
+                _no_objective if value_fn is None else capture(fun, free, fixed),
+                capture(product, free, free, fixed) if callable(product) else product,
+                chunk_size,
+                *arrays,
+            )
+        return masks.merge(updates, fixed, jnp.zeros_like), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def around_masks(stage: optax.GradientTransformation) -> optax.GradientTransformation:
+    """Return a stage of optax's that sees zeros for a boolean leaf, and leaves that leaf alone."""
+
+    def init(params: Params) -> Any:
+        return stage.init(masks.merge(params, masks.find(params), masks.zeros))
+
+    def update(updates: Params, state: Any, params: Params = None) -> tuple[Params, Any]:
+        fixed = masks.find(params)
+        updates, state = stage.update(masks.merge(updates, fixed, masks.zeros), state, params)
+        return masks.merge(updates, fixed, jnp.zeros_like), state
+
+    return optax.GradientTransformation(init, update)
+
+
+def _map_schedules(change: Callable[[Any], Any], method: Method) -> Method:
+    return jax.tree.map(lambda x: change(x) if callable(x) else x, method, is_leaf=callable)
+
+
+def _no_schedule(count: jax.Array) -> float:
+    return 0.0
 
 
 def check_schedule(name: str, option: Any, *, strict: bool = False) -> Any:
@@ -102,7 +139,7 @@ def _check_value_fn(value_fn: Any) -> Any:
     return value_fn
 
 
-def _no_objective(params: Params) -> Any:
+def _no_objective(params: Params, fixed: Masks = None) -> Any:
     raise TypeError(
         "`value_fn` is missing, and curvature comes from the loss itself. Call\n"
         "    tx.update(grads, opt_state, params, value_fn=lambda p: loss(p, batch))\n"
@@ -166,10 +203,13 @@ class _StandIn(NamedTuple):
 
 
 @compiled
-def _init(method: Method, params: Params) -> Any:
+def _init(method: Method, params: Params, fixed: Masks = None) -> Any:
     space = Space.of(params)
     if space.size:
-        return method.init(space, space.encode(params))
+        state = method.init(space, space.encode(params))
+        if fixed is None:
+            return state
+        return stored.widen(state, method.init(*stored.encode(params, fixed), state))
 
     # optax.tree_map_params finds the params in a state by calling `init` on a tree with no leaves.
     def is_stand_in(node: Any) -> bool:
@@ -185,15 +225,18 @@ def _check_like(name: str, tree: Params, params: Params) -> None:
         raise ValueError(f"`{name}` must have the params' shapes {shapes[1]}, got {shapes[0]}.")
 
 
-def _check_state(method: Method, state: Any, params: Params) -> Any:
+def _check_state(method: Method, state: Any, params: Params, fixed: Masks) -> Any:
     """Return the state as JAX arrays if `init` could have made it."""
-    expected = jax.eval_shape(lambda: _init(method, params))
+    space = Space.of(params)
+    expected = jax.eval_shape(lambda: method.init(space, space.encode(params)))
     if type(state) is not type(expected):
         raise TypeError(
             f"`state` must be a {type(expected).__name__}, got {type(state).__name__}. "
             "The order of the arguments is update(grads, opt_state, params)."
         )
     state = jax.tree.map(jnp.asarray, state)
+    if fixed is not None:
+        expected = jax.eval_shape(lambda: method.init(*stored.encode(params, fixed), state))
     if len({_layout(state), _layout(expected)}) > 1:
         raise ValueError("`state` was made for other params, or with other options such as `rank`.")
     return state
@@ -222,10 +265,17 @@ def _update(
     updates: Params,
     state: Any,
     params: Params,
+    fixed: Masks,
     value: Any,
     grad: Params,
 ) -> tuple[Params, Any]:
-    state, space = _check_state(method, state, params), Space.of(params)
+    given, space = _check_state(method, state, params, fixed), Space.of(params)
+    state, x = given, space.encode(params)
+    if fixed is not None:
+        blank = method.init(space, x, given)
+        state, trained = stored.narrow(given, blank)
+        # A basis that reached into the masks is no longer orthonormal without them.
+        state = lanes.select(trained, blank, state)
     _check_like("updates", updates, params)
     if grad is not None:
         _check_like("grad", grad, params)
@@ -234,7 +284,7 @@ def _update(
         if jnp.size(value) != 1:
             raise ValueError(f"`value` must be the scalar loss, got shape {jnp.shape(value)}.")
         value = jnp.asarray(value, space.dtype).reshape(())
-    problem = Problem(Objective(fun, space, hvp=hvp, chunk_size=chunk_size))
-    call = Call(problem, space.encode(params), space.encode(updates), value, grad)
+    problem = Problem(Objective(fun, space, (fixed,), hvp=hvp, chunk_size=chunk_size))
+    call = Call(problem, x, space.encode(updates), value, grad)
     direction, state = method.update(call, state)
-    return space.decode(direction), state
+    return space.decode(direction), state if fixed is None else stored.widen(state, given)

@@ -39,10 +39,12 @@ class LBFGS(NamedTuple):
     solver: SpectralLBFGS
     learning_rate: Any
 
-    def init(self, space: Space, x: Vector) -> LBFGSState:
+    def init(self, space: Space, x: Vector, like: Any = None) -> LBFGSState:
         unknown, zeros = jnp.full((), jnp.inf, space.dtype), vector.zeros_like(x)
         point = point_from(x, unknown, zeros)
-        solver = self.solver.init(point, None)._replace(point=None)
+        solver = self.solver.init(point, None, like and like.solver)._replace(point=None)
+        if like is not None:
+            solver = solver._replace(tally=like.solver.tally)
         info = LinesearchInfo(jnp.int32(0))
         return LBFGSState(unknown, space.decode(zeros), info, point.noise, solver)
 

@@ -39,9 +39,10 @@ class AveragedSpectral(NamedTuple):
     decay: Any
     seed: Any
 
-    def init(self, space: Space, x: Vector) -> AveragedSpectralState:
+    def init(self, space: Space, x: Vector, like: Any = None) -> AveragedSpectralState:
         basis = power.init(x, min(self.rank + 1, space.size), self.seed)
-        return AveragedSpectralState(jnp.int32(0), basis, jnp.int32(0), jnp.zeros((), space.dtype))
+        count = jnp.int32(0) if like is None else like.count
+        return AveragedSpectralState(count, basis, jnp.int32(0), jnp.zeros((), space.dtype))
 
     def update(self, call: Call, state: AveragedSpectralState) -> tuple[Vector, Any]:
         state = self._refresh(call, state)
@@ -136,9 +137,9 @@ def sgd(
         average = optax.chain(optax.trace(momentum, nesterov), optax.scale(1 - momentum))
     # Momentum comes first, so that a step taken under old curvature does not outlive it.
     return optax.chain(
-        average,
+        front.around_masks(average),
         front.transformation(method, value_fn, hvp, chunk_size),
-        optax.scale_by_learning_rate(learning_rate),
+        front.around_masks(optax.scale_by_learning_rate(learning_rate)),
     )
 
 

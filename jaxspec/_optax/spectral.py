@@ -42,8 +42,8 @@ class ScaleBySpectral(NamedTuple):
     seed: Any
     undamped: bool
 
-    def init(self, space: Space, x: Vector) -> ScaleBySpectralState:
-        if self.undamped and self.rank < space.size:
+    def init(self, space: Space, x: Vector, like: Any = None) -> ScaleBySpectralState:
+        if like is None and self.undamped and self.rank < space.size:
             raise ValueError(
                 f"`damping` of zero leaves H + αI singular unless `rank` is {space.size}, the "
                 "number of params. Give a positive number, or None for an estimate."
@@ -51,7 +51,7 @@ class ScaleBySpectral(NamedTuple):
         # One pair more tells where the rest of the spectrum begins.
         rank, zero = min(self.rank + (self.damping is None), space.size), jnp.zeros((), space.dtype)
         return ScaleBySpectralState(
-            count=jnp.int32(0),
+            count=jnp.int32(0) if like is None else like.count,
             basis=power.init(x, rank, self.seed) if rank else None,
             warm=jnp.array(False),
             damping=zero,
@@ -96,7 +96,7 @@ class ScaleBySpectral(NamedTuple):
     ) -> jax.Array:
         dtype = state.damping.dtype
         if callable(self.damping):
-            damping = jnp.asarray(_checks.nonnegative("damping", self.damping(state.count)), dtype)
+            damping = jnp.asarray(self.damping(state.count), dtype)
         else:
             assert self.damping is not None
             gradient = call.updates if call.gradient is None else call.gradient
@@ -122,6 +122,10 @@ def _search(
         jnp.where(point.finite, step.damping, state.damping),
         state._replace(estimates=step.estimates, noise=step.point.noise),
     )
+
+
+def _checked(schedule: optax.Schedule) -> optax.Schedule:
+    return lambda count: _checks.nonnegative("damping", schedule(count))
 
 
 def scale_by_spectral(
@@ -165,7 +169,7 @@ def scale_by_spectral(
     """
     undamped = isinstance(damping, numbers.Real) and damping == 0
     if callable(damping):
-        front.check_schedule("damping", damping)
+        damping = _checked(front.check_schedule("damping", damping))
     elif damping is not None:
         damping = damping_rules.as_rule(damping)
     schedule = power.Schedule(power_steps, warmup_steps, refresh_every, power_tol).checked()

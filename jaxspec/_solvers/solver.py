@@ -9,13 +9,16 @@ import jax.numpy as jnp
 
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
+from jaxspec._objective import masks, snapshot
+from jaxspec._objective.masks import Masks
 from jaxspec._objective.objective import Objective, check_options
 from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params, Space, as_params
-from jaxspec._step import term
+from jaxspec._objective.space import Params, Space
+from jaxspec._solvers import stored
+from jaxspec._step import operators, term
 from jaxspec._step.problem import Point, Problem
 from jaxspec._step.term import Term
-from jaxspec._tracing import compiled
+from jaxspec._tracing import capture, compiled, split_data
 
 # A NamedTuple with at least the fields `tally`, `point` and `damping`.
 State: TypeAlias = Any
@@ -80,17 +83,41 @@ class Solver:
 
     def init(self, params: Params, *args: Any) -> State:
         """Return the first state, for `fun(params, *args)`."""
-        return _init(self, traced_ints(params), args)
+        free, fixed = masks.split(params)
+        solver, data = self._snapshot(free, fixed, args)
+        return _init(solver, free, fixed, data)
 
     def update(self, state: State, params: Params, *args: Any) -> tuple[Params, State]:
         """Take one step, and return the new params and state.
 
         If `params` are not those last returned, the objective is evaluated at them first.
         """
-        return _update(self, state, traced_ints(params), args)
+        check_is_state(state)
+        free, fixed = masks.split(params)
+        solver, data = self._snapshot(free, fixed, args)
+        free, state = _update(solver, state, free, fixed, data)
+        return masks.merge(free, fixed), state
 
     def __iter__(self) -> Iterator[Callable[..., Any]]:
         return iter((self.init, self.update))
+
+    def _snapshot(
+        self,
+        free: Params,
+        fixed: Masks,
+        args: tuple[Any, ...],
+        keep_aux: Callable[[Any], Any] | None = None,
+    ) -> tuple["Solver", list[Any]]:
+        """Return this solver with the user's functions as they are now, and the data for them.
+
+        Its objective is `fun(free, fixed, data)`, and has an aux only with `keep_aux`.
+        """
+        now = snapshot.take(self._fun, self._hvp, free, fixed, args, self._has_aux, keep_aux)
+        prox = None if self._prox is None else _capture_term(self._prox, free, fixed)
+        solver = dataclasses.replace(
+            self, _fun=now.fun, _hvp=now.hvp, _prox=prox, _has_aux=keep_aux is not None
+        )
+        return solver, now.data
 
     def _problem(self, space: Space, args: tuple[Any, ...]) -> Problem:
         bound = None if self._prox is None else term.bind(self._prox, space)
@@ -114,22 +141,50 @@ def make_solver(
     return Solver(method, fun, term.check(prox), bool(has_aux), hvp, chunk_size)
 
 
-def traced_ints(params: Params) -> Params:
-    """Return the params with Python ints as floats, lest each new start compile again."""
-    return jax.tree.map(lambda leaf: float(leaf) if isinstance(leaf, int) else leaf, params)
+def _capture_term(own: Term, free: Params, fixed: Masks) -> Term:
+    """Return a term of the free params, with any functions of the user's as they are now."""
+    if getattr(own._prox, "__module__", None) == operators.__name__:
+        return own
+    space = Space.of(free)
+    term.bind(own, space)  # It refuses dtypes on which the functions would fail less clearly.
+    data, rebuild = split_data(own._args)
+
+    def prox(free: Params, step: jax.Array, fixed: Masks, data: list[Any]) -> Params:
+        return masks.drop(own._prox(masks.merge(free, fixed), step, *rebuild(data)), fixed)
+
+    def value(free: Params, fixed: Masks, data: list[Any]) -> Any:
+        return own._value(masks.merge(free, fixed), *rebuild(data))
+
+    step = jax.ShapeDtypeStruct((), space.dtype)
+    functions = capture(prox, free, step, fixed, data), capture(value, free, fixed, data)
+    return dataclasses.replace(
+        own, _args=(*functions, fixed, data), _prox=_captured_prox, _value=_captured_value
+    )
 
 
-def check_state(method: Method, state: State, x: Vector, has_prox: bool) -> State:
-    """Return the state as JAX arrays if the method could have made it for this vector."""
+def _captured_prox(free: Params, step: jax.Array, prox: Any, value: Any, *args: Any) -> Params:
+    return prox(free, step, *args)
 
-    def describe(tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
 
+def _captured_value(free: Params, prox: Any, value: Any, *args: Any) -> Any:
+    return value(free, *args)
+
+
+def check_is_state(state: State) -> None:
+    """Refuse what is no solver's state."""
     if not isinstance(getattr(state, "point", None), Point):
         raise TypeError(
             f"`state` must come from a solver's init or update, or a Result; got "
             f"{type(state).__name__}. The order of the arguments is update(state, params, *args)."
         )
+
+
+def _check_state(method: Method, state: State, x: Vector, has_prox: bool) -> State:
+    """Return the state as JAX arrays if the method could have made it for this vector."""
+
+    def describe(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
+
     state = jax.tree.map(jnp.asarray, state)
     if describe(state.point.x) != describe(x):
         raise ValueError(
@@ -143,6 +198,44 @@ def check_state(method: Method, state: State, x: Vector, has_prox: bool) -> Stat
     return state
 
 
+def _blank(method: Method, x: Vector, has_prox: bool, like: State) -> State:
+    """Return a first state for this vector, at a point where nothing is known."""
+    zero, zeros = jnp.zeros((), vector.dtype(x)), vector.zeros_like(x)
+    return method.init(Point(x, zero, zeros, zeros if has_prox else None, zero, zero), None, like)
+
+
+def load_state(solver: Solver, state: State, free: Params, fixed: Masks) -> tuple[State, Any]:
+    """Return a checked state for the free params, and whether it was made with other masks."""
+    method, has_prox = solver._method, solver._prox is not None
+    x = stored.encode(free, fixed)[1]
+    state = _check_state(method, state, x, has_prox)
+    if fixed is None:
+        return state, False
+    blank = _blank(method, Space.of(free).encode(free), has_prox, state)
+    position = masks.drop(state.point.x, fixed)
+    changed = ~vector.equal(state.point.x, _with_masks(position, fixed, vector.dtype(x)))
+    state, trained = stored.narrow(state._replace(point=state.point._replace(x=position)), blank)
+    # A basis that reached into the masks is no longer orthonormal without them.
+    blank = blank._replace(tally=state.tally, point=state.point)
+    return lanes.select(trained, blank, state), changed | trained
+
+
+def store_state(solver: Solver, state: State, free: Params, fixed: Masks, like: State) -> State:
+    """Undo `load_state`. `like` is the state that was loaded, if any."""
+    if fixed is None:
+        return state
+    space, x = stored.encode(free, fixed)
+    like = state if like is None else like
+    state = stored.widen(state, _blank(solver._method, x, solver._prox is not None, like))
+    # The point names its masks, so that `update` can tell when they change.
+    position = _with_masks(state.point.x, fixed, space.dtype)
+    return state._replace(point=state.point._replace(x=position))
+
+
+def _with_masks(x: Vector, fixed: Masks, dtype: Any) -> Vector:
+    return masks.merge(x, fixed, lambda mask: mask.astype(dtype) if mask.size else None)
+
+
 def restart(state: State, point: Point) -> State:
     """Return the state moved to a newly evaluated point. What it has learnt is kept."""
     tally = state.tally._replace(num_grads=state.tally.num_grads + 1, failures=jnp.int32(0))
@@ -150,23 +243,22 @@ def restart(state: State, point: Point) -> State:
 
 
 @compiled
-def _init(solver: Solver, params: Params, args: tuple[Any, ...]) -> State:
-    params = as_params(params)
-    space = Space.of(params)
-    problem = solver._problem(space, args)
-    return solver._method.init(problem.start(space.encode(params)), problem.objective)
+def _init(solver: Solver, free: Params, fixed: Masks, data: list[Any]) -> State:
+    space = Space.of(free)
+    problem = solver._problem(space, (fixed, data))
+    state = solver._method.init(problem.start(space.encode(free)), problem.objective)
+    return store_state(solver, state, free, fixed, None)
 
 
 @compiled
 def _update(
-    solver: Solver, state: State, params: Params, args: tuple[Any, ...]
+    solver: Solver, given: State, free: Params, fixed: Masks, data: list[Any]
 ) -> tuple[Params, State]:
-    params = as_params(params)
-    space, method = Space.of(params), solver._method
-    problem, x = solver._problem(space, args), space.encode(params)
-    state = check_state(method, state, x, problem.term is not None)
-    moved = ~vector.equal(x, state.point.x)
+    space = Space.of(free)
+    problem, x = solver._problem(space, (fixed, data)), space.encode(free)
+    state, other_masks = load_state(solver, given, free, fixed)
+    moved = ~vector.equal(x, state.point.x) | other_masks
     point = lanes.when(moved, lambda _: problem.start(x), state.point)
     state = lanes.select(moved, restart(state, point), state)
-    state = method.step(problem, state, point.finite)
-    return space.decode(state.point.x), state
+    state = solver._method.step(problem, state, point.finite)
+    return space.decode(state.point.x), store_state(solver, state, free, fixed, given)

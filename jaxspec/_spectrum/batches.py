@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspec._tracing import is_data
+
 Batches: TypeAlias = Iterable[tuple[Any, ...]]
 
 
@@ -22,6 +24,16 @@ class Group(NamedTuple):
         """Return the arguments that go with one row of `stacked`."""
         pairs = zip(self.shared, row, strict=True)
         return self.treedef.unflatten(shared if own is None else own for shared, own in pairs)
+
+    def first(self) -> tuple[Any, ...]:
+        """Return the arguments of the first batch."""
+        return self.batch(jax.tree.map(lambda leaf: leaf[0], self.stacked))
+
+    def of_data(self) -> "Group":
+        """Return the group whose batches are flat tuples of these batches' arrays and floats."""
+        kept = [i for i, leaf in enumerate(self.shared) if leaf is None or is_data(leaf)]
+        shared, stacked = ([leaves[i] for i in kept] for leaves in (self.shared, self.stacked))
+        return Group(jax.tree.structure(tuple(kept)), shared, stacked, self.weight)
 
 
 def group(batches: Batches | None) -> list[Group]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxspec import _checks
 from jaxspec._linalg import block
 from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params, Space
+from jaxspec._objective.space import Params
 from jaxspec._spectrum.batches import Batches
 from jaxspec._spectrum.hessian import Hessian, Request
 from jaxspec._tracing import compiled
@@ -38,7 +38,8 @@ def hessian_spectrum(
 
     Args:
         fun: The objective. It returns a scalar.
-        params: The point: any pytree of numbers. A complex number counts as two real ones.
+        params: The point: any pytree of numbers. A complex number counts as two real ones,
+            and a boolean as none.
         args: The objective's data.
         batches: Argument tuples to average the Hessian over, as in `top_eigenpairs`.
         has_aux: Whether `fun` returns `(loss, aux)`.
@@ -48,7 +49,8 @@ def hessian_spectrum(
     Returns:
         The n eigenvalues. All are NaN if any entry of the Hessian is not finite.
     """
-    return _spectrum(_small(Request.checked(fun, params, args, batches, has_aux, hvp, chunk_size)))
+    request = Request.checked(fun, params, args, batches, has_aux, hvp, chunk_size, _check_size)
+    return _spectrum(request)
 
 
 def grade(
@@ -69,7 +71,8 @@ def grade(
 
     Args:
         fun: The objective. It returns a scalar.
-        params: The point: any pytree of numbers. A complex number counts as two real ones.
+        params: The point: any pytree of numbers. A complex number counts as two real ones,
+            and a boolean as none.
         args: The objective's data.
         tol: Eigenvalues down to −tol · max|λ| count as zero. None means the products' rounding
             error: 7e-15 in float64 and 4e-6 in float32.
@@ -83,17 +86,16 @@ def grade(
     """
     if tol is not None:
         tol = _checks.nonnegative("tol", tol)
-    request = Request.checked(fun, params, args, batches, has_aux, hvp, chunk_size)
-    return _grade(_small(request), tol)
+    request = Request.checked(fun, params, args, batches, has_aux, hvp, chunk_size, _check_size)
+    return _grade(request, tol)
 
 
-def _small(request: Request) -> Request:
-    if (size := Space.of(request.params).size) > MAX_SIZE:
+def _check_size(size: int) -> None:
+    if size > MAX_SIZE:
         raise ValueError(
             f"`params` holds {size:,} numbers, and the dense Hessian is limited to {MAX_SIZE:,}. "
             "Use jaxspec.spectral_density for the whole spectrum, or jaxspec.top_eigenpairs."
         )
-    return request
 
 
 def _eigenvalues(hessian: Hessian) -> jax.Array:

@@ -87,7 +87,8 @@ def spectral_density(
 
     Args:
         fun: The objective. It returns a scalar.
-        params: The point: any pytree of numbers. A complex number counts as two real ones.
+        params: The point: any pytree of numbers. A complex number counts as two real ones,
+            and a boolean as none.
         args: The objective's data.
         num_steps: Products, and so nodes, for each probe; at most n are used. More resolve finer
             detail.

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxspec import _checks
 from jaxspec._linalg import block, krylov
+from jaxspec._objective import masks
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params
 from jaxspec._spectrum.batches import Batches
@@ -45,7 +46,7 @@ class Eigenpairs:
     Attributes:
         values: The eigenvalues λ, descending.
         vectors: Orthonormal eigenvectors v: the params' pytree with a leading axis on each leaf,
-            in float32 or float64 (or their complex types).
+            in float32 or float64 (or their complex types). They are zero on a boolean leaf.
         residuals: |Hv − λv| for each pair. The Hessian has an eigenvalue that close to λ.
         converged: Whether every pair met `tol` and the search for repeated values ended.
         status: A `Status` code.
@@ -87,7 +88,8 @@ def top_eigenpairs(
 
     Args:
         fun: The objective. It returns a scalar.
-        params: The point: any pytree of numbers. A complex number counts as two real ones.
+        params: The point: any pytree of numbers. A complex number counts as two real ones,
+            and a boolean as none.
         rank: How many pairs. A rank above the number of parameters gives them all.
         args: The objective's data.
         tol: The bound on each relative residual |Hv − λv| / |λ|. None means 1e-8 in float64 and
@@ -128,9 +130,12 @@ def _top_eigenpairs(request: Request, rank: int, tol: Any, max_steps: Any, seed:
     values, vectors, residuals = jax.tree.map(
         lambda leaf: jnp.where(found.finite, leaf, jnp.nan), found[:3]
     )
+    vectors = jax.vmap(lambda v: space.decode(v, wide=True))(vectors)
     return Eigenpairs(
         values=values,
-        vectors=jax.vmap(lambda v: space.decode(v, wide=True))(vectors),
+        vectors=masks.merge(
+            vectors, request.masks, lambda mask: jnp.zeros((rank, *mask.shape), space.dtype)
+        ),
         residuals=residuals,
         converged=found.finite & found.finished & found.accurate,
         status=status,

@@ -1,5 +1,6 @@
 """What every spectrum tool starts from: checked inputs, and the Hessian as an operator."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,10 +12,11 @@ from jax.sharding import PartitionSpec
 from jaxspec._linalg import vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective import products
+from jaxspec._objective import masks, products, snapshot
+from jaxspec._objective.masks import Masks
 from jaxspec._objective.objective import CHUNK_BUDGET, Objective, check_args, check_options
 from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params, Space, as_params
+from jaxspec._objective.space import Params, Space
 from jaxspec._spectrum.batches import Batches, Group, group
 
 
@@ -48,15 +50,21 @@ def _sharded_like(leaf: jax.Array, like: jax.Array) -> jax.Array:
     return jax.reshard(leaf, sharding) if any(sharding.spec) else leaf
 
 
+class _Part(NamedTuple):
+    """A group of batches, and the user's functions as traced for them."""
+
+    fun: Callable[..., Any]
+    hvp: Hvp
+    batches: Group  # each is the arrays and floats of one of the user's batches
+
+
 class Request(NamedTuple):
     """The arguments that all tools share, as a pytree for `compiled`."""
 
-    fun: Callable[..., Any]
-    params: Params
-    args: tuple[Any, ...]
-    groups: list[Group]
-    has_aux: bool
-    hvp: Hvp
+    params: Params  # without the masks
+    masks: Masks
+    parts: list[_Part]
+    data: list[Any]  # what follows each batch
     chunk_size: int | None
 
     @classmethod
@@ -69,45 +77,45 @@ class Request(NamedTuple):
         has_aux: bool,
         hvp: Hvp,
         chunk_size: int | None,
+        check_size: Callable[[int], None] = lambda size: None,
     ) -> "Request":
-        """Return the request if its options are valid."""
+        """Return the request, with the objective as it is now, if its options are valid."""
         chunk_size, args = check_options(fun, hvp, chunk_size), check_args(args)
-        return cls(fun, as_params(params), args, group(batches), bool(has_aux), hvp, chunk_size)
+        (free, fixed), groups, parts = masks.split(params), group(batches), []
+        check_size(Space.of(free).size)
+        for each in groups:
+            now = snapshot.take(fun, hvp, free, fixed, each.first() + args, bool(has_aux))
+            parts.append(_Part(now.fun, now.hvp, each.of_data()))
+        return cls(free, fixed, parts, now.data[len(parts[-1].batches.shared) :], chunk_size)
 
     def hessian(self) -> Hessian:
         """Return the operator. Call it inside the trace that uses it."""
         space = Space.of(self.params).packed_if_faster()
 
-        def objective(batch: tuple[Any, ...], **options: Any) -> Objective:
-            return Objective(self.fun, space, batch + self.args, has_aux=self.has_aux, **options)
+        def objective(part: _Part, batch: tuple[Any, ...], **options: Any) -> Objective:
+            return Objective(part.fun, space, (self.masks, [*batch, *self.data]), **options)
 
-        heaviest = max(self.groups, key=_batch_size)
-        sample = objective(heaviest.batch(_first_row(heaviest)))
+        heaviest = max(self.parts, key=lambda part: sum(map(jnp.size, part.batches.first())))
+        sample = objective(heaviest, heaviest.batches.first())
         x = space.encode(self.params)
-        hvp = self.hvp if callable(self.hvp) else products.resolve(self.hvp, sample.gradient, x)
+        hvp: Any = heaviest.hvp
+        hvp = hvp if callable(hvp) else products.resolve(hvp, sample.gradient, x)
         chunk_size = self.chunk_size or max(1, CHUNK_BUDGET // sample.cost(x).width)
         noise = max(space.eps, sample.loss_eps)
         if hvp == "finite_differences":
             noise, chunk_size = 8 * noise ** (2 / 3), 1
 
-        def operator(batch: tuple[Any, ...]) -> Operator:
-            return objective(batch, hvp=hvp, chunk_size=chunk_size).hessian(x)
+        def operator(part: _Part, batch: tuple[Any, ...]) -> Operator:
+            own = part.hvp if callable(hvp) else hvp
+            return objective(part, batch, hvp=own, chunk_size=chunk_size).hessian(x)
 
-        parts = [_share(group, operator) for group in self.groups]
+        parts = [_share(part.batches, functools.partial(operator, part)) for part in self.parts]
 
         def product(vectors: Block) -> Block:
             return jax.tree.map(lambda *terms: vector.total(terms), *(f(vectors) for f in parts))
 
         rounding = max(32 * float(jnp.finfo(space.dtype).eps), 2 * noise)
         return Hessian(space, x, product, rounding, chunk_size)
-
-
-def _first_row(group: Group) -> list[Any]:
-    return jax.tree.map(lambda leaf: leaf[0], group.stacked)
-
-
-def _batch_size(group: Group) -> int:
-    return sum(getattr(leaf, "size", 0) for leaf in group.shared + _first_row(group))
 
 
 def _share(group: Group, operator: Callable[[tuple[Any, ...]], Operator]) -> Operator:

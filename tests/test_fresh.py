@@ -1,0 +1,286 @@
+"""Each call sees the user's functions as they are then, compiles seldom, and keeps none of them."""
+
+import dataclasses
+import gc
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import compilations
+from numpy.testing import assert_allclose
+
+import jaxspec
+from jaxspec._tracing import cache
+
+X = np.zeros(2)
+ONES = np.ones(2)
+WEIGHT = 1.0
+
+
+@dataclasses.dataclass(eq=False)
+class Model:
+    """Its Hessian is `weight` times the identity, and its minimiser is `target`."""
+
+    weight: float
+    target: np.ndarray
+
+    def loss(self, x):
+        return bowl(x, self.weight, self.target)
+
+
+def bowl(x, weight, target):
+    return weight * jnp.sum((x - target) ** 2) / 2
+
+
+def minimiser(fun, *args, **options):
+    return jaxspec.minimize(fun, X, args, rank=0, **options).params
+
+
+def curvature(fun, *args, **options):
+    return jaxspec.hessian_spectrum(fun, X, args, **options)[0]
+
+
+def one_step(fun):
+    solver = jaxspec.spectral_gd(fun, 0, damping=1.0)
+    return solver.update(solver.init(X), X)[0]
+
+
+def preconditioned(fun):
+    tx = jaxspec.scale_by_spectral(2, 1.0)
+    return tx.update(ONES, tx.init(X), X, value_fn=fun)[0]
+
+
+ENTRY_POINTS = {
+    "minimize": (minimiser, lambda w, t: t),
+    "update": (one_step, lambda w, t: w * t),
+    "optax": (preconditioned, lambda w, t: 1 / (w + 1)),
+    "top_eigenpairs": (lambda f: jaxspec.top_eigenpairs(f, X, 1).values, lambda w, t: w),
+    "hessian_spectrum": (curvature, lambda w, t: w),
+    "grade": (lambda f: jaxspec.grade(lambda x: f(x) - x @ x, X), lambda w, t: 2 * (w > 2)),
+    "density": (lambda f: jaxspec.spectral_density(f, X).nodes, lambda w, t: w),
+    "batches": (
+        lambda f: curvature(lambda x, a: a.mean() * f(x), batches=[(ONES,), (np.full(3, 6.0),)]),
+        lambda w, t: 4 * w,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ENTRY_POINTS)
+def test_every_entry_point_sees_a_change_without_compiling_and_keeps_nothing(name):
+    (run, expected), model = ENTRY_POINTS[name], Model(1.0, np.array([1.0, 2.0]))
+    first, references = run(model.loss), [weakref.ref(model), weakref.ref(model.target)]
+    model.weight = 3.0
+    model.target += 1
+    with compilations() as compiled:
+        second = run(model.loss)
+    assert not compiled
+    assert_allclose(first, expected(1, np.array([1, 2])))
+    assert_allclose(second, expected(3, np.array([2, 3])))
+    del model
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]
+
+
+def test_args_closures_globals_and_inner_jits_are_read_at_each_call(monkeypatch):
+    model, weight = Model(1.0, X), 1.0
+    ways = [
+        lambda: curvature(lambda x, model: model.loss(x), model),
+        lambda: curvature(closure),
+        lambda: curvature(of_global),
+        lambda: curvature(lambda x: bowl(x, np.float64(weight), X)),
+        lambda: curvature(lambda x: jax.jit(lambda x: (weight * ONES) @ x**2 / 2)(x)),
+        lambda: curvature(jax.tree_util.Partial(lambda w, x: bowl(x, w, X), weight)),
+        lambda: curvature(jnp.sum, hvp=product),
+    ]
+
+    def closure(x):
+        return bowl(x, weight, X)
+
+    def of_global(x):
+        return bowl(x, WEIGHT, X)
+
+    def product(x, v):
+        return weight * v
+
+    assert_allclose([way() for way in ways], 1)
+    model.weight = weight = 5.0
+    monkeypatch.setitem(globals(), "WEIGHT", weight)
+    with compilations() as compiled:
+        assert_allclose([way() for way in ways], 5)
+    assert not compiled
+
+
+def test_what_is_part_of_the_program_is_not_stale_either():
+    def inner(weights):
+        def fun(x):
+            term = jax.jit(lambda x: weights @ x**2 / 2)
+            return jax.lax.fori_loop(0, 1, lambda _, total: total + term(x), 0.0)
+
+        return fun
+
+    weights = np.ones(2)
+    assert_allclose(curvature(inner(weights)), 1)
+    weights *= 2
+    assert_allclose(curvature(inner(weights)), 2)
+    # This traces the first program again, which must not read the array that it first saw.
+    with jax.default_matmul_precision("highest"):
+        assert_allclose(curvature(inner(np.ones(2))), 1)
+    reference = weakref.ref(weights)
+    del weights
+    gc.collect()
+    assert reference() is None
+    for power in (2, 3):
+        assert_allclose(curvature(lambda x, n: jnp.sum((x + 1) ** n), power), power * (power - 1))
+
+
+def test_float32_mode_sees_an_array_changed_in_place():
+    model = Model(1.0, X)
+    model.weight = np.ones((), float)
+    scales = np.ones(2)
+    with jax.enable_x64(False):
+        for expected in (1, 6):
+            value = curvature(lambda x: model.loss(x * scales) / scales[0])
+            assert value.dtype == np.float32 and value == expected
+            model.weight *= 2
+            scales *= 3
+
+
+def test_a_custom_prox_and_aux_are_read_at_each_call():
+    model = Model(1.0, np.array([3.0, -3.0]))
+    term = jaxspec.prox.custom(lambda x, step: jnp.clip(x, -model.weight, model.weight))
+
+    def fun(x):
+        return bowl(x, 1.0, model.target), (model.weight * x, f"{model.weight}", 1)
+
+    for model.weight in (1.0, 2.0):
+        with compilations() as compiled:
+            result = jaxspec.minimize(fun, X, rank=0, prox=term, has_aux=True)
+        assert_allclose(result.params, [model.weight, -model.weight])
+        assert_allclose(result.aux[0], [model.weight**2, -(model.weight**2)])
+        assert result.aux[1] == f"{model.weight}" and result.aux[2].shape == ()
+    assert not compiled
+
+
+def test_a_schedule_is_read_at_each_call():
+    model = Model(1.0, X)
+    tx = jaxspec.scale_by_spectral(0, lambda count: model.weight)
+    for model.weight in (1.0, 4.0):
+        assert_allclose(tx.update(ONES, tx.init(X), X)[0], 1 / model.weight)
+
+
+def with_jvp(model):
+    square = jax.custom_jvp(lambda x: x @ x / 2)
+    square.defjvps(lambda tangent, _, x: model.weight * x @ tangent)
+    return square
+
+
+def with_vjp(model):
+    square = jax.custom_vjp(lambda x: x @ x / 2)
+    square.defvjp(lambda x: (square(x), x), lambda x, bar: (model.weight * bar * x,))
+    return square
+
+
+def with_second_rule(model):
+    slope = jax.custom_jvp(lambda x: x)
+    slope.defjvps(lambda tangent, _, x: model.weight * tangent)
+    square = jax.custom_jvp(lambda x: x @ x / 2)
+    square.defjvps(lambda tangent, _, x: slope(x) @ tangent)
+    return square
+
+
+def with_rule_over_a_local(model):
+    def fun(x):
+        return with_vjp(Model(model.weight * jnp.cos(0.0), X))(x)
+
+    return fun
+
+
+def with_callbacks(model):
+    def on_host(function, like):
+        return lambda x: jax.pure_callback(
+            lambda x: function(np.asarray(x)), like, x, vmap_method="sequential"
+        )
+
+    def backward(x, bar):
+        weight = model.weight
+        return (bar * on_host(lambda x: weight * x, X)(x),)
+
+    square = jax.custom_vjp(lambda x: on_host(lambda x: model.weight * x @ x / 2, X[0])(x))
+    square.defvjp(lambda x: (square(x), x), backward)
+    return square
+
+
+@pytest.mark.parametrize(
+    "make", [with_jvp, with_vjp, with_second_rule, with_rule_over_a_local, with_callbacks]
+)
+def test_rules_and_callbacks_are_read_at_each_call_and_not_kept(make):
+    model = Model(2.0, X)
+    fun, reference = make(model), weakref.ref(model)
+    assert_allclose(curvature(fun), 2)
+    model.weight = 3.0
+    assert_allclose(curvature(fun), 3)
+    with compilations() as compiled:
+        assert_allclose(curvature(fun), 3)
+        assert_allclose(curvature(make(Model(2.0, X))), 2)
+        if make is with_callbacks:
+            assert_allclose(curvature(make(Model(7.0, X))), 7)
+    assert not compiled
+    del model, fun
+    gc.collect()
+    assert reference() is None
+
+
+def test_threads_reach_their_own_callbacks():
+    weights = [2.0, 3.0, 4.0, 5.0]
+    with ThreadPoolExecutor(2) as pool:
+        found = pool.map(lambda weight: curvature(with_callbacks(Model(weight, X))), weights)
+    assert_allclose(list(found), weights)
+
+
+@pytest.mark.parametrize("make", [with_vjp, with_callbacks])
+def test_python_code_held_for_a_transformation_is_checked_before_reuse(make):
+    def slope(fun, lanes):
+        init = jaxspec.spectral_gd(fun, 0).init
+        return jax.vmap(init)(np.ones((lanes, 2))).point.gradient
+
+    model = Model(2.0, X)
+    fun = make(model)
+    assert_allclose(slope(fun, 1), 2)
+    with compilations() as compiled:
+        assert_allclose(slope(fun, 1), 2)
+    assert not compiled
+    model.weight = 3.0
+    assert_allclose(slope(make(Model(2.0, X)), 2), 2)
+    assert_allclose(slope(fun, 1), 3)
+
+
+def test_a_changed_rule_changes_the_derivative_of_a_solution():
+    model = Model(2.0, X)
+    square = with_vjp(model)
+    solver = jaxspec.spectral_gd(lambda x, t: bowl(x, 1.0, square(t)), 0, damping=1.0)
+    slope = jax.grad(lambda t: jaxspec.solve(solver, X, (t,)).params[0])
+    for model.weight in (2.0, 3.0):
+        assert_allclose(slope(ONES), model.weight)
+
+
+def test_derivatives_in_closed_over_values_and_args_reuse_the_loop():
+    def solution(t, weight):
+        # The minimiser of eˣ − weight · t · x is log(weight · t).
+        return minimiser(lambda x, s: jnp.sum(jnp.exp(x) - weight * (t + s) / 2 * x), t)[0]
+
+    second = jax.grad(jax.grad(solution))
+    assert_allclose(second(2.0, 1.0), -1 / 4, rtol=1e-6)
+    with compilations() as compiled:
+        assert_allclose(second(3.0, 2.0), -1 / 9, rtol=1e-6)
+    assert not compiled
+
+
+def test_the_cache_is_bounded(monkeypatch):
+    monkeypatch.setattr(cache, "_entries", type(cache._entries)())
+    monkeypatch.setattr(cache, "_MAX_ENTRIES", 2)
+    for size in (1, 2, 3):
+        jaxspec.spectral_gd(jnp.sum, 0).init(np.zeros(size))
+    assert len(cache._entries) == 2

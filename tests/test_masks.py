@@ -1,0 +1,146 @@
+"""A boolean leaf among the params is held fixed, and is no dimension of the problem."""
+
+import pickle
+from pathlib import Path
+
+import flax.serialization
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from cases import assert_identical, compilations
+from numpy.testing import assert_allclose, assert_array_equal
+from stores import through_orbax
+
+import jaxspec
+from jaxspec import optimizers, prox
+
+MASK = np.array([True, False, True])
+TARGET = np.array([1, 2, 3], np.float32)
+WEIGHTS = np.array([1, 10, 100], np.float32)
+START = {"mask": MASK, "w": np.zeros(3, np.float32)}
+
+
+def loss(params, target=TARGET):
+    assert params["mask"].dtype == bool
+    return WEIGHTS @ (params["w"] - jnp.where(params["mask"], target, 0)) ** 2 / 2
+
+
+def test_masks_come_back_and_new_ones_do_not_compile():
+    def fun(params):
+        return jnp.where(params["on"], loss(params), loss(params, -TARGET))
+
+    for mask, on in [(MASK, True), (jnp.asarray(~MASK), False)]:
+        with compilations() as compiled:
+            result = jaxspec.minimize(fun, {**START, "mask": mask, "on": on})
+        assert result.success and result.value.dtype == np.float32
+        assert_array_equal(result.params["mask"], mask, strict=True)
+        assert_array_equal(result.params["on"], on, strict=True)
+        assert_allclose(result.params["w"], np.where(mask, TARGET, 0) * (2 * on - 1), atol=1e-4)
+        assert len(result.state.curvature.values) == 3
+    assert not compiled
+
+
+def test_vmap_over_masks_with_derivatives_and_a_prox():
+    term = prox.box({"longer": 0, "mask": None, "w": -9}, np.float32([9, 9, 2.5]))
+
+    def solution(target, mask):
+        start = {**START, "mask": mask, "longer": np.ones(5, bool)}
+        params = jaxspec.minimize(loss, start, (target,), rank=0, prox=term).params
+        return params["w"].sum(), params
+
+    masks = np.stack([MASK, ~MASK])
+    slopes, params = jax.jit(jax.vmap(jax.grad(solution, has_aux=True), (None, 0)))(TARGET, masks)
+    assert_array_equal(params["mask"], masks, strict=True)
+    assert_allclose(params["w"], [[1, 0, 2.5], [0, 2, 0]], atol=1e-4)
+    assert_allclose(slopes, [[1, 0, 0], [0, 1, 0]], atol=1e-4)
+
+
+def test_update_notices_a_new_mask_and_a_custom_prox_sees_it():
+    term = prox.custom(lambda p, step: {**p, "w": jnp.where(p["mask"], p["w"], 7)})
+    solver = jaxspec.spectral_gd(loss, 0, damping=100.0, prox=term)
+    params, state = solver.update(solver.init(START), START)
+    assert_allclose(params["w"], [0.01, 7, 3], rtol=1e-5)
+    assert solver.update(state, params)[1].tally.num_grads == 3
+    params, _ = solver.update(state, {**params, "mask": np.ones(3, bool)})
+    assert_allclose(params["w"], [0.0199, 6.5, 3], rtol=1e-5)
+
+
+def by_jvp(params, vector):
+    return jax.jvp(lambda p: {**p, "w": WEIGHTS * p["w"]}, (params,), (vector,))[1]
+
+
+def by_arithmetic(params, vector):
+    return jax.tree.map(lambda leaf: WEIGHTS.astype(leaf.dtype) * leaf, vector)
+
+
+@pytest.mark.parametrize("hvp", ["auto", by_jvp, by_arithmetic])
+def test_a_mask_adds_no_eigenvalue(hvp):
+    assert_allclose(jaxspec.hessian_spectrum(loss, START, hvp=hvp), WEIGHTS[::-1], rtol=1e-5)
+
+
+def test_eigenvectors_are_zero_on_a_mask():
+    pairs = jaxspec.top_eigenpairs(loss, START, 5)
+    assert_allclose(abs(pairs.vectors["w"]), np.eye(3)[::-1], atol=1e-5)
+    assert_array_equal(pairs.vectors["mask"], np.zeros((3, 3), np.float32), strict=True)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda p: jaxspec.minimize(jnp.sum, p),
+        lambda p: jaxspec.spectral_gd(jnp.sum).init(p),
+        lambda p: jaxspec.grade(jnp.sum, p),
+        lambda p: optimizers.sgd(0.1).init(p),
+    ],
+)
+def test_params_with_only_booleans_are_refused(call):
+    for params in (MASK, True, [MASK, np.zeros(0)]):
+        with pytest.raises(ValueError, match="`params` holds only booleans"):
+            call(params)
+
+
+SOLVERS = {
+    "gd": jaxspec.spectral_gd(loss, 2),
+    "lbfgs": jaxspec.spectral_lbfgs(loss, 4),
+    "lbfgs-default": jaxspec.spectral_lbfgs(loss),
+}
+OPTIMIZERS = {
+    "optimizers.sgd": optimizers.sgd(0.3, rank=3),
+    "optimizers.lbfgs": optimizers.lbfgs(rank=4),
+    "scale_by_spectral": optax.chain(jaxspec.scale_by_spectral(3), optax.scale(-1.0)),
+}
+
+
+def stepper(name):
+    def step(params, state):
+        grads = jax.grad(loss, allow_int=True)(params)
+        updates, state = OPTIMIZERS[name].update(grads, state, params, value_fn=loss)
+        return optax.apply_updates(params, updates), state
+
+    if name in SOLVERS:
+        return lambda params, state: SOLVERS[name].update(state, params)
+    return step if name == "scale_by_spectral" else jax.jit(step)
+
+
+@pytest.mark.parametrize("name", [*SOLVERS, *OPTIMIZERS])
+def test_states_of_format_1_that_trained_a_mask_still_resume(name, tmp_path):
+    # Two steps from START: the weights, the state in NumPy arrays, and flax's bytes of that state.
+    stored = pickle.loads(Path(__file__).with_name("states-1-masks.pickle").read_bytes())
+    (weights, state, packed), step = stored[name], stepper(name)
+    template = {**SOLVERS, **OPTIMIZERS}[name].init(START)
+    if name != "lbfgs-default":
+        layouts = [jax.tree.map(lambda x: (x.shape, x.dtype), s) for s in (state, template)]
+        assert layouts[0] == layouts[1]
+        assert_identical(flax.serialization.from_bytes(template, packed), state)
+        assert_identical(through_orbax(state, template, tmp_path), state)
+    # optax.scale multiplies the mask's update by a float.
+    promotion = "standard" if name == "scale_by_spectral" else "strict"
+    for first in (state, template) if name != "lbfgs-default" else (state,):
+        params, current = {**START, "w": weights}, first
+        with jax.numpy_dtype_promotion(promotion):
+            for _ in range(200 if name == "optimizers.sgd" else 30):
+                params, current = step(params, current)
+        assert_array_equal(params["mask"], MASK, strict=True)
+        assert_allclose(params["w"], [1, 0, 3], atol=1e-2)
