@@ -136,16 +136,36 @@ def test_what_is_part_of_the_program_is_not_stale_either():
         assert_allclose(curvature(lambda x, n: jnp.sum((x + 1) ** n), power), power * (power - 1))
 
 
-def test_float32_mode_sees_an_array_changed_in_place():
-    model = Model(1.0, X)
-    model.weight = np.ones((), float)
-    scales = np.ones(2)
+@pytest.fixture
+def no_collector():
+    gc.disable()
+    yield
+    gc.enable()
+
+
+@pytest.mark.parametrize("way", ["closure", "inner jit", "loop", "scalar", "rule", "vmap", "args"])
+def test_float32_mode_sees_an_array_changed_in_place(way, no_collector):
+    # JAX reuses its conversion of such an array for as long as anything holds it.
+    weights = np.ones(() if way == "scalar" else 2)
+    fun, *args = {
+        "scalar": [lambda x: jax.lax.map(lambda x: x**2 * weights / 2, x).sum()],
+        "vmap": [with_vjp(Model(weights, X))],
+        "closure": [lambda x: x**2 @ weights / 2],
+        "inner jit": [lambda x: jax.jit(lambda x: x**2 @ weights / 2)(x)],
+        "loop": [lambda x: jax.lax.map(jax.jit(lambda x: x**2 @ weights / 2), x[None])[0]],
+        "rule": [with_vjp(Model(weights, X))],
+        "args": [lambda x, weights: x**2 @ weights / 2, weights],
+    }[way]
     with jax.enable_x64(False):
-        for expected in (1, 6):
-            value = curvature(lambda x: model.loss(x * scales) / scales[0])
+        holder = jax.make_jaxpr(lambda: jnp.sin(weights))() if args else None
+        for expected in (1, 2, 4):
+            if way == "vmap":
+                value = jax.vmap(lambda x: jaxspec.hessian_spectrum(fun, x))(X[None])[0, 0]
+            else:
+                value = curvature(fun, *args)
             assert value.dtype == np.float32 and value == expected
-            model.weight *= 2
-            scales *= 3
+            weights *= 2
+    del holder
 
 
 def test_a_custom_prox_and_aux_are_read_at_each_call():
@@ -179,7 +199,7 @@ def with_jvp(model):
 
 def with_vjp(model):
     square = jax.custom_vjp(lambda x: x @ x / 2)
-    square.defvjp(lambda x: (square(x), x), lambda x, bar: (model.weight * bar * x,))
+    square.defvjp(lambda x: (square(x), x), lambda x, bar: (bar * x * model.weight,))
     return square
 
 

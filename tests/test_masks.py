@@ -62,8 +62,9 @@ def test_update_notices_a_new_mask_and_a_custom_prox_sees_it():
     solver = jaxspec.spectral_gd(loss, 0, damping=100.0, prox=term)
     params, state = solver.update(solver.init(START), START)
     assert_allclose(params["w"], [0.01, 7, 3], rtol=1e-5)
-    assert solver.update(state, params)[1].tally.num_grads == 3
-    params, _ = solver.update(state, {**params, "mask": np.ones(3, bool)})
+    usual = solver.update(state, params)[1].tally.num_grads
+    params, state = solver.update(state, {**params, "mask": np.ones(3, bool)})
+    assert state.tally.num_grads == usual + 1
     assert_allclose(params["w"], [0.0199, 6.5, 3], rtol=1e-5)
 
 

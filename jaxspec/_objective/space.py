@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec._linalg.vector import Vector
+from jaxspec._tracing import as_new
 
 Params: TypeAlias = Any
 
@@ -34,7 +35,7 @@ def as_params(params: Params) -> Params:
             leaf = float(leaf)  # It may be too large for an integer dtype.
         try:
             # A copy, since the user may change a NumPy array while the solve still runs.
-            array = jnp.array(None if isinstance(leaf, str) else leaf)
+            array = jnp.array(None if isinstance(leaf, str) else as_new(leaf))
         except (TypeError, ValueError):
             raise TypeError(
                 f"params{jax.tree_util.keystr(path)} is {leaf!r}, not an array of numbers. Pass "

@@ -1,7 +1,8 @@
 """Tracing the user's functions at each call, and reusing what was compiled for the same trace."""
 
 from jaxspec._tracing.cache import compiled
+from jaxspec._tracing.host import as_new
 from jaxspec._tracing.leaves import is_data, split_data
 from jaxspec._tracing.program import capture, hoist
 
-__all__ = ["capture", "compiled", "hoist", "is_data", "split_data"]
+__all__ = ["as_new", "capture", "compiled", "hoist", "is_data", "split_data"]

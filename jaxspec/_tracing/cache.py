@@ -12,6 +12,7 @@ traced. What JAX then keeps of them depends on what they hold:
 import collections
 import contextvars
 import functools
+import gc
 import itertools
 import threading
 from collections.abc import Callable, Hashable
@@ -22,8 +23,8 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxspec._tracing import callbacks, edit
-from jaxspec._tracing.leaves import is_data, is_staging, split_data
-from jaxspec._tracing.program import Program
+from jaxspec._tracing.leaves import is_data, is_staging, is_transformed, split_data
+from jaxspec._tracing.program import Program, trace
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -48,9 +49,9 @@ _current: contextvars.ContextVar[_Call] = contextvars.ContextVar("call")
 class _Entry:
     """A `jit` of whichever call is current."""
 
-    def __init__(self, name: str, trace: Callable[[_Call, list[Any]], Any]) -> None:
+    def __init__(self, name: str, body: Callable[[_Call, list[Any]], Any]) -> None:
         def program(data: list[Any]) -> Any:
-            return trace(_current.get(), data)
+            return body(_current.get(), data)
 
         program.__name__ = name
         self._jitted = jax.jit(program)
@@ -100,9 +101,11 @@ def _detach(relay: callbacks.Relay, call: _Call, data: list[Any]) -> Any:
             return relay.stand_in(param, call.callbacks)
         return edit.without_rule(name, param)
 
-    closed, shapes = jax.make_jaxpr(call.run, return_shape=True)(data)
-    flat = jaxpr_as_fun(edit.own_copy(closed, change))(*data)
-    return jax.tree.unflatten(jax.tree.structure(shapes), flat)
+    closed, treedef = trace(call.run, data)
+    closed = edit.own_copy(closed, change)
+    # Reference cycles hold the first trace, and so its constants: see `host` for the harm.
+    gc.collect()
+    return jax.tree.unflatten(treedef, jaxpr_as_fun(closed)(*data))
 
 
 class _Holding(_Entry):
@@ -111,12 +114,12 @@ class _Holding(_Entry):
     def __init__(self, name: str) -> None:
         held: list[list[Program]] = []
 
-        def trace(call: _Call, data: list[Any]) -> Any:
+        def body(call: _Call, data: list[Any]) -> Any:
             held.append(call.programs)
             return call.run(data)
 
         self._held = held
-        super().__init__(name, trace)
+        super().__init__(name, body)
 
     def fits(self, call: _Call) -> bool:
         # What the old code reads may have changed since, and JAX may run it again.
@@ -189,6 +192,8 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
         behaviours = [program.behaviour for program in call.programs]
         if any(behaviour.key is None for behaviour in behaviours):
+            if is_transformed() and not is_staging():
+                gc.collect()  # The last such call's constants may linger: see `host`.
             result = _Plain(function.__name__)(call, data)
         else:
             kind: Callable[[str], _Entry] = _Plain

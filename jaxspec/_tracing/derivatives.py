@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxpr_as_fun
 
 from jaxspec._tracing.describe import Survey
 
@@ -25,37 +24,41 @@ def describe(
     """Describe the derivatives in the `moving` inputs, up to the order that shows no new rule."""
     moving = [i for i in moving if jnp.issubdtype(inputs[i].dtype, jnp.inexact)]
     known = set(survey.rules)
-    closed = _trace((_reverse, _forward), function, inputs, moving)
-    if closed is None:
+    for way in (_reverse, _forward):
+        derivative = _transform(way, function, moving)
+        if (closed := _trace(derivative, inputs)) is not None:
+            break
+    else:
         # One input that has no derivative must not hide the rules that the others meet.
         alone = [[i] for i in moving] if len(moving) > 1 else []
         return tuple(describe(survey, function, inputs, one, order) for one in alone)
     parts = [survey.describe(closed)]
     if survey.rules != known and order < _MAX_ORDER:
-        parts.append(describe(survey, jaxpr_as_fun(closed), inputs, moving, order + 1))
+        parts.append(describe(survey, derivative, inputs, moving, order + 1))
     if any(name == "custom_vmap_call" for name, _ in survey.rules):
-        parts.append(survey.describe(_trace((_batched,), jaxpr_as_fun(closed), inputs, moving)))
+        parts.append(survey.describe(_trace(_transform(_batched, derivative, moving), inputs)))
     return tuple(parts)
 
 
-def _trace(ways: Sequence[Flat], function: Flat, inputs: Sequence[Any], moving: list[int]) -> Any:
-    """Return the jaxpr of the first transformation that works, or None."""
-    for way in ways:
+def _transform(way: Flat, function: Flat, moving: list[int]) -> Flat:
+    def transformed(*inputs: Any) -> list[Any]:
+        def partial(changed: dict[int, Any]) -> list[Any]:
+            outputs = function(*(changed.get(i, x) for i, x in enumerate(inputs)))
+            return [y for y in outputs if jnp.issubdtype(y.dtype, jnp.inexact)]
 
-        def transformed(*inputs: Any, way: Flat = way) -> Any:
-            def partial(changed: dict[int, Any]) -> list[Any]:
-                outputs = function(*(changed.get(i, x) for i, x in enumerate(inputs)))
-                return [y for y in outputs if jnp.issubdtype(y.dtype, jnp.inexact)]
+        return jax.tree.leaves(way(partial, {i: inputs[i] for i in moving}))
 
-            return way(partial, {i: inputs[i] for i in moving})
+    return transformed
 
-        try:
-            return jax.make_jaxpr(transformed)(*inputs)
-        except jax.errors.UnexpectedTracerError:
-            raise
-        except Exception:  # Each primitive refuses in its own way.
-            continue
-    return None
+
+def _trace(function: Flat, inputs: Sequence[Any]) -> Any:
+    """Return the function's jaxpr, or None if JAX cannot transform it so."""
+    try:
+        return jax.make_jaxpr(function)(*inputs)
+    except jax.errors.UnexpectedTracerError:
+        raise
+    except Exception:  # Each primitive refuses in its own way.
+        return None
 
 
 def _reverse(function: Flat, point: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend import core
 from jax.extend.linear_util import WrappedFun
 
-from jaxspec._tracing import callbacks
+from jaxspec._tracing import callbacks, host
 
 _JAX = os.path.join(os.path.dirname(jax.__file__), "_src")
 # The derivative rules defined here read nothing but their arguments.
@@ -62,13 +62,15 @@ class Survey:
     Attributes:
         rules: The operations that have a derivative or batching rule of the user's own.
         callbacks: The distinct host callbacks. A description has only their places in this list.
-        has_tracer: Whether some constant belongs to an enclosing transformation.
+        has_array: Whether some array is part of a program, and no input to it.
+        has_tracer: Whether such an array belongs to an enclosing transformation.
+        has_converted_copy: Whether one would hide changes to a NumPy array while it is held.
     """
 
     def __init__(self) -> None:
         self.rules: set[tuple[str, Hashable]] = set()
         self.callbacks: list[Any] = []
-        self.has_tracer = False
+        self.has_array = self.has_tracer = self.has_converted_copy = False
         self._changeable = 0  # how many parts were met that may differ at the next look
 
     def describe(self, item: Any) -> Hashable:
@@ -96,18 +98,23 @@ class Survey:
 
     def _array(self, array: Any) -> Hashable:
         self._changeable += 1
+        self.has_array = True
         if isinstance(array, jax.Array):
             self.has_tracer |= isinstance(array, jax.core.Tracer)
             return _Identity(array)
+        self.has_converted_copy |= host.is_remembered_copy(array)
         # A NumPy array may have been changed in place.
         return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
+
+    def _number(self, value: Any) -> Hashable:
+        return self._array(value) if host.is_remembered(value) else np.asarray(value).tobytes()
 
     def _program(self, jaxpr: Any) -> Hashable:
         numbers: dict[Any, int] = {}
 
         def names(variables: Any) -> Hashable:
             return tuple(
-                (v.aval, np.asarray(v.val).tobytes())
+                (v.aval, self._number(v.val))
                 if isinstance(v, core.Literal)
                 else (v.aval, numbers.setdefault(v, len(numbers)))
                 for v in variables

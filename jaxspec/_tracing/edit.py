@@ -1,6 +1,6 @@
 """Changes to a traced program that take the user's data and objects out of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -8,34 +8,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core, linear_util
 
+from jaxspec._tracing import host
+
 # Each costs a transfer at every call, and an unrolled loop may hold thousands.
 _MAX_LIFTED_FLOATS = 128
 
 
 def lift_constants(closed: Any) -> tuple[Any, list[Any]]:
     """Return an equal jaxpr and its constants, among them its floats and those of inner `jit`s."""
-    variables: list[Any] = []
-    constants: list[Any] = []
-    equations: list[Any] = []
-    room = _MAX_LIFTED_FLOATS
+    lifter = _Lifter()
+    outputs = list(map(lifter.operand, lifter.inline(closed, closed.jaxpr.invars, rename=False)))
+    jaxpr = closed.jaxpr.replace(constvars=lifter.variables, eqns=lifter.equations, outvars=outputs)
+    return jaxpr, lifter.constants
 
-    def lift(value: Any, aval: Any) -> Any:
-        variables.append(core.Var(aval))
-        constants.append(value)
-        return variables[-1]
 
-    def operand(atom: Any, equation: Any = None, position: int = 0) -> Any:
-        nonlocal room
-        if not (room and _is_float(atom)) or (equation and _is_folded(equation, position, atom)):
+class _Lifter:
+    """A class, since a recursive closure would hold the constants in a cycle (see `host`)."""
+
+    def __init__(self) -> None:
+        self.variables: list[Any] = []
+        self.constants: list[Any] = []
+        self.equations: list[Any] = []
+        self._room = _MAX_LIFTED_FLOATS
+
+    def _lift(self, value: Any, aval: Any) -> Any:
+        self.variables.append(core.Var(aval))
+        self.constants.append(value)
+        return self.variables[-1]
+
+    def operand(self, atom: Any) -> Any:
+        """Return a new variable for a float, and anything else as it is."""
+        if not (self._room and _is_float(atom)):
             return atom
-        room -= 1
-        return lift(atom.val, atom.aval)
+        self._room -= 1
+        return self._lift(atom.val, atom.aval)
 
-    def inline(closed: Any, inputs: list[Any], rename: bool) -> list[Any]:
+    def inline(self, closed: Any, inputs: list[Any], rename: bool) -> list[Any]:
+        """Append a program's equations, and return its outputs."""
         jaxpr = closed.jaxpr
         names = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
-            names[variable] = lift(value, variable.aval)
+            names[variable] = self._lift(value, variable.aval)
 
         def read(atom: Any) -> Any:
             return atom if isinstance(atom, core.Literal) else names.get(atom, atom)
@@ -43,33 +56,34 @@ def lift_constants(closed: Any) -> tuple[Any, list[Any]]:
         for equation in jaxpr.eqns:
             inputs, outputs = list(map(read, equation.invars)), equation.outvars
             if _hides_constants(equation):
-                outputs = inline(equation.params["jaxpr"], inputs, rename=True)
+                # One inner program may be called twice, so it needs new names.
+                outputs = self.inline(equation.params["jaxpr"], inputs, rename=True)
             else:
-                # One inner program may be called twice.
                 outputs = [core.Var(v.aval) for v in outputs] if rename else outputs
-                inputs = [operand(atom, equation, i) for i, atom in enumerate(inputs)]
-                if inputs != equation.invars or rename:
-                    equations.append(equation.replace(invars=inputs, outvars=outputs))
-                else:
-                    equations.append(equation)
+                inputs = [
+                    atom if _is_folded(equation, i, atom) else self.operand(atom)
+                    for i, atom in enumerate(inputs)
+                ]
+                same = inputs == equation.invars and not rename
+                self.equations.append(
+                    equation if same else equation.replace(invars=inputs, outvars=outputs)
+                )
             if outputs is not equation.outvars:
                 names.update(zip(equation.outvars, outputs, strict=True))
         return list(map(read, jaxpr.outvars))
-
-    outputs = list(map(operand, inline(closed, closed.jaxpr.invars, rename=False)))
-    return closed.jaxpr.replace(constvars=variables, eqns=equations, outvars=outputs), constants
 
 
 def _is_float(atom: Any) -> bool:
     return isinstance(atom, core.Literal) and jnp.issubdtype(np.result_type(atom.val), jnp.inexact)
 
 
-def _is_folded(equation: Any, position: int, literal: Any) -> bool:
-    """Return whether the compiler makes much faster code from knowing this number."""
-    name = equation.primitive.name
-    if name == "pow":
-        return position == 1 and literal.val in (-1, -0.5, 0.5, 1, 2, 3)
-    return name == "broadcast_in_dim" and bool(literal.val == 0)
+def _is_folded(equation: Any, position: int, atom: Any) -> bool:
+    """Return whether this is a number from which the compiler makes much faster code."""
+    if not _is_float(atom):
+        return False
+    if equation.primitive.name == "pow":
+        return position == 1 and atom.val in (-1, -0.5, 0.5, 1, 2, 3)
+    return equation.primitive.name == "broadcast_in_dim" and bool(atom.val == 0)
 
 
 def _hides_constants(equation: Any) -> bool:
@@ -85,38 +99,57 @@ def _hides_constants(equation: Any) -> bool:
 
 def own_copy(program: Any, change: Callable[[str, Any], Any] = lambda name, param: param) -> Any:
     """Return a jaxpr with copies of its constants, and with `change` applied to each parameter."""
-    copies: dict[int, Any] = {}
+    return _Copier(change).visit("", program)
 
-    def visit(name: str, item: Any) -> Any:
+
+class _Copier:
+    def __init__(self, change: Callable[[str, Any], Any]) -> None:
+        self._change = change
+        self._copies: dict[int, Any] = {}
+
+    def visit(self, name: str, item: Any) -> Any:
+        """Return a parameter, which is the same object if nothing in it had to change."""
         if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
-            # What was shared stays shared, and so is lowered once.
-            if id(item) not in copies:
-                copies[id(item)] = visit_program(item)
-            return copies[id(item)]
+            return self._once(self._program, item)
         if isinstance(item, tuple):
-            parts = [visit(name, part) for part in item]
-            if all(new is old for new, old in zip(parts, item, strict=True)):
+            parts = [self.visit(name, part) for part in item]
+            if _are_same(parts, item):
                 return item
             return type(item)(*parts) if hasattr(item, "_fields") else tuple(parts)
-        return change(name, item)
+        return self._change(name, item)
 
-    def visit_program(item: Any) -> Any:
-        if isinstance(item, core.ClosedJaxpr):
-            jaxpr = visit("", item.jaxpr)
-            if jaxpr is item.jaxpr and not item.consts:
-                return item
-            constants = [copies.setdefault(id(value), _copy(value)) for value in item.consts]
-            return core.ClosedJaxpr(jaxpr, constants)
-        equations = list(map(visit_equation, item.eqns))
-        same = all(new is old for new, old in zip(equations, item.eqns, strict=True))
-        return item if same else item.replace(eqns=equations)
+    def _once(self, copy: Callable[[Any], Any], item: Any) -> Any:
+        # What was shared stays shared, and so is lowered once.
+        if id(item) not in self._copies:
+            self._copies[id(item)] = copy(item)
+        return self._copies[id(item)]
 
-    def visit_equation(equation: Any) -> Any:
-        params = {name: visit(name, param) for name, param in equation.params.items()}
-        same = all(params[name] is param for name, param in equation.params.items())
-        return equation if same else equation.replace(params=params)
+    def _program(self, item: Any) -> Any:
+        if isinstance(item, core.Jaxpr):
+            equations = list(map(self._equation, item.eqns))
+            outputs = list(map(_own_atom, item.outvars))
+            same = _are_same(equations, item.eqns) and _are_same(outputs, item.outvars)
+            return item if same else item.replace(eqns=equations, outvars=outputs)
+        jaxpr = self.visit("", item.jaxpr)
+        if jaxpr is item.jaxpr and not item.consts:
+            return item
+        return core.ClosedJaxpr(jaxpr, [self._once(_copy, value) for value in item.consts])
 
-    return visit("", program)
+    def _equation(self, equation: Any) -> Any:
+        params = {name: self.visit(name, param) for name, param in equation.params.items()}
+        inputs = list(map(_own_atom, equation.invars))
+        same = _are_same([*params.values(), *inputs], [*equation.params.values(), *equation.invars])
+        return equation if same else equation.replace(params=params, invars=inputs)
+
+
+def _own_atom(atom: Any) -> Any:
+    if isinstance(atom, core.Literal) and host.is_remembered(atom.val):
+        return core.Literal(_copy(atom.val), atom.aval)
+    return atom
+
+
+def _are_same(first: Iterable[Any], second: Iterable[Any]) -> bool:
+    return all(a is b for a, b in zip(first, second, strict=True))
 
 
 def _copy(value: Any) -> Any:
@@ -131,7 +164,9 @@ def _copy(value: Any) -> Any:
 def without_rule(name: str, param: Any) -> Any:
     """Return a parameter for a program that will only be lowered, and so needs no custom rule."""
     if isinstance(param, linear_util.WrappedFun):
-        return linear_util.wrap_init(_dropped, debug_info=param.debug_info)
+        # The names of the results are computed on demand, by a function that holds the rule.
+        info = param.debug_info._replace(result_paths=None)
+        return linear_util.wrap_init(_dropped, debug_info=info)
     return _dropped if name in ("out_trees", "rule") and callable(param) else param
 
 

@@ -1,10 +1,13 @@
-"""Which leaves of a pytree are traced, and which stay Python values."""
+"""Which leaves of a call are traced, and what kind of trace encloses it."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend import core
+
+from jaxspec._tracing.host import as_new
 
 
 def is_data(leaf: Any) -> bool:
@@ -21,11 +24,18 @@ def split_data(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
 
     def rebuild(data: Sequence[Any]) -> Any:
         new = iter(data)
-        return jax.tree.unflatten(treedef, [next(new) if other is None else other for other in others])
+        return jax.tree.unflatten(
+            treedef, [next(new) if other is None else other for other in others]
+        )
 
-    return [leaf for leaf, other in zip(leaves, others, strict=True) if other is None], rebuild
+    return [as_new(leaf) for leaf in leaves if is_data(leaf)], rebuild
+
+
+def is_transformed() -> bool:
+    """Return whether any transformation encloses this call."""
+    return type(core.find_top_trace(())).__name__ != "EvalTrace"
 
 
 def is_staging() -> bool:
     """Return whether operations are being recorded, as under `jit` or `scan`, and not run."""
-    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
+    return is_transformed() and isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)

@@ -14,12 +14,13 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxspec._tracing import derivatives, edit
 from jaxspec._tracing.describe import Key, Survey
-from jaxspec._tracing.leaves import is_staging
+from jaxspec._tracing.leaves import is_staging, is_transformed
 
 T = TypeVar("T")
 
 
-def _trace(function: Callable[..., Any], example: Any) -> tuple[Any, Any]:
+def trace(function: Callable[..., Any], *example: Any) -> tuple[Any, Any]:
+    """Return the function's closed jaxpr, and the structure of what it returns."""
     # JAX keeps traces by the function's identity, so it must be shown a new one.
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
     return closed, jax.tree.structure(shapes)
@@ -35,9 +36,8 @@ def hoist(function: Callable[..., T], *example: Any) -> tuple[Callable[..., T], 
 
     Unlike `jax.closure_convert`, this lifts out every closed-over array, integers included.
     """
-    closed, treedef = _trace(function, example)
-    jaxpr = closed.jaxpr
-    return lambda constants, *args: _evaluate(jaxpr, treedef, constants, *args), [*closed.consts]
+    closed, treedef = trace(function, *example)
+    return functools.partial(_evaluate, closed.jaxpr, treedef), list(closed.consts)
 
 
 class Behaviour(NamedTuple):
@@ -73,15 +73,12 @@ def capture(function: Callable[..., Any], *example: Any) -> Captured:
     """Trace a function for arguments like these. It may be differentiated in the first of them."""
     if jax.config.values["jax_disable_jit"]:
         return _untraced(function, lambda: Behaviour(None))
-    closed, treedef = _trace(function, example)
+    closed, treedef = trace(function, *example)
     jaxpr, constants = edit.lift_constants(closed)
     survey = Survey()
     primal = Key(survey.describe(jaxpr), treedef)
-    copy = functools.cache(lambda: edit.own_copy(jaxpr))
-
-    def run(constants: list[Any], *args: Any) -> Any:
-        return _evaluate(copy(), treedef, constants, *args)
-
+    # Arrays inside a loop or a branch stay in the program, which must not hold the user's own.
+    run = functools.partial(_evaluate, edit.own_copy(jaxpr) if survey.has_array else jaxpr, treedef)
     if not survey.rules and not survey.callbacks:
         plain = Behaviour(None if survey.has_tracer else primal, holds_python=False)
         return Captured(Program(run, plain, lambda: plain), constants)
@@ -103,12 +100,11 @@ def capture(function: Callable[..., Any], *example: Any) -> Captured:
         return jax.tree.leaves(_evaluate(jaxpr, treedef, list(flat[:count]), *flat[count:]))
 
     observe = functools.partial(_observe, jaxpr, treedef, replay, avals, moving)
-    try:
-        return Captured(Program(run, observe(), observe), constants)
-    except jax.errors.UnexpectedTracerError:
-        # A rule closes over a value inside the function, and so works only while that runs.
-        moving = [i - count for i in moving if i >= count]
-        return _untraced(function, _observer(function, structure, avals[count:], moving))
+    if (behaviour := observe()).key is not None:
+        return Captured(Program(run, behaviour, observe), constants)
+    # A rule may close over a traced value, which exists only while the function itself runs.
+    moving = [i - count for i in moving if i >= count]
+    return _untraced(function, _observer(function, structure, avals[count:], moving))
 
 
 def _observe(
@@ -116,8 +112,13 @@ def _observe(
 ) -> Behaviour:
     survey = Survey()
     primal = survey.describe(jaxpr)
-    rules = derivatives.describe(survey, function, inputs, moving) if survey.rules else None
-    key = None if survey.has_tracer else Key(primal, treedef, rules)
+    try:
+        rules = derivatives.describe(survey, function, inputs, moving) if survey.rules else None
+    except jax.errors.UnexpectedTracerError:
+        return Behaviour(None)
+    # Under a transformation the cache would hold the rules, and all that they have read.
+    unsafe = survey.has_tracer or (survey.has_converted_copy and is_transformed())
+    key = None if unsafe else Key(primal, treedef, rules)
     return Behaviour(key, tuple(survey.callbacks))
 
 
@@ -130,10 +131,7 @@ def _observer(
         return jax.tree.leaves(function(*structure.unflatten(leaves)))
 
     def observe() -> Behaviour:
-        try:
-            return _observe(*_trace(function, structure.unflatten(inputs)), flat, inputs, moving)
-        except jax.errors.UnexpectedTracerError:
-            return Behaviour(None)
+        return _observe(*trace(function, *structure.unflatten(inputs)), flat, inputs, moving)
 
     return observe
 
