@@ -113,6 +113,18 @@ def test_args_closures_globals_and_inner_jits_are_read_at_each_call(monkeypatch)
     assert not compiled
 
 
+def test_closed_over_arrays_and_args_are_not_kept():
+    def run(closed, passed):
+        return curvature(lambda x, a: jnp.sum(jax.nn.relu(closed * x + a) ** 2) / 2, passed)
+
+    arrays = [jnp.full(2, 3.0), jnp.ones(2)]
+    references = list(map(weakref.ref, arrays))
+    assert_allclose(run(*arrays), 9)
+    del arrays
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]
+
+
 def test_what_is_part_of_the_program_is_not_stale_either():
     def inner(weights):
         def fun(x):

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend import core
 from jax.extend.linear_util import WrappedFun
 
-from jaxspec._tracing import callbacks, host
+from jaxspec._tracing import callbacks, edit, host
 
 _JAX = os.path.join(os.path.dirname(jax.__file__), "_src")
 # The derivative rules defined here read nothing but their arguments.
@@ -79,10 +79,9 @@ class Survey:
             return item
         if isinstance(item, tuple | list):
             return tuple(map(self.describe, item))
-        if isinstance(item, core.ClosedJaxpr):
-            return self.describe(item.jaxpr), self.describe(item.consts)
-        if isinstance(item, core.Jaxpr):
-            return _described.get(item) or self._program(item)
+        if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
+            body, constants = edit.parts(item)
+            return _described.get(body) or self._program(body), self.describe(constants)
         if isinstance(item, np.ndarray | jax.Array):
             return self._array(item)
         if isinstance(item, dict):

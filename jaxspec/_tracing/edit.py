@@ -14,11 +14,23 @@ from jaxspec._tracing import host
 _MAX_LIFTED_FLOATS = 128
 
 
+def parts(program: Any) -> tuple[Any, list[Any]]:
+    """Return the body and the constants of a jaxpr, open or closed. Newer JAX has one class."""
+    return getattr(program, "jaxpr", program), getattr(program, "consts", [])
+
+
+def open_program(closed: Any) -> tuple[Any, list[Any]]:
+    """Return a jaxpr whose first inputs are the constants, and those constants."""
+    jaxpr, constants = parts(closed)
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars]), list(constants)
+
+
 def lift_constants(closed: Any) -> tuple[Any, list[Any]]:
-    """Return an equal jaxpr and its constants, among them its floats and those of inner `jit`s."""
-    lifter = _Lifter()
-    outputs = list(map(lifter.operand, lifter.inline(closed, closed.jaxpr.invars, rename=False)))
-    jaxpr = closed.jaxpr.replace(constvars=lifter.variables, eqns=lifter.equations, outvars=outputs)
+    """Like `open_program`, but its floats and the arrays of inner `jit`s are constants too."""
+    lifter, jaxpr = _Lifter(), closed.jaxpr
+    outputs = list(map(lifter.operand, lifter.inline(closed, jaxpr.invars, rename=False)))
+    inputs = [*lifter.variables, *jaxpr.invars]
+    jaxpr = jaxpr.replace(constvars=[], invars=inputs, eqns=lifter.equations, outvars=outputs)
     return jaxpr, lifter.constants
 
 
@@ -112,10 +124,10 @@ class _Copier:
         if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
             return self._once(self._program, item)
         if isinstance(item, tuple):
-            parts = [self.visit(name, part) for part in item]
-            if _are_same(parts, item):
+            items = [self.visit(name, each) for each in item]
+            if _are_same(items, item):
                 return item
-            return type(item)(*parts) if hasattr(item, "_fields") else tuple(parts)
+            return type(item)(*items) if hasattr(item, "_fields") else tuple(items)
         return self._change(name, item)
 
     def _once(self, copy: Callable[[Any], Any], item: Any) -> Any:
@@ -125,15 +137,14 @@ class _Copier:
         return self._copies[id(item)]
 
     def _program(self, item: Any) -> Any:
-        if isinstance(item, core.Jaxpr):
-            equations = list(map(self._equation, item.eqns))
-            outputs = list(map(_own_atom, item.outvars))
-            same = _are_same(equations, item.eqns) and _are_same(outputs, item.outvars)
-            return item if same else item.replace(eqns=equations, outvars=outputs)
-        jaxpr = self.visit("", item.jaxpr)
-        if jaxpr is item.jaxpr and not item.consts:
+        body, constants = parts(item)
+        equations, outputs = list(map(self._equation, body.eqns)), [*map(_own_atom, body.outvars)]
+        if not constants and _are_same(equations + outputs, body.eqns + body.outvars):
             return item
-        return core.ClosedJaxpr(jaxpr, [self._once(_copy, value) for value in item.consts])
+        body = body.replace(eqns=equations, outvars=outputs)
+        if not isinstance(item, core.ClosedJaxpr):
+            return body
+        return core.ClosedJaxpr(body, [self._once(_copy, value) for value in constants])
 
     def _equation(self, equation: Any) -> Any:
         params = {name: self.visit(name, param) for name, param in equation.params.items()}

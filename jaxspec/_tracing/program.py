@@ -27,7 +27,7 @@ def trace(function: Callable[..., Any], *example: Any) -> tuple[Any, Any]:
 
 
 def _evaluate(jaxpr: Any, treedef: Any, constants: list[Any], *args: Any) -> Any:
-    flat = jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*jax.tree.leaves(args))
+    flat = jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*constants, *jax.tree.leaves(args))
     return jax.tree.unflatten(treedef, flat)
 
 
@@ -37,7 +37,8 @@ def hoist(function: Callable[..., T], *example: Any) -> tuple[Callable[..., T], 
     Unlike `jax.closure_convert`, this lifts out every closed-over array, integers included.
     """
     closed, treedef = trace(function, *example)
-    return functools.partial(_evaluate, closed.jaxpr, treedef), list(closed.consts)
+    jaxpr, constants = edit.open_program(closed)
+    return functools.partial(_evaluate, jaxpr, treedef), constants
 
 
 class Behaviour(NamedTuple):
@@ -88,7 +89,7 @@ def capture(function: Callable[..., Any], *example: Any) -> Captured:
 
     leaves, structure = jax.tree.flatten(example)
     count, first = len(constants), len(jax.tree.leaves(example[0]))
-    avals = [variable.aval for variable in jaxpr.constvars + jaxpr.invars]
+    avals = [variable.aval for variable in jaxpr.invars]
     # An enclosing transformation may differentiate in whatever it traces.
     moving = [
         i
