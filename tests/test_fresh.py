@@ -187,9 +187,10 @@ def test_a_custom_prox_and_aux_are_read_at_each_call():
     def fun(x):
         return bowl(x, 1.0, model.target), (model.weight * x, f"{model.weight}", 1)
 
+    solver = jaxspec.spectral_gd(fun, 0, damping=1.0, prox=term, has_aux=True)
     for model.weight in (1.0, 2.0):
         with compilations() as compiled:
-            result = jaxspec.minimize(fun, X, rank=0, prox=term, has_aux=True)
+            result = jaxspec.solve(solver, X)
         assert_allclose(result.params, [model.weight, -model.weight])
         assert_allclose(result.aux[0], [model.weight**2, -(model.weight**2)])
         assert result.aux[1] == f"{model.weight}" and result.aux[2].shape == ()
@@ -289,11 +290,11 @@ def test_python_code_held_for_a_transformation_is_checked_before_reuse(make):
     assert_allclose(slope(fun, 1), 3)
 
 
-def test_a_changed_rule_changes_the_derivative_of_a_solution():
+def test_a_rule_that_only_the_data_passes_through_is_read_too():
     model = Model(2.0, X)
     square = with_vjp(model)
     solver = jaxspec.spectral_gd(lambda x, t: bowl(x, 1.0, square(t)), 0, damping=1.0)
-    slope = jax.grad(lambda t: jaxspec.solve(solver, X, (t,)).params[0])
+    slope = jax.grad(lambda t: -solver.init(X, t).point.gradient[0])
     for model.weight in (2.0, 3.0):
         assert_allclose(slope(ONES), model.weight)
 

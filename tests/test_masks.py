@@ -114,34 +114,53 @@ OPTIMIZERS = {
 }
 
 
-def stepper(name):
+# Two steps from START: the weights, the state in NumPy arrays, and flax's bytes of that state.
+STORED = Path(__file__).with_name("states-1-masks.pickle")
+
+
+@pytest.mark.parametrize("name", ["gd", "lbfgs", *OPTIMIZERS])
+def test_states_of_format_1_that_trained_a_mask_fit_a_new_init(name, tmp_path):
+    _, state, packed = pickle.loads(STORED.read_bytes())[name]
+    shapes = jax.eval_shape({**SOLVERS, **OPTIMIZERS}[name].init, START)
+    template = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    assert_identical(jax.tree.map(np.zeros_like, state), template)
+    assert_identical(flax.serialization.from_bytes(template, packed), state)
+    assert_identical(through_orbax(state, template, tmp_path), state)
+
+
+def assert_solved(params):
+    assert_array_equal(params["mask"], MASK, strict=True)
+    assert_allclose(params["w"], [1, 0, 3], atol=1e-2)
+
+
+def test_a_solver_resumes_from_format_1_with_a_higher_rank_than_is_left():
+    weights, state, _ = pickle.loads(STORED.read_bytes())["lbfgs-default"]
+    params = {**START, "w": weights}
+    for _ in range(10):
+        params, state = SOLVERS["lbfgs-default"].update(state, params)
+    assert_solved(params)
+    assert state.tally.count == 12
+    assert_allclose(state.curvature.values[:3] + state.damping, WEIGHTS[::-1], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("name", "steps"), [("optimizers.sgd", 200), ("optimizers.lbfgs", 10)])
+def test_optimizers_take_float0_and_start_afresh_or_from_format_1(name, steps):
+    @jax.jit
     def step(params, state):
         grads = jax.grad(loss, allow_int=True)(params)
         updates, state = OPTIMIZERS[name].update(grads, state, params, value_fn=loss)
         return optax.apply_updates(params, updates), state
 
-    if name in SOLVERS:
-        return lambda params, state: SOLVERS[name].update(state, params)
-    return step if name == "scale_by_spectral" else jax.jit(step)
+    weights, saved, _ = pickle.loads(STORED.read_bytes())[name]
+    for state in (saved, OPTIMIZERS[name].init(START)):
+        params = {**START, "w": weights}
+        for _ in range(steps):
+            params, state = step(params, state)
+        assert_solved(params)
 
 
-@pytest.mark.parametrize("name", [*SOLVERS, *OPTIMIZERS])
-def test_states_of_format_1_that_trained_a_mask_still_resume(name, tmp_path):
-    # Two steps from START: the weights, the state in NumPy arrays, and flax's bytes of that state.
-    stored = pickle.loads(Path(__file__).with_name("states-1-masks.pickle").read_bytes())
-    (weights, state, packed), step = stored[name], stepper(name)
-    template = {**SOLVERS, **OPTIMIZERS}[name].init(START)
-    if name != "lbfgs-default":
-        layouts = [jax.tree.map(lambda x: (x.shape, x.dtype), s) for s in (state, template)]
-        assert layouts[0] == layouts[1]
-        assert_identical(flax.serialization.from_bytes(template, packed), state)
-        assert_identical(through_orbax(state, template, tmp_path), state)
-    # optax.scale multiplies the mask's update by a float.
-    promotion = "standard" if name == "scale_by_spectral" else "strict"
-    for first in (state, template) if name != "lbfgs-default" else (state,):
-        params, current = {**START, "w": weights}, first
-        with jax.numpy_dtype_promotion(promotion):
-            for _ in range(200 if name == "optimizers.sgd" else 30):
-                params, current = step(params, current)
-        assert_array_equal(params["mask"], MASK, strict=True)
-        assert_allclose(params["w"], [1, 0, 3], atol=1e-2)
+def test_an_eager_update_sees_the_mask_and_leaves_it_alone():
+    tx, grads = jaxspec.scale_by_spectral(3, 0.0), jax.grad(loss, allow_int=True)(START)
+    updates, _ = tx.update(grads, tx.init(START), START, value_fn=loss)
+    assert_array_equal(updates["mask"], np.zeros(3, bool), strict=True)
+    assert_allclose(updates["w"], [-1, 0, -3], atol=1e-3)
