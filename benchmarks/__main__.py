@@ -12,7 +12,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
     add("suites", nargs="*", metavar="suite", help=f"{', '.join(SUITES)} (default: all)")
-    add("--data", type=Path, metavar="FOLDER", help="the folder of LIBSVM files")
+    add("--data", type=Path, metavar="FOLDER", help="the folder of LIBSVM files, and of nist/")
     add("--only", nargs="+", default=[], metavar="NAME", help="problems; cutest: also small, large")
     add("--solvers", nargs="+", default=[], metavar="NAME", help="solvers, as the tables name them")
     add("--out", type=Path, default=Path("benchmarks/results"), help="default: %(default)s")

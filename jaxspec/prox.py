@@ -37,7 +37,9 @@ def l1(strength: chex.ArrayTree | float) -> Term:
     Args:
         strength: May be given per leaf. Zero leaves an intercept unpenalised.
     """
-    return Term((_weights("strength", strength), 0.0), _terms.elastic_prox, _terms.elastic_value)
+    return _built_in(
+        (_weights("strength", strength), 0.0), _terms.elastic_prox, _terms.elastic_value
+    )
 
 
 def elastic_net(l1: chex.ArrayTree | float, l2: chex.ArrayTree | float) -> Term:
@@ -47,7 +49,9 @@ def elastic_net(l1: chex.ArrayTree | float, l2: chex.ArrayTree | float) -> Term:
         l1: May be given per leaf.
         l2: May be given per leaf.
     """
-    return Term((_weights("l1", l1), _weights("l2", l2)), _terms.elastic_prox, _terms.elastic_value)
+    return _built_in(
+        (_weights("l1", l1), _weights("l2", l2)), _terms.elastic_prox, _terms.elastic_value
+    )
 
 
 def group_lasso(
@@ -68,12 +72,12 @@ def group_lasso(
     if any(np.ndim(leaf) for leaf in jax.tree.leaves(strength)):
         raise ValueError("`strength` of group_lasso must be a number, or one number per leaf.")
     if groups is None:
-        return Term((strength, None), *_terms.group_functions(axis))
+        return _built_in((strength, None), *_terms.group_functions(axis))
     if axis is not None:
         raise ValueError("Give group_lasso either `axis` or `groups`, not both.")
     if _checks.is_traced(groups):
         raise TypeError("`groups` cannot be traced: give the labels as a NumPy array.")
-    return Term(
+    return _built_in(
         (strength, jax.tree.map(_renumber, groups, is_leaf=lambda node: _is_list_of(int, node))),
         *_terms.group_functions(None),
     )
@@ -94,17 +98,17 @@ def box(lower: chex.ArrayTree | float | None, upper: chex.ArrayTree | float | No
     lower, upper = _bound("lower", lower, -np.inf), _bound("upper", upper, np.inf)
     if not _checks.is_traced((lower, upper)):
         _check_order(lower, upper)
-    return Term((lower, upper), _terms.box_prox, _terms.box_value)
+    return _built_in((lower, upper), _terms.box_prox, _terms.box_value)
 
 
 def l2_ball(radius: chex.Numeric = 1.0) -> Term:
     """Constrain the Euclidean norm of all the params to at most `radius`."""
-    return Term((_checks.nonnegative("radius", radius),), _terms.ball_prox, _terms.size_value)
+    return _built_in((_checks.nonnegative("radius", radius),), _terms.ball_prox, _terms.size_value)
 
 
 def simplex(*, total: chex.Numeric = 1.0) -> Term:
     """Constrain all the params to be non-negative and to sum to `total`."""
-    return Term(
+    return _built_in(
         (_checks.nonnegative("total", total, strict=True),), _terms.simplex_prox, _terms.size_value
     )
 
@@ -123,6 +127,10 @@ def custom(
     if not callable(prox) or not (value is None or callable(value)):
         raise TypeError(f"`prox` and `value` must be functions, got {prox!r} and {value!r}.")
     return Term(tuple(args), prox, _terms.zero if value is None else value)
+
+
+def _built_in(args: tuple[Any, ...], prox: Callable[..., Any], value: Callable[..., Any]) -> Term:
+    return Term(args, prox, value, _takes_steps=True)
 
 
 def _numbers(name: str, tree: Any, absent: float, valid: Callable[[Any], Any], wanted: str) -> Any:

@@ -19,6 +19,8 @@ SUITES = {
     "growth": True,
     "minibatch": True,
     "cutest": True,
+    "nist": True,
+    "statuses": True,
 }
 
 

@@ -1,40 +1,77 @@
 """Derivatives of a solution, from the equation that it satisfies rather than from the steps.
 
-A solution is a fixed point x = prox(x − t∇f(x, θ), θ). Write J for the prox's Jacobian, H for the
-Hessian, and b for how the prox moves with θ. Then dx = b + J w, where
+Without a prox, ∇f(x, θ) = 0, so H dx = −p with p = ∂_θ∇f dθ. With one, a solution is a fixed point
+x = prox(x − T∇f(x, θ), θ). Write J for the prox's Jacobian, and b for how the prox moves with θ.
+Then dx = b + J w, where the Hessian within the face (see `_step/face.py`) takes w to
 
-    (J − J² + t J H J) w = J (b − t H b − t ∂_θ∇f dθ).
-
-That matrix is symmetric, and positive semi-definite at a minimum. Without a prox, J = I and b = 0.
+    Jᵀ (T⁻¹ b − H b − p).
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxspec._linalg import block, symmetric, vector
+from jaxspec._linalg import block, scaled, scaling, symmetric, vector
+from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Vector
+from jaxspec._objective import differences, products
 from jaxspec._objective.objective import Objective
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Space
+from jaxspec._step import face
+from jaxspec._step.operators import is_number
 from jaxspec._step.problem import Problem
+from jaxspec._step.term import Proximal
 from jaxspec._tracing import hoist
+
+Constants = dict[str, list[Any]]
+
+
+class _Programs(NamedTuple):
+    """The problem, apart from the arrays that it closes over."""
+
+    functions: dict[str, Callable[..., Any]]
+    hvp: Hvp
+    eps: float
+
+    def value(self, constants: Constants, x: Vector) -> jax.Array:
+        return self.functions["f"](constants["f"], x)
+
+    def term(self, constants: Constants) -> Proximal | None:
+        if "prox" not in self.functions:
+            return None
+
+        def prox(z: Vector, step: Any) -> Vector:
+            name = "prox" if is_number(step) else "prox_with_steps"
+            return self.functions[name](constants[name], z, step)
+
+        value = functools.partial(self.functions["psi"], constants["psi"])
+        return Proximal(prox, value, "prox_with_steps" in self.functions)
+
+    def problem(self, constants: Constants, x: Vector, hvp: Hvp) -> Problem:
+        term = self.term(constants)
+        project = None if term is None else term.project
+        value = functools.partial(self.value, constants)
+        return Problem(Objective(value, Space.of(x), hvp=hvp, project=project, eps=self.eps), term)
 
 
 def attach(problem: Problem, hvp: Hvp, x: Vector, value: jax.Array) -> tuple[Vector, jax.Array]:
     """Return a solution and its value, as functions of all that the problem closes over."""
     term = problem.term
-    functions = {"f": hoist(problem.objective.value, x)}
+    hoisted = {"f": hoist(problem.objective.value, x)}
     if term is not None:
-        functions |= {"prox": hoist(term.prox, x, value), "psi": hoist(term.value, x)}
+        hoisted |= {"prox": hoist(term.prox, x, value), "psi": hoist(term.value, x)}
+        if term.takes_steps:
+            hoisted["prox_with_steps"] = hoist(term.prox, x, x)
     # The rule is traced later, so it may close over the programs but not over their constants.
-    programs = {name: pure for name, (pure, _) in functions.items()}
+    functions = {name: pure for name, (pure, _) in hoisted.items()}
     # A product of the user's own may be an approximation, which a derivative must not use.
-    rule = functools.partial(_tangents, programs, "auto" if callable(hvp) else hvp)
+    hvp = "auto" if callable(hvp) else hvp
+    programs = _Programs(functions, hvp, problem.objective.eps)
 
     @jax.custom_jvp
     def solution(x: Vector, value: jax.Array, constants: Any) -> tuple[Vector, jax.Array]:
@@ -43,66 +80,148 @@ def attach(problem: Problem, hvp: Hvp, x: Vector, value: jax.Array) -> tuple[Vec
     def solution_jvp(primals: Any, tangents: Any) -> Any:
         # Calling itself is what makes higher derivatives right.
         x, value = solution(*primals)
-        return (x, value), rule(x, primals[2], tangents[2])
+        return (x, value), _tangents(programs, x, _Motion.of(primals[2], tangents[2]))
 
     solution.defjvp(solution_jvp, symbolic_zeros=True)
-    return solution(x, value, {name: constants for name, (_, constants) in functions.items()})
+    return solution(x, value, {name: constants for name, (_, constants) in hoisted.items()})
 
 
-def _along(function: Callable[[Any], Any], constants: Any, tangents: Any) -> Any:
-    """Return the derivative of function(constants) along the tangents that are not zero."""
-    leaves, treedef = jax.tree.flatten(constants)
-    moving = {
-        i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)
-    }
+class _Motion(NamedTuple):
+    """θ and dθ. Only the constants whose tangent is not zero are moving, by function and place."""
 
-    def partial(changed: dict[int, Any]) -> Any:
-        current = [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return function(jax.tree.unflatten(treedef, current))
+    constants: Constants
+    moving: dict[tuple[str, int], Any]
+    tangents: dict[tuple[str, int], Any]
 
-    return jax.jvp(partial, ({i: leaves[i] for i in moving},), (moving,))[1]
+    @classmethod
+    def of(cls, constants: Constants, tangents: Constants) -> "_Motion":
+        keyed = {(name, i): t for name in tangents for i, t in enumerate(tangents[name])}
+        keyed = {key: t for key, t in keyed.items() if not isinstance(t, SymbolicZero)}
+        return cls(constants, {(name, i): constants[name][i] for name, i in keyed}, keyed)
+
+    def only(self, name: str) -> "_Motion":
+        kept = ({key: part[key] for key in part if key[0] == name} for part in self[1:])
+        return _Motion(self.constants, *kept)
+
+    def moved_to(self, moving: dict[tuple[str, int], Any]) -> Constants:
+        return {
+            name: [moving.get((name, i), array) for i, array in enumerate(arrays)]
+            for name, arrays in self.constants.items()
+        }
+
+    def derivative(self, function: Callable[[Constants], Any]) -> Any:
+        return jax.jvp(lambda m: function(self.moved_to(m)), (self.moving,), (self.tangents,))[1]
 
 
-def _tangents(
-    programs: dict[str, Any], hvp: Hvp, x: Vector, constants: Any, tangents: Any
+def _tangents(programs: _Programs, x: Vector, motion: _Motion) -> tuple[Vector, jax.Array]:
+    # Higher derivatives differentiate the `live` problem. The solve itself needs only values.
+    live = programs.problem(motion.constants, x, "auto")
+    fixed_x, fixed_constants = jax.lax.stop_gradient((x, motion.constants))
+    fixed = programs.problem(fixed_constants, fixed_x, programs.hvp)
+    pull, gain = _pull_and_gain(programs, fixed, x, motion)
+    if live.objective.has_exact_products(x):
+        hessian = live.objective.hessian(x)
+    else:
+        term = fixed.term
+        project = None if term is None else term.project
+        # A bound that moves takes the constraint set along, out of the present one.
+        quotient = differences.product(
+            fixed.objective.gradient, fixed_x, programs.eps, project, leave=True
+        )
+        linear = _as_linear(quotient, (x, motion.moving))
+
+        def hessian(one: Block) -> Block:
+            return jax.tree.map(lambda y: y[None], linear(jax.tree.map(lambda v: v[0], one)))
+
+    def product_at(index: Any) -> Operator:
+        probe = jax.tree.map(lambda rows: rows[0], block.probes(fixed_x, 1, index))
+        share = jnp.where(index > 0, 4 * programs.eps, 0).astype(vector.dtype(x))
+        return fixed.objective.hessian(
+            fixed.project(vector.add_scaled(fixed_x, share, vector.multiply(fixed_x, probe)))
+        )
+
+    system = symmetric.System(product_at, fixed.objective.product_eps(fixed_x))
+    if live.term is None or fixed.term is None:
+        return _solve(hessian, system, vector.scale(-1, pull)), gain
+
+    gradient = live.objective.gradient(x)
+    fixed_gradient = jax.lax.stop_gradient(gradient)
+    small = vector.size(x) <= symmetric.DENSE_SIZE
+    scales = scaled.measure(product_at(0), scaling.none(fixed_x), small, jnp.array(True)).scales
+    metric = face.metric(fixed.term, fixed_x, fixed_gradient, scales)
+    z = metric.descend(x, gradient)
+    here = face.at(live.term.prox, z, metric)
+    fixed_face = face.at(fixed.term.prox, jax.lax.stop_gradient(z), metric)
+    system = symmetric.System(
+        lambda index: fixed_face.hessian(product_at(index)), system.eps, metric.scales(scales)
+    )
+
+    def prox(constants: Constants) -> Vector:
+        return programs.term(constants).prox(z, metric.step)  # type: ignore[union-attr]
+
+    push = motion.derivative(prox)
+    slope = vector.add(block.apply_to_one(hessian, push), pull)
+    rhs = here.transpose(vector.sub(vector.divide(push, metric.steps), slope))
+    w = _solve(here.hessian(hessian), system, rhs)
+    gain += vector.dot(gradient, push)
+    gain += motion.derivative(lambda c: programs.functions["psi"](c["psi"], prox(c)))
+    return vector.add(push, here.jacobian(w)), gain
+
+
+def _solve(product: Operator, system: symmetric.System, rhs: Vector) -> Vector:
+    def solve(_: Any, rhs: Vector) -> Vector:
+        return symmetric.solve(system, rhs)
+
+    multiply = functools.partial(block.apply_to_one, product)
+    return jax.lax.custom_linear_solve(multiply, rhs, solve, symmetric=True)
+
+
+def _pull_and_gain(
+    programs: _Programs, fixed: Problem, x: Vector, motion: _Motion
 ) -> tuple[Vector, jax.Array]:
-    def along(function: Callable[[Any], Any]) -> Any:
-        return _along(function, constants, tangents)
+    """Return how ∇f and f change with θ. At a stationary point, the move of x adds nothing to f."""
 
-    def f(constants: Any, x: Vector) -> jax.Array:
-        return programs["f"](constants["f"], x)
+    def exact(x: Vector) -> tuple[jax.Array, Vector]:
+        return motion.derivative(lambda c: jax.value_and_grad(programs.value, 1)(c, x))
 
-    objective = Objective(functools.partial(f, constants), Space.of(x), hvp=hvp)
-    block_product = objective.hessian(x)
+    if products.refusal(exact, x) is None:
+        return exact(x)[::-1]
 
-    def hessian(v: Vector) -> Vector:
-        return jax.tree.map(lambda y: y[0], block_product(jax.tree.map(lambda y: y[None], v)))
+    # A callback has only the gradient of its own rule. p is a part of the Hessian in x and θ.
+    motion = motion.only("f")
+    space = Space.of((x, motion.moving))
+    point = space.encode((x, motion.moving))
 
-    pull = along(lambda c: jax.grad(f, 1)(c, x))
-    # At a stationary point, the move of x adds nothing to the change in value.
-    gain = along(lambda c: f(c, x))
-    if "prox" not in programs:
-        return symmetric.solve(hessian, vector.scale(-1, pull)), gain
+    def value(point: Vector) -> jax.Array:
+        x, moving = space.decode(point)
+        return programs.value(motion.moved_to(moving), x)
 
-    # Any step t would do. This one keeps both parts of the matrix on one scale.
-    probe = jax.tree.map(lambda leaf: leaf[0], block.noise(x, 1, 0))
-    size = jax.lax.stop_gradient(vector.norm(hessian(probe)))
-    step = jnp.where(size > 0, 1 / size, 1)
-    gradient = objective.gradient(x)
-    z = vector.add_scaled(x, -step, gradient)
+    def project(point: Vector) -> Vector:
+        x, moving = space.decode(point)
+        return space.encode((fixed.project(x), moving))
 
-    def prox(constants: Any, z: Vector) -> Vector:
-        return programs["prox"](constants["prox"], z, step)
+    eps = max(programs.eps, space.eps)
+    quotient = differences.product(
+        jax.grad(value), point, eps, None if fixed.term is None else project
+    )
+    direction = space.encode((vector.zeros_like(x), motion.tangents))
+    pull = space.decode(_as_linear(quotient, point)(direction))[0]
+    return pull, vector.dot(jax.grad(value)(point), direction).astype(vector.dtype(x))
 
-    jacobian = jax.linearize(functools.partial(prox, constants), z)[1]
 
-    def keep(v: Vector) -> Vector:
-        return vector.add_scaled(v, -step, hessian(v))
+def _as_linear(product: Callable[[Vector], Vector], inputs: Any) -> Callable[[Vector], Vector]:
+    """Return a symmetric map as one that JAX can transpose. Its derivative in `inputs` is NaN."""
 
-    def matrix(w: Vector) -> Vector:
-        return jacobian(vector.sub(w, keep(jacobian(w))))
+    def total(tree: Any, dtype: Any) -> jax.Array:
+        return vector.total(jax.tree.map(lambda leaf: jnp.real(jnp.sum(leaf)).astype(dtype), tree))
 
-    push = along(lambda c: prox(c, z))
-    w = symmetric.solve(matrix, jacobian(vector.add_scaled(keep(push), -step, pull)))
-    gain += vector.dot(gradient, push) + along(lambda c: programs["psi"](c["psi"], prox(c, z)))
-    return vector.add(push, jacobian(w)), gain
+    def linear(v: Vector) -> Vector:
+        dtype = vector.dtype(v)
+        one = jax.custom_jvp(lambda inputs: jnp.ones((), dtype))
+        one.defjvp(lambda primals, tangents: (one(*primals), jnp.nan * total(tangents, dtype)))
+        # JAX transposes a solve only if every leaf of its input depends on the tangents.
+        v = jax.tree.map(lambda leaf: leaf + 0 * total(v, dtype), v)
+        multiply = functools.partial(vector.scale, one(inputs))
+        return jax.lax.custom_linear_solve(multiply, v, lambda _, v: product(v), symmetric=True)
+
+    return linear

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._driver import tolerance
+from jaxspec._driver import finish, tolerance
 from jaxspec._driver.progress import Bar
-from jaxspec._driver.result import History, Result
+from jaxspec._driver.result import Answer, History, Result, record
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._solvers.solver import Method, State, restart
@@ -23,12 +23,6 @@ _MAX_FAILURES = 2
 _CLOSE = 1000
 
 
-class _Best(NamedTuple):
-    x: Vector
-    loss: jax.Array
-    grad_norm: jax.Array
-
-
 class _Records(NamedTuple):
     lowest: jax.Array
     highest: jax.Array
@@ -38,12 +32,13 @@ class _Records(NamedTuple):
 
 class _Carry(NamedTuple):
     state: State
-    best: _Best
+    best: Answer
     records: _Records
     history: History | None
     step: jax.Array
     active: jax.Array
     stalled: jax.Array
+    peaks: Vector | None  # the largest size that each coordinate has had, for the default tolerance
 
 
 def _resume(state: State, fresh: Point, x0: Vector) -> State:
@@ -55,7 +50,7 @@ def _resume(state: State, fresh: Point, x0: Vector) -> State:
     return restart(state, lanes.select(true, old, fresh))
 
 
-def _better(problem: Problem, best: _Best, point: Point, tol: jax.Array) -> jax.Array:
+def _better(problem: Problem, best: Answer, point: Point, tol: jax.Array) -> jax.Array:
     """Return whether a point is the better answer: by tol, then by value, then by gradient."""
     gain, resolution = best.loss - point.loss, problem.resolution(point)
     lower = (gain > resolution) | ((gain >= -resolution) & (point.grad_norm < best.grad_norm))
@@ -98,7 +93,7 @@ def run(
         state = _resume(problem.objective.space.pack(state, like), first, x0)
     default, dtype = tol is None, first.loss.dtype
     tol = tolerance.target(first) if default else jnp.asarray(tol, dtype)
-    abyss = tolerance.abyss(first)
+    limit = finish.solver_steps(max_steps) if default else max_steps
     bar = Bar() if progress else None
 
     def entry(state: State) -> History:
@@ -107,29 +102,25 @@ def run(
         return History(point.loss, point.grad_norm, state.damping, *counts)
 
     def advance(carry: _Carry) -> _Carry:
-        state, best, records, log, step, active, stalled = carry
+        state, best, records, log, step, active, stalled, peaks = carry
         state, step = method.step(problem, state, active), step + 1
         # A failed step evaluated nothing new, and its point may be a resumed state's.
         moved = active & (state.tally.failures == 0)
         for point in method.answers(state):
             take = moved & _better(problem, best, point, tol)
-            best = lanes.select(take, _Best(point.x, point.loss, point.grad_norm), best)
+            best = lanes.select(take, Answer(point.x, point.loss, point.grad_norm), best)
         records = _track(problem, records, state.point, step)
         idle = step - records.step > _PATIENCE + records.step // _PATIENCE_SHARE
         close = (best.grad_norm <= _CLOSE * tol) & (not default)
         stuck = state.tally.failures >= _MAX_FAILURES + close.astype(jnp.int32)
-        stalled |= active & (idle | stuck | (best.loss < abyss))
-        if log is not None:
-            index = lanes.highest(step)
-            log = jax.tree.map(
-                lambda row, new: row.at[index].set(jnp.where(active, new, row[index])),
-                log,
-                entry(state),
-            )
-        active &= ~stalled & ~(best.grad_norm <= tol) & (step < max_steps)
+        stalled |= active & (idle | stuck | tolerance.is_unbounded(first, best.x, best.loss))
+        log = record(log, lanes.highest(step), entry(state), active)
+        if default:
+            peaks = jax.tree.map(lambda peak, x: jnp.maximum(peak, abs(x)), peaks, best.x)
+        active &= ~stalled & ~(best.grad_norm <= tol) & (step < limit)
         if bar is not None:
-            bar.update(step, max_steps, best.grad_norm, active)
-        return _Carry(state, best, records, log, step, active, stalled)
+            bar.update(step, max_steps, best.grad_norm)
+        return _Carry(state, best, records, log, step, active, stalled, peaks)
 
     def blank(new: jax.Array) -> jax.Array:
         empty = jnp.nan if new.dtype == dtype else 0
@@ -140,26 +131,38 @@ def run(
         advance,
         _Carry(
             state,
-            _Best(first.x, first.loss, first.grad_norm),
+            Answer(first.x, first.loss, first.grad_norm),
             _Records(first.loss, first.loss, first.grad_norm, jnp.int32(0)),
             jax.tree.map(blank, entry(state)) if history else None,
             jnp.int32(0),
             first.finite & ~(first.grad_norm <= tol) & (max_steps > 0),
             jnp.array(False),
+            vector.absolute(first.x) if default else None,
         ),
     )
 
-    best, tally, probes = last.best, last.state.tally, jnp.int32(0)
-    ran_off = tolerance.ran_off(problem, first, best.x, best.grad_norm) | (best.loss < abyss)
+    best, stalled, log, tally = last.best, last.stalled, last.history, last.state.tally
+    work = finish.Work(*(total - before for total, before in zip(tally[:3], spent, strict=True)))
+    success, met_non_finite = first.finite & (best.grad_norm <= tol), tally.met_non_finite
     if default:
-        short = first.finite & ~(best.grad_norm <= tol) & ~ran_off
-        size = jnp.minimum(jnp.abs(best.loss), jnp.abs(first.loss))
-        floor, probes = tolerance.rounding_floor(problem, best.x, size, short)
-        tol = jnp.where(short & (best.grad_norm <= floor), floor, tol)
-    success = first.finite & (best.grad_norm <= tol)
-    non_finite = ~first.finite | (last.stalled & (ran_off | tally.met_non_finite))
+        # A fixed damping that is too small throws the iterates out, and the user should hear of it.
+        diverged = stalled & met_non_finite & (last.state.point.loss > first.loss)
+        sound = first.finite & ~diverged & ~tolerance.is_unbounded(first, best.x, best.loss)
+        goal = finish.Goal(first, tol, last.peaks, max_steps)
+        end = finish.run(problem, goal, best, last.state.point.noise, work, log, sound)
+        best, work, log, success = end.best, end.work, end.history, end.success
+        stalled = jnp.where(sound, end.stalled, stalled)
+        # The tolerance reported is one that decides as the verdict did.
+        tol = jnp.where(
+            success, jnp.maximum(tol, best.grad_norm), jnp.where(best.grad_norm <= tol, 0, tol)
+        )
+    if bar is not None:
+        bar.close(work.num_steps, best.grad_norm)
+    ran_off = tolerance.ran_off(problem, first, best.x, best.grad_norm)
+    ran_off |= tolerance.is_unbounded(first, best.x, best.loss)
+    non_finite = ~first.finite | (stalled & (ran_off | met_non_finite))
     status = jnp.select(
-        [success, non_finite, last.stalled],
+        [success, non_finite, stalled],
         [jnp.int32(code) for code in (Status.CONVERGED, Status.NON_FINITE, Status.STALLED)],
         jnp.int32(Status.MAX_STEPS),
     )
@@ -168,12 +171,12 @@ def run(
         value=best.loss,
         grad_norm=best.grad_norm,
         tol=tol,
-        num_steps=tally.count - spent[0],
-        num_grads=tally.num_grads - spent[1] + probes,
-        num_hvps=tally.num_hvps - spent[2],
+        num_steps=work.num_steps,
+        num_grads=work.num_grads,
+        num_hvps=work.num_hvps,
         status=status,
         success=success,
         aux=None,
-        history=last.history,
+        history=log,
         state=last.state,
     )

@@ -4,9 +4,11 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxspec import _checks
+from jaxspec._linalg.vector import Vector
 from jaxspec._objective.space import Params
 from jaxspec._status import Status
 
@@ -29,6 +31,23 @@ class History(NamedTuple):
     damping: jax.Array
     num_grads: jax.Array
     num_hvps: jax.Array
+
+
+def record(log: History | None, step: jax.Array, entry: History, flag: jax.Array) -> History | None:
+    """Return the history, if there is one, with a step's entry written where the flag is set."""
+    if log is None:
+        return None
+    return jax.tree.map(
+        lambda row, new: row.at[step].set(jnp.where(flag, new, row[step])), log, entry
+    )
+
+
+class Answer(NamedTuple):
+    """A point that a solve may return."""
+
+    x: Vector
+    loss: jax.Array
+    grad_norm: jax.Array
 
 
 @jax.tree_util.register_dataclass

@@ -122,6 +122,24 @@ def noise(like: Vector, rows: int, seed: Any) -> Block:
     return _tabulate(like, rows, entry)
 
 
+def probes(like: Vector, rows: int, seed: Any) -> Block:
+    """Return pseudo-random vectors whose entries have either sign and a size from ½ to 1½."""
+    unit = math.sqrt(vector.size(like) / 3)
+    return jax.tree.map(
+        lambda x: unit * x + jnp.where(x < 0, -0.5, 0.5).astype(x.dtype), noise(like, rows, seed)
+    )
+
+
+def mean_size(block: Block) -> Vector:
+    """Return the mean size of each entry over the vectors."""
+    return jax.tree.map(lambda leaf: jnp.mean(jnp.abs(leaf), axis=0), block)
+
+
+def apply_to_one(operator: Operator, one: Vector) -> Vector:
+    """Apply an operator on blocks to a single vector."""
+    return jax.tree.map(lambda leaf: leaf[0], operator(jax.tree.map(lambda leaf: leaf[None], one)))
+
+
 def diagonal(matrix: jax.Array) -> jax.Array:
     """Return a square matrix's diagonal, as a slice that fuses where `jnp.diagonal` does not."""
     return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))

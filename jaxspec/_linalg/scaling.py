@@ -1,16 +1,16 @@
 """A diagonal change of variables x = W z, for params whose units differ widely.
 
 A low-rank preconditioner removes a few stiff directions, but not hundreds of badly scaled
-coordinates. Every entry of W is at least 1, and all are 1 where no scaling is called for.
+coordinates.
 """
 
-import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, vector
-from jaxspec._linalg.block import Block
+from jaxspec._linalg import block, lanes, vector
+from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.pairs import Pairs
 from jaxspec._linalg.vector import Vector
 
@@ -18,6 +18,11 @@ from jaxspec._linalg.vector import Vector
 _NOISE = 1.25
 # A coordinate with less than this of an even share of the pairs counts as not having moved.
 _FLOOR = 1e-10
+
+_PROBES = 8
+# With that many probes, rows of one norm can seem to differ from their mean by this factor.
+_BALANCED = 8.0
+_MAX_SWEEPS = 12
 
 
 def none(like: Vector) -> Vector:
@@ -27,7 +32,12 @@ def none(like: Vector) -> Vector:
 
 def apply(scaling: Vector | None, vectors: Vector | Block) -> Vector | Block:
     """Multiply a vector or a block by W. None stands for I."""
-    return vectors if scaling is None else jax.tree.map(jnp.multiply, scaling, vectors)
+    return vectors if scaling is None else vector.multiply(scaling, vectors)
+
+
+def nearest_powers_of_two(scaling: Vector) -> Vector:
+    """Round each entry of W."""
+    return jax.tree.map(lambda w: jnp.ldexp(jnp.ones_like(w), jnp.frexp(w * 0.5**0.5)[1]), scaling)
 
 
 def from_pairs(pairs: Pairs) -> Vector:
@@ -42,7 +52,7 @@ def from_pairs(pairs: Pairs) -> Vector:
     logs = vector.scale(0.5, vector.sub(log_shares(pairs.steps), log_shares(pairs.changes)))
     mean = vector.total(jax.tree.map(jnp.sum, logs)) / size
     variance = vector.dot(logs, logs) / size - mean**2
-    least = functools.reduce(jnp.minimum, map(jnp.min, jax.tree.leaves(logs)))
+    least = vector.least(logs)
     # The share of the variance that is not noise. An empty slot has made it NaN.
     trust = 1 - _NOISE**2 * (10 / len(pairs.products)) / variance
     trusted = (trust > 0) & (trust < 1)
@@ -56,3 +66,42 @@ def from_matrix(matrix: jax.Array) -> jax.Array:
     # The second term matters only in an indefinite matrix, whose diagonal may be zero.
     sizes = jnp.maximum(block.diagonal(sizes), jnp.max(sizes, axis=1) ** 2)
     return jnp.where(sizes > 0, jnp.sqrt(jnp.clip(eps**0.5 / sizes, 1, 1 / eps)), 1)
+
+
+def unit_diagonal(matrix: jax.Array) -> jax.Array:
+    """Return the diagonal of a W under which no entry of W H W exceeds 1 in size.
+
+    If H is positive definite, W H W has ones on its diagonal. W is zero on a row of zeros.
+    """
+    sizes = jnp.abs(matrix)
+    diagonal, largest = block.diagonal(sizes), jnp.max(sizes, axis=1)
+    scales = jnp.where(largest > 0, jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, largest)), 0)
+    # Only an indefinite matrix has larger entries beside its diagonal than on it.
+    return scales * jax.lax.rsqrt(jnp.maximum(scales * jnp.max(sizes * scales, axis=1), 1))
+
+
+def equilibrate(product: Operator, start: Vector, active: jax.Array) -> tuple[Vector, jax.Array]:
+    """Return a W under which each row of W H W has a norm near 1, and the products that it took.
+
+    This is Ruiz's iteration, with the norms estimated from random probes. Each sweep halves the
+    imbalance in decades. If `start` is balanced already, it is only multiplied by a number, which
+    keeps the probes' noise out of it. W is zero on a row of zeros.
+    """
+
+    def sweep(carry: Any) -> Any:
+        old, sweeps, going = carry
+        scales = jax.tree.map(lambda w: jnp.where(w > 0, w, 1), old)
+        images = product(apply(scales, block.probes(start, _PROBES, sweeps)))
+        norms = block.mean_size(apply(scales, images))
+        logs = jax.tree.map(lambda x: jnp.log(jnp.where(x > 0, x, 1)), norms)
+        rows = jax.tree.map(jnp.sign, norms)
+        mean = vector.dot(logs, rows) / jnp.maximum(vector.dot(rows, rows), 1)
+        spread = vector.largest(jax.tree.map(lambda x, row: row * abs(x - mean), logs, rows))
+        uneven = jnp.exp(spread) > _BALANCED
+        logs = jax.tree.map(lambda x: jnp.where(uneven | (sweeps > 0), x, mean), logs)
+        new = jax.tree.map(lambda w, x, row: row * w * jnp.exp(-x / 2), scales, logs, rows)
+        sweeps += going.astype(jnp.int32)
+        return lanes.select(going, new, old), sweeps, going & uneven & (sweeps < _MAX_SWEEPS)
+
+    scales, sweeps, _ = lanes.loop(lambda carry: carry[2], sweep, (start, jnp.int32(0), active))
+    return scales, _PROBES * sweeps

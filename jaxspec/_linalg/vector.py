@@ -87,3 +87,35 @@ def equal(first: Vector, second: Vector) -> jax.Array:
     """Return whether all entries agree."""
     same = jax.tree.map(lambda a, b: jnp.all(a == b), first, second)
     return functools.reduce(jnp.logical_and, jax.tree.leaves(same))
+
+
+def largest(tree: Vector) -> jax.Array:
+    """Return the largest entry."""
+    return functools.reduce(jnp.maximum, map(jnp.max, jax.tree.leaves(tree)))
+
+
+def least(tree: Vector) -> jax.Array:
+    """Return the least entry."""
+    return functools.reduce(jnp.minimum, map(jnp.min, jax.tree.leaves(tree)))
+
+
+def within(tree: Vector, bounds: Vector) -> jax.Array:
+    """Return whether no entry is NaN or larger in size than its own bound."""
+    return least(jax.tree.map(lambda entry, bound: jnp.abs(entry) <= bound, tree, bounds))
+
+
+def multiply(first: Vector, second: Vector) -> Vector:
+    """Return the product entry by entry. The second may be a block."""
+    return jax.tree.map(jnp.multiply, first, second)
+
+
+def divide(first: Vector, second: Vector) -> Vector:
+    """Return the quotient entry by entry, and zero where the divisor is."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b)), first, second
+    )
+
+
+def absolute(tree: Vector) -> Vector:
+    """Return the size of each entry."""
+    return jax.tree.map(jnp.abs, tree)

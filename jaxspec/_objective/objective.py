@@ -11,7 +11,7 @@ from jaxspec import _checks
 from jaxspec._linalg import block
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective import cost, products
+from jaxspec._objective import cost, differences, products
 from jaxspec._objective.products import Hvp, Map
 from jaxspec._objective.space import Space
 
@@ -72,6 +72,7 @@ class Objective:
         hvp: How to multiply by the Hessian.
         chunk_size: How many vectors to multiply at once. None keeps to `CHUNK_BUDGET`.
         project: Brings a probe of finite differences back to where f may be evaluated.
+        eps: The rounding unit inside `fun`, if that is coarser than its input and output show.
     """
 
     def __init__(
@@ -84,13 +85,15 @@ class Objective:
         hvp: Hvp = "auto",
         chunk_size: int | None = None,
         project: Map | None = None,
+        eps: float = 0.0,
     ) -> None:
         if space.size == 0:
             raise ValueError("`params` holds no numbers: every leaf is None or empty.")
         self.space = space
         self._fun, self._args, self._has_aux = fun, args, has_aux
-        self._hvp, self._chunk_size, self._project = hvp, chunk_size, project or (lambda x: x)
-        self._loss_eps = space.eps
+        self._hvp, self._chunk_size, self._project = hvp, chunk_size, project
+        self._loss_eps, self._inner_eps = space.eps, eps
+        self._modes: dict[str, Any] = {}
         # One trace of the user's function serves every place that evaluates it.
         self.value_and_grad = jax.jit(jax.value_and_grad(self.value))
 
@@ -109,22 +112,45 @@ class Objective:
         """The rounding unit of the values returned so far."""
         return max(self._loss_eps, float(jnp.finfo(self.space.dtype).eps))
 
+    @property
+    def eps(self) -> float:
+        """The rounding unit of a gradient: that of the params or of the loss, whichever is coarser."""
+        return max(self.space.eps, self.loss_eps, self._inner_eps)
+
+    def product_eps(self, x: Vector) -> float:
+        """Return the relative error of a true Hessian product."""
+        return self.eps if self.has_exact_products(x) else self.eps ** (2 / 3)
+
+    def has_exact_products(self, x: Vector) -> bool:
+        """Return whether a true Hessian product comes from automatic differentiation."""
+        return self._mode(x, true=True) in products.EXACT
+
+    def _mode(self, x: Vector, *, true: bool) -> Hvp:
+        hvp = "auto" if true and callable(self._hvp) else self._hvp
+        if callable(hvp):
+            return hvp
+        if hvp not in self._modes:
+            self._modes[hvp] = products.resolve(hvp, self.gradient, x)
+        return self._modes[hvp]
+
     def cost(self, x: Vector) -> cost.Cost:
         """Estimate what gradients and Hessian products cost."""
         return cost.estimate(jax.make_jaxpr(self.value_and_grad)(x).jaxpr)
 
-    def hessian(self, x: Vector) -> Operator:
-        """Return the map from a block V to ∇²f(x) V. Work that depends on x alone is done once."""
-        space, hvp = self.space, self._hvp
+    def hessian(self, x: Vector, *, true: bool = False) -> Operator:
+        """Return the map from a block V to ∇²f(x) V. Work that depends on x alone is done once.
+
+        With `true`, a product of the user's own is passed over, since it may be an approximation.
+        """
+        space, hvp = self.space, self._mode(x, true=true)
         product: Map
         if callable(hvp):
             product = functools.partial(self._own_product, hvp, space.decode(x))
-        elif (mode := products.resolve(hvp, self.gradient, x)) in products.EXACT:
-            product = products.EXACT[mode](self.gradient, x)
+        elif hvp in products.EXACT:
+            product = products.EXACT[hvp](self.gradient, x)
         else:
-            probe = lambda x: self.gradient(self._project(x))  # noqa: E731
-            # One vector at a time, since a callback may have no batching rule.
-            return functools.partial(jax.lax.map, products.finite_differences(probe, x, space.eps))
+            product = differences.product(self.gradient, x, self.eps, self._project)
+            return jax.vmap(product)
         chunk_size = self._chunk_size or _default_chunk_size(self.cost(x))
 
         def apply(vectors: Block) -> Block:

@@ -5,7 +5,6 @@ from typing import Any, Literal, TypeAlias
 
 import jax
 
-from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective import cost
 
@@ -27,19 +26,6 @@ def reverse_over_reverse(gradient: Map, x: Vector) -> Map:
     return lambda v: pullback(v)[0]
 
 
-def finite_differences(gradient: Map, x: Vector, eps: float) -> Map:
-    """Return v ↦ ∇²f(x) v by central differences, for params with rounding unit `eps`."""
-    reach = eps ** (1 / 3) * (1 + vector.norm(x))
-
-    def product(v: Vector) -> Vector:
-        length = vector.norm(v)
-        step = reach / jax.numpy.where(length > 0, length, 1)
-        ahead, behind = (gradient(vector.add_scaled(x, h, v)) for h in (step, -step))
-        return vector.scale(0.5 / step, vector.sub(ahead, behind))
-
-    return product
-
-
 EXACT = {"forward_over_reverse": forward_over_reverse, "reverse_over_reverse": reverse_over_reverse}
 
 
@@ -53,17 +39,25 @@ def check(hvp: Hvp) -> Hvp:
     return hvp
 
 
+def refusal(function: Callable[[Vector], Any], x: Vector) -> Exception | None:
+    """Return the error that tracing a derivative raises, if it does."""
+    try:
+        jax.eval_shape(function, x)
+    except Exception as error:  # Each primitive refuses in its own way.
+        return error
+    return None
+
+
 def _failure(mode: str, gradient: Map, x: Vector) -> Exception | None:
     def block_product(x: Vector) -> Any:
         pair = jax.tree.map(lambda leaf: jax.numpy.stack([leaf, leaf]), x)
         return jax.vmap(EXACT[mode](gradient, x))(pair)
 
-    try:
-        program = jax.make_jaxpr(block_product)(x)
-    except Exception as error:  # Each primitive refuses in its own way.
+    traced = jax.jit(block_product)
+    if (error := refusal(traced, x)) is not None:
         return error
     # This one traces, and would fail only when the whole solve is lowered.
-    if "custom_lin" in cost.primitives(program.jaxpr):
+    if "custom_lin" in cost.primitives(traced.trace(x).jaxpr.jaxpr):
         return TypeError("a custom_vjp function has no forward derivative")
     return None
 

@@ -66,19 +66,28 @@ class SpectralLBFGS(NamedTuple):
             curvature=LowRank(jnp.zeros(rank, dtype), start) if rank else None,
             damping=jnp.zeros((), dtype),
             scale=jnp.ones((), dtype),
-            # A prox is known only in the params' own variables.
+            # With a prox, W has another place: see `_unfold`.
             scaling=scaling.none(x) if rank and point.subgradient is None else None,
             pairs=pairs.init(x, self.memory) if self.memory else None,
             calendar=budget.start(dtype),
         )
 
     def step(self, problem: Problem, state: SpectralLBFGSState, active: jax.Array) -> State:
-        origin = state.point
-        # With nothing known of the curvature, the first step has unit length.
-        unset = active & (state.damping == 0)
-        state = state._replace(damping=jnp.where(unset, origin.grad_norm, state.damping))
+        origin, unused = state.point, state.scaling is None
+        if _folds(problem, state):
+            state = _unfold(state)
+        # With nothing known of the curvature, the first step has unit length. A failed step
+        # shows that what is known is wrong, as it is at the foot of a steep wall.
+        unset = active & ((state.damping == 0) | (state.tally.failures == 1))
+        fresh = origin.grad_norm, jnp.ones_like(state.scale)
+        damping, scale = lanes.select(unset, fresh, (state.damping, state.scale))
+        state = state._replace(damping=damping, scale=scale)
         if state.curvature is not None:
             state = _refresh_if_due(problem, state, self.memory, active)
+        stored = {"curvature": state.curvature, "scaling": None if unused else state.scaling}
+        if _folds(problem, state):
+            kept = jax.tree.map(lambda rows: rows[:-1], state.curvature)
+            state = state._replace(curvature=kept if len(kept.values) else None)
 
         path = _smooth_path(state) if problem.term is None else _composite_path(problem.term, state)
         # Where even fresh curvature fails, the gradient is mostly rounding error, and may be less
@@ -88,10 +97,37 @@ class SpectralLBFGS(NamedTuple):
         tally = state.tally.after_step(
             active, found.num_grads, 0, found.succeeded, found.met_non_finite
         )
-        return _learn(state, found)._replace(tally=tally, point=found.point)
+        return _learn(state, found)._replace(tally=tally, point=found.point, **stored)
 
     def answers(self, state: SpectralLBFGSState) -> tuple[Point, ...]:
         return (state.point,)
+
+
+def _folds(problem: Problem, state: SpectralLBFGSState) -> bool:
+    """Return whether the state keeps W in its basis."""
+    return problem.term is not None and problem.term.takes_steps and state.curvature is not None
+
+
+def _unfold(state: SpectralLBFGSState) -> SpectralLBFGSState:
+    """Return a composite problem's state with W in the field `scaling`.
+
+    The stored layout has None there. But the last vector of the basis is spare, since α is at least
+    its eigenvalue, so a refresh leaves W in its place. A unit vector is never taken for a W other
+    than I, whose entries are all 1 or more.
+    """
+    assert state.curvature is not None
+    last = jax.tree.map(lambda rows: rows[-1], state.curvature.vectors)
+    return state._replace(scaling=lanes.select(_holds_scales(last), last, scaling.none(last)))
+
+
+def _holds_scales(last: Vector) -> jax.Array:
+    return (vector.least(last) >= 1) & (vector.largest(last) >= 2)
+
+
+def _with_last(vectors: Block, last: Vector, flag: jax.Array) -> Block:
+    return jax.tree.map(
+        lambda rows, row: rows.at[-1].set(jnp.where(flag, row, rows[-1])), vectors, last
+    )
 
 
 def _solve(
@@ -122,14 +158,19 @@ def _measure(problem: Problem, state: SpectralLBFGSState) -> tuple[LowRank, Vect
     product = problem.objective.hessian(x)
     # After a failed step W = I, so that no solve stalls before it has tried the paper's own step.
     allowed = state.tally.failures == 0
+    # Powers of two change no digit of x, so an entry on a bound stays on it.
+    snap = scaling.nearest_powers_of_two if problem.term is not None else lambda scales: scales
     if state.scaling is not None and block.spans_all(vectors):
         axes = block.identity(x, vector.size(x))
         matrix = block.dot(axes, product(axes))
-        lifts = jnp.where(allowed, scaling.from_matrix(matrix), 1)
+        lifts = jnp.where(allowed, snap(scaling.from_matrix(matrix)), 1)
         return power.absolute(matrix * jnp.outer(lifts, lifts), axes), block.combine(lifts, axes)
     scales = state.scaling
     if scales is not None and state.pairs is not None:
-        scales = lanes.select(allowed, scaling.from_pairs(state.pairs), scaling.none(x))
+        scales = lanes.select(allowed, snap(scaling.from_pairs(state.pairs)), scaling.none(x))
+    if _folds(problem, state):
+        spare = jax.tree.map(lambda rows: rows[0], block.noise(x, 1, state.tally.count))
+        vectors = _with_last(vectors, spare, _holds_scales(state.scaling))
     rescale = functools.partial(scaling.apply, scales)
     return power.nystrom(lambda rows: rescale(product(rescale(rows))), vectors), scales
 
@@ -153,14 +194,19 @@ def _refresh_if_due(
         damping = jnp.maximum(values[-1], top * (eps if exact else eps**0.75))
         if problem.term is not None:
             # ψ has a slope where f is flat. Too small an α there makes the step's dual hard.
-            damping = jnp.maximum(damping, old.point.grad_norm / (100 + 100 * vector.norm(x)))
+            slope = scaling.apply(scales, vector.add(old.point.gradient, old.point.subgradient))
+            extent = vector.norm(x if scales is None else vector.divide(x, scales))
+            damping = jnp.maximum(damping, vector.norm(slope) / (100 + 100 * extent))
         useful = top > prices.worthwhile_gap * damping
+        scales = lanes.select(damping > 0, scales, old.scaling)
+        if _folds(problem, old):
+            vectors = _with_last(vectors, scales, _holds_scales(scales))
         return old._replace(
             tally=old.tally._replace(num_hvps=old.tally.num_hvps + rank),
             curvature=LowRank(jnp.where(useful, jnp.maximum(values - damping, 0), 0), vectors),
             damping=jnp.where(damping > 0, damping, old.damping / old.scale),
             scale=jnp.ones_like(old.scale),
-            scaling=lanes.select(damping > 0, scales, old.scaling),
+            scaling=scales,
             # Old pairs were measured at other points, and would overrule the fresh curvature.
             pairs=None if old.pairs is None else pairs.clear(old.pairs),
             calendar=budget.postpone(old.calendar, count, ~useful),
@@ -209,7 +255,9 @@ def _composite_path(term: Proximal, state: SpectralLBFGSState) -> linesearch.Pat
             scales = jnp.where(safeguarded, of_h.astype(size.dtype), scales)
             scaled = factors._replace(weights=scales * factors.weights)
         slack = jnp.where(safeguarded, 0, _SLACK)
-        return composite.solve(term, state.point, scaled, damping / size, active, slack)
+        return composite.solve(
+            term, state.point, scaled, damping / size, active, slack, state.scaling
+        )
 
     return path
 
@@ -229,6 +277,9 @@ def _with_pairs(state: SpectralLBFGSState, memory: Pairs, spectral: Factors | No
 
         return lanes.when(values[0] > 0, add_curvature, images)
 
+    if state.scaling is not None:
+        steps = jax.tree.map(jnp.divide, memory.steps, state.scaling)
+        memory = memory._replace(steps=steps, changes=scaling.apply(state.scaling, memory.changes))
     rows, count = block.concatenate(*pairs.corrections(memory, initial)), len(memory.products)
     norms = jnp.sqrt(jax.vmap(vector.dot)(rows, rows))
     own = rows, jnp.ones_like(norms), norms

@@ -5,16 +5,18 @@ T(u) = sign · u − U (y(u) − x) = 0. Semismooth Newton solves that, with a s
 function, whose gradient is T (Becker, Fadili and Ochs, arXiv 1801.08691).
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, lanes, lowrank, vector
+from jaxspec._linalg import block, lanes, lowrank, scaling, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.vector import Vector
+from jaxspec._step.operators import step_per_leaf
 from jaxspec._step.problem import Point, Problem, Proposal
 from jaxspec._step.term import Proximal
 
@@ -57,6 +59,7 @@ def solve(
     damping: jax.Array,
     active: jax.Array,
     slack: Any = 0.0,
+    scales: Vector | None = None,
 ) -> Proposal:
     """Return the composite step. However inexact, it is feasible and has a true subgradient.
 
@@ -67,19 +70,36 @@ def solve(
         damping: α.
         active: False in lanes whose answer is not needed.
         slack: The error allowed in the optimality condition, as a share of |F′(x)|.
+        scales: W, if B and α are those of the variables x / W. Powers of two keep x exact.
     """
+    x, gradient, step, size = point.x, point.gradient, 1 / damping, point.grad_norm
+    stretch = functools.partial(scaling.apply, scales)
+
+    def shrink(x: Vector) -> Vector:
+        return x if scales is None else jax.tree.map(jnp.divide, x, scales)
+
+    if scales is not None:
+        x, gradient = shrink(x), stretch(gradient)
+        step = stretch(vector.scale(step, scales))
+        size = vector.norm(stretch(vector.add(point.gradient, point.subgradient)))
 
     def prox(z: Vector) -> Vector:
-        return term.prox(z, 1 / damping)
+        return shrink(term.prox(stretch(z), step))
 
-    z = vector.add_scaled(point.x, -1 / damping, point.gradient)
+    z = vector.add_scaled(x, -1 / damping, gradient)
     if factors is not None:
         factors = factors._replace(weights=factors.weights * jax.lax.rsqrt(damping))
-        z = _solve_dual(prox, point.x, z, factors, slack * point.grad_norm / damping, active)
-    y = prox(z)
-    subgradient = vector.scale(damping, vector.sub(z, y))
-    # Under a huge α the prox is lost to rounding, and F′ must not look small because of it.
-    return Proposal(y, subgradient, jnp.finfo(damping.dtype).eps * damping * vector.norm(z))
+        z = _solve_dual(prox, x, z, factors, slack * size / damping, active)
+    return propose(term, stretch(z), step)
+
+
+def propose(term: Proximal, z: Vector, step: Any) -> Proposal:
+    """Return prox(z) with its subgradient, for a step that is a number or a vector."""
+    y = term.prox(z, step)
+    steps = step_per_leaf(step, z)
+    subgradient, size = (jax.tree.map(jnp.divide, v, steps) for v in (vector.sub(z, y), z))
+    # Under a tiny step the prox is lost to rounding, and F′ must not look small because of it.
+    return Proposal(y, subgradient, jnp.finfo(vector.dtype(z)).eps * vector.norm(size))
 
 
 _Prox = Callable[[Vector], Vector]

@@ -1,12 +1,12 @@
 """A search for a step that meets the weak Wolfe conditions, with the paper's step behind it."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import lanes
+from jaxspec._linalg import lanes, vector
 from jaxspec._step import damping as damping_rules
 from jaxspec._step.problem import Point, Problem, Proposal, Trial
 
@@ -16,6 +16,7 @@ Path: TypeAlias = Callable[[jax.Array, jax.Array, jax.Array], Proposal]
 _DECREASE = 1e-4
 _CURVATURE = 0.9
 _MAX_TRIALS = 20
+_MAX_FAR_TRIALS = 100
 
 
 class Search(NamedTuple):
@@ -35,13 +36,18 @@ class _Bracket(NamedTuple):
     high: jax.Array
     trials: jax.Array
     going: jax.Array
+    ceiling: jax.Array  # F at the low end, plus its rounding error
 
 
-def _wolfe(bracket: _Bracket, trial: Trial, expand: bool) -> tuple[jax.Array, _Bracket]:
+def _wolfe(
+    bracket: _Bracket, trial: Trial, expand: Any, max_trials: int = _MAX_TRIALS
+) -> tuple[jax.Array, _Bracket]:
     """Return whether the trial decreased F enough, and where to look next."""
-    size, low, high, trials, _ = bracket
+    size, low, high, trials, _, ceiling = bracket
     before, after, finite = trial.slope_before, trial.slope_after, trial.point.finite
     lower = (before < 0) & (trial.decrease >= -_DECREASE * before)
+    # A longer step may have jumped the minimum, and landed on a plateau behind it.
+    lower &= trial.point.loss <= ceiling
     # A step that rounds away is too short, like one whose slope has hardly risen.
     short = (lower & (after < _CURVATURE * before)) | ((trial.length == 0) & (high == jnp.inf))
     short &= expand
@@ -56,8 +62,54 @@ def _wolfe(bracket: _Bracket, trial: Trial, expand: bool) -> tuple[jax.Array, _B
         low == 0, size * back, jnp.where(high == jnp.inf, size * ahead, (low + high) / 2)
     )
     return lower, _Bracket(
-        size, low, high, trials, (short | ~(lower | uphill)) & (trials < _MAX_TRIALS)
+        size, low, high, trials, (short | ~(lower | uphill)) & (trials < max_trials),
+ jnp.where(short, trial.point.loss + trial.resolution, ceiling)
     )
+
+
+def _is_free(point: Point) -> Any:
+    """Return whether no prox acted on the step that led here."""
+    if point.subgradient is None:
+        return True
+    return vector.largest(vector.absolute(point.subgradient)) == 0
+
+
+def _fresh(like: jax.Array) -> _Bracket:
+    one = jnp.ones_like(like)
+    return _Bracket(one, 0 * one, jnp.inf * one, jnp.int32(0), jnp.array(True), jnp.inf * one)
+
+
+def search_far(
+    problem: Problem,
+    origin: Point,
+    path: Callable[[jax.Array], Proposal],
+    ceiling: jax.Array,
+    active: jax.Array,
+) -> Search:
+    """Search a path whose right size may be dozens of decades from 1, with no step behind it.
+
+    The first trial also passes if it moves, and leaves F at most `ceiling`.
+    """
+
+    def attempt(carry: tuple[Search, _Bracket]) -> tuple[Search, _Bracket]:
+        found, old = carry
+        trial = problem.attempt(origin, path(old.size))
+        lower, new = _wolfe(old._replace(trials=old.trials + 1), trial, True, _MAX_FAR_TRIALS)
+        level = (old.trials == 0) & (trial.length > 0) & (trial.point.loss <= ceiling)
+        accepted = old.going & (lower | level)
+        # Beyond a flat stretch the step can be far too long, and then no nearer trial is uphill.
+        overshot = ~lower & (new.low == 0) & (new.trials < _MAX_FAR_TRIALS)
+        going = old.going & (trial.length > 0) & (new.going | overshot) & (lower | ~level)
+        return found._replace(
+            point=lanes.select(accepted, trial.point, found.point),
+            size=jnp.where(accepted, old.size, found.size),
+            num_grads=found.num_grads + old.going.astype(jnp.int32),
+            succeeded=found.succeeded | accepted,
+        ), new._replace(going=going)
+
+    no, fresh = jnp.array(False), _fresh(origin.loss)
+    start = Search(origin, fresh.size, jnp.int32(0), no, no, no), fresh._replace(going=active)
+    return lanes.loop(lambda carry: carry[1].going, attempt, start)[0]
 
 
 def search(
@@ -70,12 +122,11 @@ def search(
 ) -> Search:
     """Search along the path from size 1. If no size decreases F, take the safeguarded step.
 
-    Both searches share one loop, so the objective is compiled once. With a prox the path may end
-    on a constraint, so there the size never grows. With `wander`, any step will do that leaves F
+    Both searches share one loop, so the objective is compiled once. Where a prox acts, the path may
+    have ended on a constraint, so there the size never grows. With `wander`, any step will do that leaves F
     the same to within rounding.
     """
-    one, no = jnp.ones_like(origin.loss), jnp.array(False)
-    fresh = _Bracket(one, 0 * one, jnp.inf * one, jnp.int32(0), jnp.array(True))
+    no, fresh = jnp.array(False), _fresh(origin.loss)
 
     def attempt(carry: tuple[Search, _Bracket]) -> tuple[Search, _Bracket]:
         found, bracket = carry
@@ -88,9 +139,9 @@ def search(
         accepted, bracket = lanes.select(
             safeguarded,
             (accepted, bracket._replace(size=size / growth, going=again)),
-            _wolfe(bracket, trial, expand=problem.term is None),
+            _wolfe(bracket, trial, expand=_is_free(trial.point)),
         )
-        level = jnp.abs(trial.point.loss - origin.loss) <= problem.resolution(trial.point)
+        level = jnp.abs(trial.point.loss - origin.loss) <= trial.resolution
         drift = wander & level & (trial.length > 0)
         accepted, again = lanes.once(going & (accepted | drift), going & bracket.going & ~drift)
         succeeded = found.succeeded | accepted
@@ -104,5 +155,5 @@ def search(
             found.met_non_finite | (going & ~trial.point.finite),
         ), lanes.select(give_up, fresh, bracket._replace(going=again))
 
-    start = Search(origin, one, jnp.int32(0), no, no, no), fresh._replace(going=active)
+    start = Search(origin, fresh.size, jnp.int32(0), no, no, no), fresh._replace(going=active)
     return lanes.loop(lambda carry: carry[1].going, attempt, start)[0]

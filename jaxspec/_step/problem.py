@@ -44,6 +44,7 @@ class Trial(NamedTuple):
     slope_before: jax.Array
     slope_after: jax.Array
     length: jax.Array
+    resolution: jax.Array  # of F at its end
 
 
 def _plus(gradient: Vector, subgradient: Vector | None) -> Vector:
@@ -116,5 +117,6 @@ class Problem(NamedTuple):
 
         # Gradients stay accurate long after differences of f have drowned, so the trapezoid rule
         # then stands in for the difference.
-        decrease = jnp.where(jnp.abs(drop) <= self.resolution(point), -(before + after) / 2, drop)
-        return Trial(point, jnp.where(finite, decrease, -jnp.inf), before, after, jnp.sqrt(squared))
+        resolution = self.resolution(point)
+        decrease = jnp.where(jnp.abs(drop) <= resolution, -(before + after) / 2, drop)
+        return Trial(point, jnp.where(finite, decrease, -jnp.inf), before, after, jnp.sqrt(squared), resolution)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.space import Params, Space
+from jaxspec._step.operators import is_number
 
 
 @jax.tree_util.register_dataclass
@@ -22,13 +23,16 @@ class Term:
     _args: tuple[Any, ...]
     _prox: Callable[..., Params] = dataclasses.field(metadata={"static": True})
     _value: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+    # Whether `_prox` also takes a step for each entry, as a pytree like the params.
+    _takes_steps: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 class Proximal(NamedTuple):
     """ψ as functions of vectors."""
 
-    prox: Callable[[Vector, jax.Array], Vector]  # argmin_y  step · ψ(y) + ½|y − z|²
+    prox: Callable[[Vector, Any], Vector]  # argmin_y  ψ(y) + ½ Σ (y_i − z_i)² / step_i
     value: Callable[[Vector], jax.Array]  # on its domain
+    takes_steps: bool  # whether the step may be a vector, and not only a number
 
     def project(self, x: Vector) -> Vector:
         """Return the nearest point of the domain: the prox, as its step goes to zero."""
@@ -59,8 +63,9 @@ def bind(term: Term, space: Space) -> Proximal:
             "leaf could carry it out of the constraint set. Cast the params first."
         )
 
-    def prox(z: Vector, step: jax.Array) -> Vector:
+    def prox(z: Vector, step: Any) -> Vector:
         params = space.decode(z)
+        step = step if is_number(step) else space.decode(step)
         moved = term._prox(params, step, *term._args)
         shapes = [jax.tree.map(jnp.shape, tree) for tree in (moved, params)]
         if shapes[0] != shapes[1]:
@@ -70,4 +75,6 @@ def bind(term: Term, space: Space) -> Proximal:
     def value(x: Vector) -> jax.Array:
         return jnp.asarray(term._value(space.decode(x), *term._args), space.dtype).reshape(())
 
-    return Proximal(prox, value)
+    # The two parts of a complex number would get steps of their own, and its size couples them.
+    real = not any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in space.leaves)
+    return Proximal(prox, value, term._takes_steps and real)

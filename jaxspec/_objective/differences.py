@@ -1,0 +1,139 @@
+"""Hessian products by differences of gradients, for a gradient that cannot be differentiated."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec._linalg import lanes, vector
+from jaxspec._linalg.vector import Vector
+from jaxspec._tracing import hoist
+
+Map = Callable[[Vector], Vector]
+
+_RATIO = 4.0  # between one step length and the next
+_MAX_RUNGS = 24  # in one direction: 14 decades
+# Two quotients that differ by more than this share say nothing of their error.
+_MEANINGFUL = 0.1
+
+
+class _Ladder(NamedTuple):
+    length: jax.Array  # the next to try
+    factor: jax.Array  # from one length to the next
+    rung: jax.Array
+    last: Vector  # the quotient at the length before
+    best: Vector
+    error: jax.Array  # of the best
+    going: jax.Array
+
+
+def product(
+    gradient: Map, x: Vector, eps: float, project: Map | None = None, *, leave: bool = False
+) -> Map:
+    """Return v ↦ ∇²f(x) v.
+
+    The size of x does not say how quickly f changes. So the step is shortened, and failing that
+    lengthened, until the quotients at two lengths agree. They are compared in the weights |v|,
+    which makes the comparison the same in any units.
+
+    Args:
+        gradient: ∇f.
+        x: The point.
+        eps: The rounding unit of the gradient.
+        project: Onto the set where f may be evaluated. At its edge the quotients are one-sided.
+        leave: Whether to step out of that set along what is blocked both ways, as between equal
+            bounds. Otherwise that part of v counts as zero.
+    """
+    enough = 16 * eps ** (2 / 3)
+
+    def multiply(v: Vector) -> Vector:
+        # No coordinate moves by more than a small share of 1 + its own size.
+        reach = vector.largest(jax.tree.map(lambda v, x: abs(v) / (1 + abs(x)), v, x))
+        first = eps ** (1 / 3) * _RATIO / jnp.where(reach > 0, reach, 1)
+
+        def climb(old: _Ladder) -> _Ladder:
+            new, one_sided = _quotient(gradient, x, v, old.length, project, leave, eps)
+            change = vector.sub(new, old.last)
+            error, size = _disagreement(v, new, old.last)
+            error = jnp.where((old.rung > 0) & ~jnp.isnan(error), error, jnp.inf)
+            better = (error < old.error) & (error < _MEANINGFUL)
+            # Richardson's rule takes out the leading term of the error.
+            weight = 1 / (jnp.where(one_sided, 1 / old.factor, 1 / old.factor**2) - 1)
+            best = lanes.select(better, vector.add_scaled(new, weight, change), old.best)
+            down = old.factor < 1
+            best = lanes.select((old.rung == 0) & down, new, best)
+
+            # Once they have agreed, a larger difference is rounding, and would only grow.
+            passed = (old.error < _MEANINGFUL) & ~better
+            linear = down & (old.rung == 1) & (size == 0) & (old.error == jnp.inf)
+            done = (error <= enough) | passed | linear
+            ended = (old.rung >= _MAX_RUNGS) | (down & (size == 0) & (old.rung > 0))
+            # If the first pair was the best, the right length may lie above it.
+            turn = down & jnp.where(passed, old.rung == 2, ended & ~done)
+            return _Ladder(
+                length=jnp.where(turn, first, old.length * old.factor),
+                factor=jnp.where(turn, _RATIO, old.factor),
+                rung=jnp.where(turn, 0, old.rung + 1),
+                last=new,
+                best=best,
+                error=jnp.where(better, error, old.error),
+                going=turn | ~((done & (old.rung > 0)) | ended),
+            )
+
+        zero = vector.zeros_like(v)
+        down, unknown = jnp.full_like(first, 1 / _RATIO), jnp.full_like(first, jnp.inf)
+        start = _Ladder(first, down, jnp.int32(0), zero, zero, unknown, reach != 0)
+        return jax.lax.while_loop(lambda ladder: ladder.going, climb, start).best
+
+    # A callback may have no rule for `vmap`, and each vector needs a search of its own anyway.
+    pure, constants = hoist(multiply, x)
+    return functools.partial(jax.custom_batching.sequential_vmap(pure), constants)
+
+
+def _disagreement(v: Vector, first: Vector, second: Vector) -> tuple[jax.Array, jax.Array]:
+    """Return the relative difference of two estimates of H v, and their size."""
+    sizes = vector.add(vector.absolute(first), vector.absolute(second))
+    weights = vector.absolute(v)
+    # In an indefinite H, all of H v may lie where v is zero.
+    weights = lanes.select(vector.dot(weights, sizes) == 0, sizes, weights)
+    size = vector.dot(weights, sizes)
+    return vector.dot(weights, vector.absolute(vector.sub(first, second))) / size, size
+
+
+def _quotient(
+    gradient: Map,
+    x: Vector,
+    v: Vector,
+    length: jax.Array,
+    project: Map | None,
+    leave: bool,
+    eps: float,
+) -> tuple[Vector, jax.Array]:
+    """Return the gradient's change from x − length·v to x + length·v, over 2·length.
+
+    Where a bound cuts one end short, the missing part of the way is made up by a second difference,
+    and the flag that is returned too is set.
+    """
+    whole = vector.scale(length, v)
+    rounding = jax.tree.map(lambda x, w: 8 * eps * abs(x) + 1e-3 * abs(w), x, whole)
+
+    def difference(carry: Any) -> Any:
+        total, half, rounds, _ = carry
+        ends = jax.tree.map(lambda x, h: jnp.stack([x + h, x - h]), x, half)
+        if project is not None:
+            ends = lanes.select(rounds < 2, jax.vmap(project)(ends), ends)
+        change, way = jax.tree.map(lambda y: y[0] - y[1], (jax.lax.map(gradient, ends), ends))
+        missing = vector.sub(vector.scale(2, half), way)
+        # A bound takes half of the second difference too, and the open way out none of the third.
+        half = vector.scale(jnp.where(rounds == 0, 1, 0.5).astype(length.dtype), missing)
+        return vector.add(total, change), half, rounds + 1, ~vector.within(missing, rounding)
+
+    start = vector.zeros_like(x), whole, jnp.int32(0), jnp.array(True)
+    if project is None:
+        total, _, rounds, _ = difference(start)
+    else:
+        most = 2 + leave
+        total, _, rounds, _ = jax.lax.while_loop(lambda c: c[3] & (c[2] < most), difference, start)
+    return vector.scale(0.5 / length, total), rounds > 1
