@@ -11,22 +11,25 @@ import jax.numpy as jnp
 
 from jaxspec._driver import tolerance, verdict
 from jaxspec._driver.result import Answer, History, record
-from jaxspec._driver.verdict import Goal
+from jaxspec._driver.verdict import Goal, Verdict
 from jaxspec._linalg import lanes, scaling
 from jaxspec._linalg.vector import Vector
 from jaxspec._step import linesearch, newton
 from jaxspec._step.problem import Problem
 
-# Steps in a row that neither lower F by more than rounding nor halve the Newton step: after so
-# many the point is at the floor that rounding sets, and after so many more it is stuck.
-_FLOOR_STEPS, _STUCK_STEPS = 2, 8
-# Steps in a row with a negligible gain, however they shrink. A minimum that is flatter than a
-# parabola, or an infimum at infinity, offers those without end.
-_NEGLIGIBLE_STEPS, _NEGLIGIBLE_ITERATIVE_STEPS = 64, 12
-# A step that gains less than this share of its promise has met a kink, or a wrong gradient.
-_POOR_SHARE = 1e-3
+# A run that may take more steps than this leaves the last tenth of them to Newton's method.
 _LONG_RUN = 2000
 _PRODUCTS_PER_STEP = 4  # of `max_steps`, for all iterative solves together
+# After this many steps in a row that neither lower F by more than rounding nor halve the Newton
+# step, a point with no true slope is at the floor that rounding sets.
+_FLOOR_STEPS = 2
+# A minimum that is flatter than a parabola, or an infimum at infinity, offers gains without end.
+# Once the gradient has met its target, those below this share of the run's gain are negligible.
+_NEGLIGIBLE = 1e-10
+# How many steps may make negligible gains, or twice as many while the Newton step keeps halving.
+_PATIENCE_DENSE, _PATIENCE_ITERATIVE = 48, 6
+# So many steps in a row that gain under this share of their promise mean a kink.
+_POOR_STEPS, _POOR_SHARE = 8, 1e-3
 
 
 class Work(NamedTuple):
@@ -42,7 +45,6 @@ class End(NamedTuple):
 
     best: Answer
     work: Work
-    history: History | None
     success: jax.Array
     stalled: jax.Array
 
@@ -50,15 +52,35 @@ class End(NamedTuple):
 class _Progress(NamedTuple):
     """How the latest steps went."""
 
-    idle: jax.Array
-    negligible: jax.Array
+    idle: jax.Array  # steps in a row after which nothing had fallen or halved
+    negligible: jax.Array  # steps since F was at `level`
     poor: jax.Array
     decrement: jax.Array  # the least since F last fell
     excess: jax.Array  # likewise
+    level: jax.Array  # F after the last gain that was not negligible
+
+    def halved(self, seen: Verdict) -> jax.Array:
+        return (seen.newton.decrement < self.decrement / 2) | (seen.excess < self.excess / 2)
+
+    def after_step(self, seen: Verdict, loss: jax.Array, negligible: jax.Array) -> "_Progress":
+        gain, decrement = seen.model.point.loss - loss, seen.newton.decrement
+        fell, poor = gain > seen.resolution, _POOR_SHARE * decrement
+        # Gains that F cannot show one by one may add up to one that it can.
+        notable = self.level - loss > negligible
+        return _Progress(
+            idle=jnp.where(self.halved(seen), 0, self.idle + 1),
+            negligible=jnp.where(notable, 0, self.negligible + 1),
+            poor=jnp.where(jnp.maximum(gain, seen.resolution) < poor, self.poor + 1, 0),
+            decrement=jnp.where(fell, jnp.inf, jnp.minimum(decrement, self.decrement)),
+            excess=jnp.where(fell, jnp.inf, jnp.minimum(seen.excess, self.excess)),
+            level=jnp.where(notable, loss, self.level),
+        )
 
 
 class _Carry(NamedTuple):
     end: End
+    history: History | None
+    on_target: Answer  # the latest point whose gradient met the target, if any has
     progress: _Progress
     noise: jax.Array
     scales: Vector
@@ -66,7 +88,7 @@ class _Carry(NamedTuple):
 
 
 def solver_steps(max_steps: Any) -> jax.Array:
-    """Return how many steps the solver may take. A long run leaves its last tenth to Newton's."""
+    """Return how many of the steps the solver may take."""
     return jnp.maximum(max_steps - max_steps // 10, jnp.minimum(max_steps, _LONG_RUN))
 
 
@@ -78,72 +100,74 @@ def run(
     work: Work,
     history: History | None,
     active: jax.Array,
-) -> End:
-    """Judge the solver's best point, and improve on it for as long as that is needed and allowed."""
-    first, eps, solver_hvps = goal.first, problem.objective.eps, work.num_hvps
-    patience = _NEGLIGIBLE_STEPS if verdict.forms_matrix(best.x) else _NEGLIGIBLE_ITERATIVE_STEPS
+) -> tuple[End, History | None]:
+    """Judge the solver's best point, and improve on it while that is needed and allowed."""
+    first, solver_hvps, dense = goal.first, work.num_hvps, verdict.forms_matrix(best.x)
+    patience = _PATIENCE_DENSE if dense else _PATIENCE_ITERATIVE
+    share = max(_NEGLIGIBLE, problem.objective.eps)
 
     def advance(carry: _Carry) -> _Carry:
-        (best, work, log, _, _), old, noise, scales, going = carry
+        (best, work, _, _), log, on_target, progress, noise, scales, going = carry
         may_step = work.num_steps < goal.max_steps
-        if not verdict.forms_matrix(best.x):
+        if not dense:
             may_step &= (work.num_hvps - solver_hvps) // _PRODUCTS_PER_STEP < goal.max_steps
         seen = verdict.judge(problem, goal, best, noise, scales, may_step, going)
-        found = seen.newton
+        on_target = lanes.select(seen.met_target, best, on_target)
+        has_met = on_target.grad_norm <= goal.tol
+        negligible = seen.resolution + jnp.where(has_met, share * abs(first.loss - best.loss), 0)
 
-        shrank = (found.decrement < old.decrement / 2) | (seen.excess < old.excess / 2)
-        idle = jnp.where(shrank, 0, old.idle + 1)
-        passable = seen.explained | seen.met_target
         # Along a curved valley, rounding x changes the curvature by more than all of it. The
         # decrement then means nothing, and only the slope says whether the valley still falls.
-        at_floor = passable & ~found.valley
-        endless = (old.negligible >= patience) & (seen.met_target | (passable & shrank))
-        success = seen.accurate | (at_floor & (idle >= _FLOOR_STEPS)) | endless
-        stalled = (idle >= _STUCK_STEPS) | (old.poor >= _STUCK_STEPS)
-        stalled |= old.negligible >= 2 * patience
+        at_floor = (seen.explained | seen.met_target) & ~seen.newton.valley
+        halved = progress.halved(seen)
+        idle = ~halved & (progress.idle + 1 >= _FLOOR_STEPS)
+        tired = progress.negligible >= jnp.where(halved, 2 * patience, patience)
+        success = seen.accurate | (at_floor & idle & ~seen.downhill)
+        success |= tired & (at_floor | (seen.explained & halved))
+        go_back = tired & ~success & has_met & (on_target.loss - best.loss <= negligible)
+        stalled = tired | (progress.poor >= _POOR_STEPS)
         stepping = going & may_step & ~success & ~stalled
 
         # A step that promises no more than rounding is taken on trust, for the sake of the
         # coordinates that F is too coarse to see.
-        ceiling = jnp.where(seen.explained, best.loss + seen.resolution, -jnp.inf)
         search = linesearch.search_far(
             problem,
             seen.model.point,
-            lambda size: newton.propose(problem, best.x, found, size),
-            ceiling,
+            lambda size: newton.propose(problem, best.x, seen.newton, size),
+            jnp.where(seen.explained, best.loss + seen.resolution, -jnp.inf),
             stepping,
         )
         point, moved = search.point, search.succeeded
-        success |= stepping & ~moved & at_floor
+        success |= go_back | (stepping & ~moved & at_floor)
         stalled |= (stepping & ~moved) | tolerance.is_unbounded(first, point.x, point.loss)
 
-        gain = best.loss - point.loss
-        fell = gain > seen.resolution
-        slight = jnp.where(seen.met_target, eps * jnp.abs(first.loss - point.loss), 0)
-        progress = _Progress(
-            idle=idle,
-            negligible=jnp.where(gain > seen.resolution + slight, 0, old.negligible + 1),
-            poor=jnp.where(fell & (gain < _POOR_SHARE * found.decrement), old.poor + 1, 0),
-            decrement=jnp.where(fell, jnp.inf, jnp.minimum(found.decrement, old.decrement)),
-            excess=jnp.where(fell, jnp.inf, jnp.minimum(seen.excess, old.excess)),
-        )
         work = Work(
             work.num_steps + moved.astype(jnp.int32),
             work.num_grads + seen.num_grads + search.num_grads,
             work.num_hvps + seen.num_hvps,
         )
-        entry = History(point.loss, point.grad_norm, jnp.zeros_like(gain), *work[1:])
-        log = record(log, work.num_steps, entry, moved)
-        end = End(Answer(point.x, point.loss, point.grad_norm), work, None, success, stalled)
-        end = lanes.select(going, end, carry.end._replace(history=None))._replace(history=log)
-        return _Carry(end, progress, point.noise, seen.model.scaled.scales, moved & ~stalled)
+        entry = History(point.loss, point.grad_norm, jnp.zeros_like(point.loss), *work[1:])
+        answer = lanes.select(go_back, on_target, Answer(point.x, point.loss, point.grad_norm))
+        return _Carry(
+            lanes.select(going, End(answer, work, success, stalled), carry.end),
+            record(log, work.num_steps, entry, moved),
+            on_target,
+            progress.after_step(seen, point.loss, negligible),
+            point.noise,
+            seen.model.scaled.scales,
+            moved & ~stalled,
+        )
 
-    zero, infinity, no = jnp.int32(0), jnp.full_like(best.loss, jnp.inf), jnp.array(False)
+    zero, infinity = jnp.int32(0), jnp.full_like(best.loss, jnp.inf)
     # A gradient of exactly zero leaves no direction to examine.
     stationary = active & (best.grad_norm == 0)
-    end, progress = (
-        End(best, work, history, stationary, no),
-        _Progress(*[zero] * 3, *[infinity] * 2),
+    start = _Carry(
+        End(best, work, stationary, jnp.array(False)),
+        history,
+        best,
+        _Progress(zero, zero, zero, infinity, infinity, best.loss),
+        noise,
+        scaling.none(best.x),
+        active & ~stationary,
     )
-    start = _Carry(end, progress, noise, scaling.none(best.x), active & ~stationary)
-    return lanes.loop(lambda carry: carry.going, advance, start).end
+    return lanes.loop(lambda carry: carry.going, advance, start)[:2]

@@ -149,8 +149,8 @@ def run(
         diverged = stalled & met_non_finite & (last.state.point.loss > first.loss)
         sound = first.finite & ~diverged & ~tolerance.is_unbounded(first, best.x, best.loss)
         goal = finish.Goal(first, tol, last.peaks, max_steps)
-        end = finish.run(problem, goal, best, last.state.point.noise, work, log, sound)
-        best, work, log, success = end.best, end.work, end.history, end.success
+        end, log = finish.run(problem, goal, best, last.state.point.noise, work, log, sound)
+        best, work, success = end.best, end.work, end.success
         stalled = jnp.where(sound, end.stalled, stalled)
         # The tolerance reported is one that decides as the verdict did.
         tol = jnp.where(
@@ -158,8 +158,7 @@ def run(
         )
     if bar is not None:
         bar.close(work.num_steps, best.grad_norm)
-    ran_off = tolerance.ran_off(problem, first, best.x, best.grad_norm)
-    ran_off |= tolerance.is_unbounded(first, best.x, best.loss)
+    ran_off = tolerance.ran_off(problem, first, best)
     non_finite = ~first.finite | (stalled & (ran_off | met_non_finite))
     status = jnp.select(
         [success, non_finite, stalled],

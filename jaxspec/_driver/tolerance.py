@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxspec._driver.result import Answer
 from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._step.problem import Point, Problem
@@ -19,21 +20,23 @@ def target(first: Point) -> jax.Array:
     return _ratio(first.loss.dtype) * jnp.minimum(1, first.grad_norm)
 
 
-def is_far(first: Point, x: Vector) -> jax.Array:
-    """Return whether x has grown out of all proportion to the start."""
-    return vector.norm(x) > (1 + vector.norm(first.x)) / jnp.finfo(first.loss.dtype).eps ** 0.5
+def plunged(first: Point, x: Vector, loss: jax.Array) -> jax.Array:
+    """Return whether x has grown, and the value has fallen, out of all proportion to the start.
+
+    Neither is enough: x may be in large units, and the start may be on a flat tail.
+    """
+    far = vector.norm(x) > (1 + vector.norm(first.x)) / jnp.finfo(loss.dtype).eps ** 0.5
+    return far & (loss < -10 * jnp.abs(first.loss))
 
 
 def is_unbounded(first: Point, x: Vector, loss: jax.Array) -> jax.Array:
-    """Return whether the value has fallen as only that of an unbounded objective does.
-
-    A start on a flat tail makes any value look that low, so x must have run far too.
-    """
+    """Return whether the value has fallen as only that of an unbounded objective does."""
     scale = jnp.abs(first.loss) + first.grad_norm * (1 + vector.norm(first.x))
-    return (loss < -scale / jnp.finfo(first.loss.dtype).eps ** 3) & is_far(first, x)
+    return (loss < -scale / jnp.finfo(loss.dtype).eps ** 3) & plunged(first, x, loss)
 
 
-def ran_off(problem: Problem, first: Point, x: Vector, grad_norm: jax.Array) -> jax.Array:
-    """Return whether x has run far while its gradient has not shrunk."""
+def ran_off(problem: Problem, first: Point, end: Answer) -> jax.Array:
+    """Return whether a failed run ended as if the objective were unbounded."""
     share = max(_ratio(first.loss.dtype), 8 * problem.objective.space.eps)
-    return is_far(first, x) & (grad_norm > share * first.grad_norm)
+    steep = plunged(first, end.x, end.loss) & (end.grad_norm > share * first.grad_norm)
+    return steep | is_unbounded(first, end.x, end.loss)

@@ -14,6 +14,7 @@ from jaxspec._driver import tolerance
 from jaxspec._driver.result import Answer
 from jaxspec._linalg import block, scaled, vector
 from jaxspec._linalg.block import Block
+from jaxspec._linalg.scaled import Scaled
 from jaxspec._linalg.vector import Vector
 from jaxspec._step import newton
 from jaxspec._step.newton import Model, Newton
@@ -43,6 +44,7 @@ class Verdict(NamedTuple):
     met_target: jax.Array  # by the gradient norm
     accurate: jax.Array  # the step is negligible: this is the answer
     explained: jax.Array  # rounding can explain the step: the answer, if following it gains nothing
+    downhill: jax.Array  # the slope along the step is more than the gradient's rounding error
     excess: jax.Array  # by what factor the step exceeds a negligible one, in its worst coordinate
     resolution: jax.Array  # the change in F that rounding, of F or of x, can explain
     num_grads: jax.Array
@@ -61,14 +63,37 @@ def _accuracy(problem: Problem) -> tuple[float, float]:
     return max(own, eps), max(coupled, min(4 * eps, eps + 1e-6))
 
 
-def _nearby(problem: Problem, x: Vector, sizes: Vector) -> tuple[Block, float]:
-    """Return x and some feasible points a few roundings from it, and that share of its size."""
-    space, eps = problem.objective.space, problem.objective.eps
+class _Rounding(NamedTuple):
+    """The gradient at x, and what rounding does to it."""
+
+    gradient: Vector
+    errors: Block  # samples of its error
+    terms: Vector  # W |H| |x|: the size of what cancels in each entry, in the entry's own unit
+    error: Vector  # the samples' mean size, likewise
+
+
+def _measure_rounding(problem: Problem, answer: Answer, hessian: Scaled) -> _Rounding:
+    """Evaluate the gradient a few roundings from x, and take off what the Hessian explains."""
+    objective, x, scales = problem.objective, answer.x, hessian.scales
+    space, eps = objective.space, objective.eps
     share = min(_JITTER * eps, eps + 1e-5)
-    weights = jnp.asarray([0] + [share] * _SAMPLES, space.dtype)
-    shifts = block.scale(weights, vector.multiply(sizes, block.probes(x, _SAMPLES + 1, 1)))
+    shifts = vector.multiply(vector.scale(share, x), block.probes(x, _SAMPLES + 1, 1))
     points = jax.vmap(lambda shift: space.round(problem.project(vector.add(x, shift))))(shifts)
-    return jax.tree.map(lambda rows, x: rows.at[0].set(x), points, x), share
+    points = jax.tree.map(lambda rows, x: rows.at[0].set(x), points, x)
+    gradients = jax.lax.map(objective.gradient, points)
+    shifts, changes = jax.tree.map(lambda rows: rows[1:] - rows[0], (points, gradients))
+    predicted = hessian.product(shifts)
+    terms = vector.scale(1 / share, vector.multiply(scales, block.mean_size(predicted)))
+    terms = jax.tree.map(jnp.maximum, terms, vector.absolute(vector.divide(x, scales)))
+
+    def without_jumps(error: jax.Array, scale: jax.Array, terms: jax.Array) -> jax.Array:
+        # The jump at a kink is far larger than any rounding error, and must not pass for one.
+        limit = eps**0.5 * (terms + abs(answer.loss) ** 0.5)
+        return jnp.where(scale * abs(error) <= limit, error, 0)
+
+    errors = jax.tree.map(without_jumps, vector.sub(changes, predicted), scales, terms)
+    gradient = jax.tree.map(lambda rows: rows[0], gradients)
+    return _Rounding(gradient, errors, terms, vector.multiply(scales, block.mean_size(errors)))
 
 
 def judge(
@@ -87,7 +112,7 @@ def judge(
         goal: The start, and the run's targets.
         answer: The point.
         noise: The rounding error seen so far in differences of F.
-        scales: An earlier estimate of the Hessian's scales, to start from.
+        scales: An earlier estimate of the Hessian's scales W, to start from.
         may_step: Whether the Newton step is wanted even if the point is plainly not the answer.
         active: False in lanes whose verdict is not needed.
     """
@@ -100,81 +125,66 @@ def judge(
         return jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, 0), exact(vectors))
 
     hessian = scaled.measure(product, scales, forms_matrix(x), active)
-    scales = hessian.scales
-
-    # A coordinate that tends to zero has no size of its own, and is held to a share of its peak.
-    sizes = jax.tree.map(lambda x, peak: jnp.maximum(abs(x), own**0.5 * peak), x, goal.peaks)
-    points, share = _nearby(problem, x, sizes)
-    gradients = jax.lax.map(objective.gradient, points)
-    gradient = jax.tree.map(lambda rows: rows[0], gradients)
-    shifts, changes = jax.tree.map(lambda rows: rows[1:] - rows[0], (points, gradients))
-    predicted = hessian.product(shifts)
-
-    # From here on each coordinate is in its own unit W, in which the curvature is about 1. The
-    # terms are |H||x|, the size of what cancels in each entry of the gradient.
-    sizes = vector.divide(sizes, scales)
-    terms = vector.scale(1 / share, vector.multiply(scales, block.mean_size(predicted)))
-    terms = jax.tree.map(jnp.maximum, terms, sizes)
-    # The jump at a kink is far larger than any rounding error, and must not pass for one.
-    cap = vector.divide(
-        jax.tree.map(lambda t: eps**0.5 * (t + abs(answer.loss) ** 0.5), terms), scales
-    )
-    errors = jax.tree.map(
-        lambda error, cap: jnp.where(abs(error) <= cap, error, 0),
-        vector.sub(changes, predicted),
-        cap,
-    )
-    error = vector.multiply(scales, block.mean_size(errors))
-    allowed = jax.tree.map(
-        lambda size, term, error: own * size + coupled * term + newton.NOISE_MARGIN * error,
-        *(sizes, terms, error),
-    )
-
+    gradient, errors, terms, error = _measure_rounding(problem, answer, hessian)
     point = Point(
         x, answer.loss, gradient, None if problem.term is None else x, answer.grad_norm, noise
     )
     met_target = answer.grad_norm <= goal.tol
-    resolution = problem.resolution(point) + eps * vector.dot(
-        vector.absolute(gradient), vector.absolute(x)
+
+    # From here on, steps and slopes are in each coordinate's own unit W, where its curvature is 1.
+    # A coordinate that tends to zero has no size of its own, and is held to a share of its peak.
+    scales = hessian.scales
+    sizes = jax.tree.map(lambda x, peak: jnp.maximum(abs(x), own**0.5 * peak), x, goal.peaks)
+    sizes = vector.divide(sizes, scales)
+    allowed = jax.tree.map(
+        lambda size, terms, error: own * size + coupled * terms + newton.NOISE_MARGIN * error,
+        *(sizes, terms, error),
     )
+    # F cannot show a change below `resolution`. Rounding x or the gradient makes one of `lattice`.
+    moves = vector.dot(vector.absolute(gradient), vector.absolute(x))
+    resolution = problem.resolution(point) + eps * moves
     lattice = (eps * vector.norm(terms)) ** 2 + (newton.NOISE_MARGIN * vector.norm(error)) ** 2
 
-    def each_alone_gains_nothing(slope: Vector) -> jax.Array:
+    def no_coordinate_gains(slope: Vector) -> jax.Array:
         bounds = jax.tree.map(lambda bound: resolution**0.5 + 4 * bound, allowed)
         return vector.within(vector.multiply(scales, slope), bounds)
 
     if problem.term is None:
-        active &= may_step | met_target | each_alone_gains_nothing(gradient)
-    # A solve that stops at this residual can miss only directions that much softer than the rest.
+        active &= may_step | met_target | no_coordinate_gains(gradient)
+    # An iterative solve that leaves this residual misses only directions far softer than the rest.
     depth = jnp.where(met_target, max(eps / 16, 1e-5 * own), eps / 16).astype(resolution.dtype)
-    bounds = vector.divide(vector.scale(depth, terms), scales)
+    bounds = vector.divide(vector.scale(depth, jax.tree.map(jnp.maximum, terms, sizes)), scales)
     model = Model(point, product, hessian, errors, bounds, _MAX_PRODUCTS, objective.product_eps(x))
     found = newton.find(problem, model, active)
-
     step, slope = vector.divide(found.step, scales), vector.multiply(scales, found.slope)
+
     # A coordinate without curvature has no unit, and must simply have no slope.
     sloped = vector.largest(jax.tree.map(lambda w, d: (w == 0) & (d != 0), scales, found.step))
     tiny = float(jnp.finfo(resolution.dtype).tiny)
-    excess = vector.largest(jax.tree.map(lambda d, a: abs(d) / (a + tiny), step, allowed))
-    level = vector.within(slope, jax.tree.map(lambda a, t: 4 * (a + own * t), allowed, terms))
+    excess = vector.largest(jax.tree.map(lambda d, bound: abs(d) / (bound + tiny), step, allowed))
+    level = vector.within(slope, vector.scale(4, vector.add_scaled(allowed, own, terms)))
     gained = jnp.where(met_target, own * abs(first.loss - answer.loss), 0)
-    accurate = found.exact & (excess <= 1) & level & ~sloped
+    accurate = found.exact & (excess <= 1) & level & ~sloped & ~found.valley
     accurate &= found.decrement <= resolution + gained
-    explained = (found.decrement <= resolution + lattice) & each_alone_gains_nothing(found.slope)
-    # The value's own error is unknown where large constants cancel inside f.
+
+    explained = (found.decrement <= resolution + lattice) & no_coordinate_gains(found.slope)
+    # Where large constants cancel inside f, its rounding error is unknown, but the step is tiny.
     explained |= vector.within(step, vector.scale(eps**0.5, sizes)) & ~sloped
+    doubt = 2 * newton.NOISE_MARGIN * jnp.mean(abs(block.dot(errors, found.step)))
 
     # Far along an endless trough, rounding excuses as large a gradient as the run began with.
     before = vector.norm(vector.multiply(scales, first.gradient))
-    sane = active & ~(tolerance.is_far(first, x) & (vector.norm(slope) > 0.01 * before))
-    stationary = answer.grad_norm == 0
-    count = hessian.num_products + found.num_products + _SAMPLES * (hessian.axes is None)
+    sane = active & ~(
+        tolerance.plunged(first, x, answer.loss) & (vector.norm(slope) > 0.01 * before)
+    )
+    count = hessian.num_products + found.num_products + _SAMPLES * (not forms_matrix(x))
     return Verdict(
         model=model,
         newton=found,
         met_target=met_target,
-        accurate=stationary | (sane & accurate),
+        accurate=(answer.grad_norm == 0) | (sane & accurate),
         explained=sane & explained,
+        downhill=found.decrement > doubt + lattice + eps * moves,
         excess=excess,
         resolution=resolution + lattice,
         num_grads=jnp.int32(_SAMPLES + 1),

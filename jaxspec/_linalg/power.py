@@ -121,10 +121,16 @@ class Schedule(NamedTuple):
 
 
 def absolute(matrix: jax.Array, axes: Block) -> LowRank:
-    """Return |H|, given H's matrix in a complete basis. One that is not finite gives H = 0."""
+    """Return |H| + shift · I, given H's matrix in a complete basis. One not finite gives H = 0.
+
+    The shift is the size of the most negative eigenvalue. Where H bends down by that much, it is
+    changing by as much, and a long step along an eigenvalue near zero could land in any basin.
+    """
     values, weights, _ = _decompose(matrix)
     order = jnp.argsort(-jnp.abs(values))
-    return LowRank(jnp.abs(values)[order], block.combine(weights[order], axes))
+    return LowRank(
+        jnp.abs(values)[order] + jnp.maximum(-values[-1], 0), block.combine(weights[order], axes)
+    )
 
 
 def nystrom(product: Operator, vectors: Block) -> LowRank:

@@ -60,12 +60,26 @@ def from_pairs(pairs: Pairs) -> Vector:
 
 
 def from_matrix(matrix: jax.Array) -> jax.Array:
-    """Return the diagonal of a W that lifts those rows of a Hessian that rounding would swamp."""
-    eps, sizes = float(jnp.finfo(matrix.dtype).eps), jnp.abs(matrix)
-    sizes = sizes / jnp.max(sizes)
-    # The second term matters only in an indefinite matrix, whose diagonal may be zero.
-    sizes = jnp.maximum(block.diagonal(sizes), jnp.max(sizes, axis=1) ** 2)
-    return jnp.where(sizes > 0, jnp.sqrt(jnp.clip(eps**0.5 / sizes, 1, 1 / eps)), 1)
+    """Return the diagonal of a W that lifts those rows of a Hessian that rounding would swamp.
+
+    It goes no further, since far from a minimum the user's own units are the safer guide.
+    """
+    scales = at_least_one(unit_diagonal(jnp.where(jnp.isfinite(matrix), matrix, 0)))
+    return jnp.maximum(scales * float(jnp.finfo(matrix.dtype).eps) ** 0.25, 1)
+
+
+def at_least_one(scaling: Vector) -> Vector:
+    """Return W as a multiple of its least entry, with 1 in the place of zeros."""
+    least = vector.least(jax.tree.map(lambda w: jnp.where(w > 0, w, jnp.inf), scaling))
+    # The square has to stay well in range.
+    most = float(jnp.finfo(least.dtype).max) ** 0.33
+    return jax.tree.map(lambda w: jnp.where(w > 0, jnp.minimum(w / least, most), 1), scaling)
+
+
+def typical(scaling: Vector) -> jax.Array:
+    """Return the geometric mean of W's entries."""
+    logs = jax.tree.map(lambda w: jnp.sum(jnp.log(w)), scaling)
+    return jnp.exp(vector.total(logs) / vector.size(scaling))
 
 
 def unit_diagonal(matrix: jax.Array) -> jax.Array:

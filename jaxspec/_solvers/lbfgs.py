@@ -27,6 +27,10 @@ from jaxspec._step.term import Proximal, Term
 _SLACK = 0.02
 # A line search that ends below this size, or above 1, shows that the pairs are out of date.
 _TRUSTED_SIZE = 0.3
+# After so many steps the scales are measured by products, and used if the typical coordinate
+# is this much softer than the stiffest. A few soft ones are more likely flat for now than in
+# other units.
+_LONG_RUN, _WIDE = 100, 100.0
 
 
 class SpectralLBFGSState(NamedTuple):
@@ -151,28 +155,46 @@ def _precondition(state: SpectralLBFGSState, rhs: Vector) -> Vector:
     )
 
 
-def _measure(problem: Problem, state: SpectralLBFGSState) -> tuple[LowRank, Vector | None]:
-    """Return a model of the Hessian in the variables x / W, and W, for one block product."""
+def _measure(problem: Problem, state: SpectralLBFGSState) -> tuple[LowRank, Vector | None, Any]:
+    """Return a model of the Hessian in the variables x / W, then W, and the products made."""
     assert state.curvature is not None
-    x, vectors = state.point.x, state.curvature.vectors
-    product = problem.objective.hessian(x)
-    # After a failed step W = I, so that no solve stalls before it has tried the paper's own step.
-    allowed = state.tally.failures == 0
-    # Powers of two change no digit of x, so an entry on a bound stays on it.
-    snap = scaling.nearest_powers_of_two if problem.term is not None else lambda scales: scales
-    if state.scaling is not None and block.spans_all(vectors):
-        axes = block.identity(x, vector.size(x))
+    x, vectors, old = state.point.x, state.curvature.vectors, state.scaling
+    product, count = problem.objective.hessian(x), block.length(vectors)
+    if old is None:
+        return power.nystrom(product, vectors), None, count
+
+    # After a failed step the other choice gets its turn. So no solve stalls before it has tried
+    # both a scaling and the paper's own step.
+    failed = state.tally.failures > 0
+    allowed = ~failed | (vector.largest(old) == 1)
+
+    def chosen(scales: Vector) -> Vector:
+        # Powers of two change no digit of x, so an entry on a bound stays on it.
+        scales = scales if problem.term is None else scaling.nearest_powers_of_two(scales)
+        return lanes.select(allowed, scales, scaling.none(scales))
+
+    if block.spans_all(vectors):
+        axes = block.identity(x, count)
         matrix = block.dot(axes, product(axes))
-        lifts = jnp.where(allowed, snap(scaling.from_matrix(matrix)), 1)
-        return power.absolute(matrix * jnp.outer(lifts, lifts), axes), block.combine(lifts, axes)
-    scales = state.scaling
-    if scales is not None and state.pairs is not None:
-        scales = lanes.select(allowed, snap(scaling.from_pairs(state.pairs)), scaling.none(x))
+        scales = chosen(scaling.from_matrix(matrix))
+        model = power.absolute(scales[:, None] * matrix * scales, axes)
+        return model, block.combine(scales, axes), count
+
+    # Pairs are free, but show only a few decades. A run that is long or failing pays for probes.
+    scales = scaling.none(x) if state.pairs is None else scaling.from_pairs(state.pairs)
+    probe = allowed & (failed | (state.tally.count >= _LONG_RUN))
+    measured, probes = scaling.equilibrate(product, old, probe)
+    measured = scaling.at_least_one(measured)
+    scales = chosen(lanes.select(probe & (scaling.typical(measured) > _WIDE), measured, scales))
     if _folds(problem, state):
         spare = jax.tree.map(lambda rows: rows[0], block.noise(x, 1, state.tally.count))
-        vectors = _with_last(vectors, spare, _holds_scales(state.scaling))
+        vectors = _with_last(vectors, spare, _holds_scales(old))
     rescale = functools.partial(scaling.apply, scales)
-    return power.nystrom(lambda rows: rescale(product(rescale(rows))), vectors), scales
+    return (
+        power.nystrom(lambda rows: rescale(product(rescale(rows))), vectors),
+        scales,
+        count + probes,
+    )
 
 
 def _refresh_if_due(
@@ -187,7 +209,7 @@ def _refresh_if_due(
     due = active & (due | (state.tally.failures == 1))
 
     def refresh(old: SpectralLBFGSState) -> SpectralLBFGSState:
-        (values, vectors), scales = _measure(problem, old)
+        (values, vectors), scales, num_hvps = _measure(problem, old)
         top, eps = values[0], float(jnp.finfo(values.dtype).eps)
         exact = block.spans_all(vectors) and problem.term is None
         # The rest of the spectrum is taken to lie at the smallest eigenvalue found.
@@ -202,7 +224,7 @@ def _refresh_if_due(
         if _folds(problem, old):
             vectors = _with_last(vectors, scales, _holds_scales(scales))
         return old._replace(
-            tally=old.tally._replace(num_hvps=old.tally.num_hvps + rank),
+            tally=old.tally._replace(num_hvps=old.tally.num_hvps + num_hvps),
             curvature=LowRank(jnp.where(useful, jnp.maximum(values - damping, 0), 0), vectors),
             damping=jnp.where(damping > 0, damping, old.damping / old.scale),
             scale=jnp.ones_like(old.scale),

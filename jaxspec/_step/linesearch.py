@@ -62,8 +62,12 @@ def _wolfe(
         low == 0, size * back, jnp.where(high == jnp.inf, size * ahead, (low + high) / 2)
     )
     return lower, _Bracket(
-        size, low, high, trials, (short | ~(lower | uphill)) & (trials < max_trials),
- jnp.where(short, trial.point.loss + trial.resolution, ceiling)
+        size,
+        low,
+        high,
+        trials,
+        (short | ~(lower | uphill)) & (trials < max_trials),
+        jnp.where(short, trial.point.loss + trial.resolution, ceiling),
     )
 
 

@@ -156,8 +156,10 @@ def _composite(term: Proximal, model: Model, active: jax.Array) -> Newton:
         settled = vector.within(vector.sub(term.prox(z, metric.step), end), leeway)
 
         gain = -vector.dot(vector.add(gradient, term.subgradient(x)), step)
-        decrement = jnp.maximum(found.decrement * (faces == 0), gain)
-        new = Newton(step, slope, decrement, found.exact & settled, found.valley, old.num_products, aim, None)
+        decrement = jnp.maximum(jnp.where(faces == 0, found.decrement, 0), gain)
+        new = Newton(
+            step, slope, decrement, found.exact & settled, found.valley, old.num_products, aim, None
+        )
         # The faces may cycle. The first one's step is then the one that is sure to descend.
         new = lanes.select(going & (settled | (faces == 0)), new, old)
         count = found.num_products + 2 * (model.scaled.axes is None)

@@ -119,4 +119,11 @@ class Problem(NamedTuple):
         # then stands in for the difference.
         resolution = self.resolution(point)
         decrease = jnp.where(jnp.abs(drop) <= resolution, -(before + after) / 2, drop)
-        return Trial(point, jnp.where(finite, decrease, -jnp.inf), before, after, jnp.sqrt(squared), resolution)
+        return Trial(
+            point,
+            jnp.where(finite, decrease, -jnp.inf),
+            before,
+            after,
+            jnp.sqrt(squared),
+            resolution,
+        )
