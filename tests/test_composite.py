@@ -250,7 +250,7 @@ def test_the_quasi_newton_step_is_sound_on_collinear_features():
     rng = np.random.default_rng(0)
     features = np.eye(4)[rng.integers(4, size=(400, 10))].reshape(400, 40)
     data = features, np.sign(features @ rng.normal(size=40) + rng.logistic(size=400)), 1e-5
-    result = jaxspec.minimize(logistic, np.zeros(40), data, prox=prox.box(-1, 1))
+    result = jaxspec.minimize(logistic, np.zeros(40), data, prox=prox.box(-1, 1), tol=1e-9)
     value_and_grad = jax.jit(jax.value_and_grad(logistic))
     options = {"jac": True, "bounds": [(-1, 1)] * 40, "tol": 1e-14}
     expected = scipy.optimize.minimize(value_and_grad, np.zeros(40), data, **options)

@@ -108,3 +108,160 @@ def test_reverse_mode_passes_through_a_custom_vjp():
         return jaxspec.solve(newton(lambda x: square(x - 3 * t) + square(x)), 0.0).params
 
     np.testing.assert_allclose(jax.grad(fit)(1.0), 1.5)
+
+
+def minimiser(matrix, linear, **options):
+    """The derivative of a quadratic's minimiser is the same anywhere, so no step is needed."""
+    solver = jaxspec.spectral_gd(quadratic, 0, **options)
+    return jaxspec.solve(solver, 0 * linear, (matrix, linear), tol=0.0, max_steps=0).params
+
+
+@jax.jit
+def inverse_times(matrix, vector):
+    return jax.jvp(lambda linear: minimiser(matrix, linear), (vector,), (vector,))[1]
+
+
+@pytest.mark.parametrize("size", [20, 300, 2100])
+@pytest.mark.parametrize(
+    ("dtype", "decades", "error"), [("float64", 10, 1e-5), ("float32", 6, 0.05)]
+)
+def test_ill_conditioned_derivatives_are_right_or_nan(size, dtype, decades, error):
+    rng = np.random.default_rng(0)
+    vector, units = rng.normal(size=size), np.logspace(0, decades, size)
+    rotation = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    spikes = np.r_[np.logspace(decades, 2, 10), np.linspace(3, 1, size - 10)]
+
+    def check(spectrum, units, *, may_fail=False):
+        matrix = units[:, None] * (rotation * spectrum) @ rotation.T * units
+        matrix, rhs = ((matrix + matrix.T) / 2).astype(dtype), (units * vector).astype(dtype)
+        found = units * np.asarray(inverse_times(matrix, rhs), float)
+        expected = np.linalg.solve(matrix / units / units[:, None], rhs / units)
+        if not (may_fail and np.all(np.isnan(found))):
+            np.testing.assert_allclose(found, expected, atol=error * np.abs(expected).max())
+
+    check(np.linspace(1, 30, size), units)
+    check(spikes, np.ones(size))
+    if size < 2048:
+        check(units, np.ones(size))
+    if size == 300:
+        check(units**1.6, np.ones(size), may_fail=True)
+    diagonal = inverse_times(np.diag(units).astype(dtype), np.ones(size, dtype))
+    np.testing.assert_allclose(diagonal, 1 / units, rtol=error / 100)
+
+
+def test_a_large_singular_system_has_its_least_solution_or_nan():
+    matrix, linear = quadratic_data([*np.linspace(9, 1, 290), *np.zeros(10)])
+    expected = np.linalg.pinv(matrix, 1e-10) @ matrix @ linear
+    np.testing.assert_allclose(inverse_times(matrix, matrix @ linear), expected, atol=1e-9)
+    assert np.all(np.isnan(inverse_times(matrix, linear)))
+
+
+def test_a_valley_that_the_hessians_entries_cannot_show():
+    times = np.float32(2460000 + 100 * np.arange(31))
+
+    def line(targets):
+        solver = newton(lambda x: jnp.sum((x[0] + x[1] * times - targets) ** 2))
+        return jaxspec.solve(solver, np.float32([0, 0]), tol=0.0, max_steps=0).params[1]
+
+    centred = 100 * (np.arange(31) - 15.0)
+    found = jax.grad(line)(np.zeros(31, np.float32))
+    np.testing.assert_allclose(found, centred / (centred @ centred), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "box", [prox.box, lambda *ends: prox.custom(clip, args=ends)], ids=["box", "custom"]
+)
+def test_bounds_beside_a_stiff_direction(box):
+    @jax.jit
+    def slopes(t, lower, upper):
+        def fit(t, lower, upper):
+            solver = newton(
+                lambda x: (1e8 * x[0] ** 2 + (x[1] - t) ** 2) / 2,
+                prox=box(jnp.stack([-1, lower]), jnp.stack([1, upper])),
+            )
+            return jaxspec.solve(
+                solver, jnp.stack([0, jnp.clip(t, lower, upper)]), tol=0.0, max_steps=0
+            ).params[1]
+
+        return jnp.stack(jax.grad(fit, (0, 1, 2))(t, lower, upper))
+
+    cases = [(50, -100, 100, [1, 0, 0]), (50, -100, 49, [0, 0, 1]), (50, 51, 100, [0, 1, 0])]
+    for *numbers, expected in cases:
+        with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
+            np.testing.assert_allclose(slopes(*np.float32(numbers)), expected, atol=1e-5)
+
+
+def clip(x, step, lower, upper):
+    return jnp.clip(x, lower, upper)
+
+
+def on_host(x, t):
+    """Σ exp(x) + (x₀ − x₁)² / 2 − t·x, computed by NumPy, which refuses x outside [−1, 2]."""
+
+    def value(x, t):
+        assert np.all((x >= -1) & (x <= 2))
+        return np.sum(np.exp(x)) + (x[0] - x[1]) ** 2 / 2 - t @ x
+
+    def gradient(x, t):
+        assert np.all((x >= -1) & (x <= 2))
+        return np.exp(x) + (x - x[::-1]) - t
+
+    def call(function, like, *args):
+        return jax.pure_callback(lambda *args: function(*map(np.asarray, args)), like, *args)
+
+    function = jax.custom_vjp(lambda x, t: call(value, np.zeros(()), x, t))
+    function.defvjp(
+        lambda x, t: (function(x, t), (x, t)),
+        lambda saved, bar: (bar * call(gradient, np.zeros(2), *saved), -bar * saved[0]),
+    )
+    return function(x, t)
+
+
+def test_a_numpy_objective_has_derivatives_and_is_kept_within_its_bounds():
+    def fit(t, upper):
+        result = jaxspec.solve(
+            newton(on_host, prox=prox.box(-1.0, upper)), np.zeros(2), (t,), tol=1e-10
+        )
+        return jnp.append(result.params, result.value)
+
+    for mode in (jax.jacfwd, jax.jacrev):
+        both = jax.jit(lambda *args, mode=mode: (fit(*args), mode(fit, (0, 1))(*args)))
+        (*x, _), (by_t, by_upper) = both(np.array([2.0, 3.0]), 2.0)
+        hessian = np.diag(np.exp(x)) + 2 * np.eye(2) - 1
+        np.testing.assert_allclose(by_t, [*np.linalg.inv(hessian), -np.array(x)], atol=1e-7)
+        np.testing.assert_allclose(by_upper, 0, atol=1e-7)
+
+        (*x, _), (by_t, by_upper) = both(np.array([2.0, 30.0]), 2.0)
+        softness, slope = 1 / (np.exp(x[0]) + 1), np.exp(2) + 2 - x[0] - 30
+        np.testing.assert_allclose(by_t[:2], [[softness, 0], [0, 0]], atol=1e-7)
+        np.testing.assert_allclose(by_upper, [softness, 1, slope], atol=1e-6)
+
+
+def test_equal_bounds_carry_their_entry_whatever_the_gradient():
+    def fit(level):
+        box = prox.box(jnp.stack([level, -9.0]), jnp.stack([level, 9.0]))
+        solver = newton(lambda x: (x[0] - 1) ** 2 + (x[1] - 2 * x[0]) ** 2, prox=box)
+        return jaxspec.solve(solver, np.array([1.0, 2.0]), tol=1e-12).params
+
+    found = jax.jit(jax.vmap(jax.jacrev(fit)))(np.array([0.0, 1.0, 2.0]))
+    np.testing.assert_allclose(found, [[1, 2]] * 3, atol=1e-12)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-7), (np.float32, 2e-3)])
+def test_finite_differences_find_their_own_step(dtype, error):
+    def fun(x, rate, t):
+        return (x[0] - 1000) ** 2 / 2 + jnp.exp(rate * x[1]) / rate**2 - t * x[1]
+
+    @jax.jit
+    def curvatures(rate):
+        x, options = jnp.stack([1000, 1 / rate]), {"hvp": "finite_differences"}
+        solver = jaxspec.spectral_gd(fun, 0, **options)
+        slope = jax.grad(
+            lambda t: jaxspec.solve(solver, x, (rate, t), tol=0.0, max_steps=0).params[1]
+        )
+        return 1 / slope(np.e / rate), jaxspec.top_eigenpairs(
+            fun, x, 1, (rate, np.e / rate), **options
+        ).values[0]
+
+    for rate in dtype([1, 1e6, 1e-6]):
+        np.testing.assert_allclose(curvatures(rate), np.e, rtol=error)

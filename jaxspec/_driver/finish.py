@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxspec._driver import tolerance, verdict
 from jaxspec._driver.result import Answer, History, record
 from jaxspec._driver.verdict import Goal, Verdict
-from jaxspec._linalg import lanes, scaling
+from jaxspec._linalg import lanes, scaling, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._step import linesearch, newton
 from jaxspec._step.problem import Problem
@@ -134,6 +134,7 @@ def run(
             problem,
             seen.model.point,
             lambda size: newton.propose(problem, best.x, seen.newton, size),
+            jnp.minimum(1, linesearch.LONGEST / vector.reach(seen.newton.step, best.x)),
             jnp.where(seen.explained, best.loss + seen.resolution, -jnp.inf),
             stepping,
         )

@@ -24,7 +24,7 @@ from jaxspec._step.problem import Point, Problem
 _DENSE_SIZE = 128
 _MAX_PRODUCTS = 2000  # of one iterative solve
 _SAMPLES = 4  # of the gradient's rounding error
-_JITTER = 8.0  # how many roundings away from x they are taken
+_JITTER = 4.0  # how many roundings away from x they are taken
 
 
 class Goal(NamedTuple):
@@ -64,26 +64,34 @@ def _accuracy(problem: Problem) -> tuple[float, float]:
 
 
 class _Rounding(NamedTuple):
-    """The gradient at x, and what rounding does to it."""
+    """The gradient at x, and what rounding does to it and to the value."""
 
     gradient: Vector
     errors: Block  # samples of its error
     terms: Vector  # W |H| |x|: the size of what cancels in each entry, in the entry's own unit
     error: Vector  # the samples' mean size, likewise
+    value_error: jax.Array  # the mean size of the error in f
 
 
 def _measure_rounding(problem: Problem, answer: Answer, hessian: Scaled) -> _Rounding:
-    """Evaluate the gradient a few roundings from x, and take off what the Hessian explains."""
+    """Evaluate at pairs of points a few roundings from x, and take off what the Hessian explains.
+
+    The two of a pair lie on opposite sides, so that the third derivative does not pass for noise.
+    """
     objective, x, scales = problem.objective, answer.x, hessian.scales
     space, eps = objective.space, objective.eps
     share = min(_JITTER * eps, eps + 1e-5)
-    shifts = vector.multiply(vector.scale(share, x), block.probes(x, _SAMPLES + 1, 1))
+    shifts = vector.multiply(vector.scale(share, x), block.probes(x, _SAMPLES, 1))
+    shifts = block.concatenate(shifts, vector.scale(-1, shifts))
     points = jax.vmap(lambda shift: space.round(problem.project(vector.add(x, shift))))(shifts)
-    points = jax.tree.map(lambda rows, x: rows.at[0].set(x), points, x)
-    gradients = jax.lax.map(objective.gradient, points)
-    shifts, changes = jax.tree.map(lambda rows: rows[1:] - rows[0], (points, gradients))
+    points = block.concatenate(points, jax.tree.map(lambda leaf: leaf[None], x))
+    values, gradients = jax.lax.map(objective.value_and_grad, points)
+    gradient = jax.tree.map(lambda rows: rows[-1], gradients)
+    shifts, changes, rises = jax.tree.map(
+        lambda rows: rows[:_SAMPLES] - rows[_SAMPLES:-1], (points, gradients, values)
+    )
     predicted = hessian.product(shifts)
-    terms = vector.scale(1 / share, vector.multiply(scales, block.mean_size(predicted)))
+    terms = vector.scale(0.5 / share, vector.multiply(scales, block.mean_size(predicted)))
     terms = jax.tree.map(jnp.maximum, terms, vector.absolute(vector.divide(x, scales)))
 
     def without_jumps(error: jax.Array, scale: jax.Array, terms: jax.Array) -> jax.Array:
@@ -92,8 +100,10 @@ def _measure_rounding(problem: Problem, answer: Answer, hessian: Scaled) -> _Rou
         return jnp.where(scale * abs(error) <= limit, error, 0)
 
     errors = jax.tree.map(without_jumps, vector.sub(changes, predicted), scales, terms)
-    gradient = jax.tree.map(lambda rows: rows[0], gradients)
-    return _Rounding(gradient, errors, terms, vector.multiply(scales, block.mean_size(errors)))
+    misses = abs(rises - block.dot(shifts, gradient))
+    value_error = jnp.mean(jnp.where(jnp.isfinite(misses), misses, 0))
+    error = vector.multiply(scales, block.mean_size(errors))
+    return _Rounding(gradient, errors, terms, error, value_error)
 
 
 def judge(
@@ -125,7 +135,8 @@ def judge(
         return jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, 0), exact(vectors))
 
     hessian = scaled.measure(product, scales, forms_matrix(x), active)
-    gradient, errors, terms, error = _measure_rounding(problem, answer, hessian)
+    gradient, errors, terms, error, value_error = _measure_rounding(problem, answer, hessian)
+    noise = jnp.maximum(noise, newton.NOISE_MARGIN * value_error)
     point = Point(
         x, answer.loss, gradient, None if problem.term is None else x, answer.grad_norm, noise
     )
@@ -187,6 +198,6 @@ def judge(
         downhill=found.decrement > doubt + lattice + eps * moves,
         excess=excess,
         resolution=resolution + lattice,
-        num_grads=jnp.int32(_SAMPLES + 1),
+        num_grads=jnp.int32(2 * _SAMPLES + 1),
         num_hvps=count,
     )

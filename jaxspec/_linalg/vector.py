@@ -119,3 +119,8 @@ def divide(first: Vector, second: Vector) -> Vector:
 def absolute(tree: Vector) -> Vector:
     """Return the size of each entry."""
     return jax.tree.map(jnp.abs, tree)
+
+
+def reach(step: Vector, x: Vector) -> jax.Array:
+    """Return the largest move of a coordinate of x, as a share of 1 + its size."""
+    return largest(jax.tree.map(lambda step, x: abs(step) / (1 + abs(x)), step, x))

@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxspec._linalg import lanes, vector
+from jaxspec._linalg.block import Block
 from jaxspec._linalg.vector import Vector
 from jaxspec._tracing import hoist
 
@@ -49,12 +50,13 @@ def product(
     enough = 16 * eps ** (2 / 3)
 
     def multiply(v: Vector) -> Vector:
-        # No coordinate moves by more than a small share of 1 + its own size.
-        reach = vector.largest(jax.tree.map(lambda v, x: abs(v) / (1 + abs(x)), v, x))
+        reach = vector.reach(v, x)
         first = eps ** (1 / 3) * _RATIO / jnp.where(reach > 0, reach, 1)
 
         def climb(old: _Ladder) -> _Ladder:
-            new, one_sided = _quotient(gradient, x, v, old.length, project, leave, eps)
+            ends, one_sided = _ends(x, vector.scale(2 * old.length, v), project, leave)
+            gradients = jax.lax.map(gradient, ends)
+            new = jax.tree.map(lambda g: (g[0] - g[1]) / (2 * old.length), gradients)
             change = vector.sub(new, old.last)
             error, size = _disagreement(v, new, old.last)
             error = jnp.where((old.rung > 0) & ~jnp.isnan(error), error, jnp.inf)
@@ -102,38 +104,18 @@ def _disagreement(v: Vector, first: Vector, second: Vector) -> tuple[jax.Array, 
     return vector.dot(weights, vector.absolute(vector.sub(first, second))) / size, size
 
 
-def _quotient(
-    gradient: Map,
-    x: Vector,
-    v: Vector,
-    length: jax.Array,
-    project: Map | None,
-    leave: bool,
-    eps: float,
-) -> tuple[Vector, jax.Array]:
-    """Return the gradient's change from x − length·v to x + length·v, over 2·length.
-
-    Where a bound cuts one end short, the missing part of the way is made up by a second difference,
-    and the flag that is returned too is set.
-    """
-    whole = vector.scale(length, v)
-    rounding = jax.tree.map(lambda x, w: 8 * eps * abs(x) + 1e-3 * abs(w), x, whole)
-
-    def difference(carry: Any) -> Any:
-        total, half, rounds, _ = carry
-        ends = jax.tree.map(lambda x, h: jnp.stack([x + h, x - h]), x, half)
-        if project is not None:
-            ends = lanes.select(rounds < 2, jax.vmap(project)(ends), ends)
-        change, way = jax.tree.map(lambda y: y[0] - y[1], (jax.lax.map(gradient, ends), ends))
-        missing = vector.sub(vector.scale(2, half), way)
-        # A bound takes half of the second difference too, and the open way out none of the third.
-        half = vector.scale(jnp.where(rounds == 0, 1, 0.5).astype(length.dtype), missing)
-        return vector.add(total, change), half, rounds + 1, ~vector.within(missing, rounding)
-
-    start = vector.zeros_like(x), whole, jnp.int32(0), jnp.array(True)
-    if project is None:
-        total, _, rounds, _ = difference(start)
-    else:
-        most = 2 + leave
-        total, _, rounds, _ = jax.lax.while_loop(lambda c: c[3] & (c[2] < most), difference, start)
-    return vector.scale(0.5 / length, total), rounds > 1
+def _ends(x: Vector, way: Vector, project: Map | None, leave: bool) -> tuple[Block, jax.Array]:
+    """Return two points that differ by `way`, and whether they had to be off centre from x."""
+    half = vector.scale(0.5, way)
+    ahead, behind = vector.add(x, half), vector.sub(x, half)
+    shifted = jnp.array(False)
+    if project is not None:
+        # Slide the pair inwards, away from a bound ahead and then from one behind.
+        inner = project(vector.sub(project(ahead), way))
+        shifted = vector.reach(vector.sub(inner, behind), x) > vector.reach(way, x) / 100
+        ahead, behind = project(vector.add(inner, way)), inner
+        if leave:
+            whole = vector.add(behind, way)
+            blocked = vector.reach(vector.sub(whole, ahead), x) > vector.reach(way, x) / 100
+            ahead = lanes.select(blocked, whole, ahead)
+    return jax.tree.map(lambda *ends: jnp.stack(ends), ahead, behind), shifted

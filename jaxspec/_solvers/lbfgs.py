@@ -214,11 +214,12 @@ def _refresh_if_due(
         exact = block.spans_all(vectors) and problem.term is None
         # The rest of the spectrum is taken to lie at the smallest eigenvalue found.
         damping = jnp.maximum(values[-1], top * (eps if exact else eps**0.75))
-        if problem.term is not None:
-            # ψ has a slope where f is flat. Too small an α there makes the step's dual hard.
-            slope = scaling.apply(scales, vector.add(old.point.gradient, old.point.subgradient))
-            extent = vector.norm(x if scales is None else vector.divide(x, scales))
-            damping = jnp.maximum(damping, vector.norm(slope) / (100 + 100 * extent))
+        # ψ has a slope where f is flat. Too small an α there makes the step's dual hard.
+        longest = linesearch.LONGEST if problem.term is None else 100
+        slope = vector.norm(scaling.apply(scales, old.point.slope))
+        extent = 1 + vector.norm(x if scales is None else vector.divide(x, scales))
+        least = jnp.where((top > 0) | has_prox, slope / (longest * extent), 0)
+        damping = jnp.maximum(damping, least)
         useful = top > prices.worthwhile_gap * damping
         scales = lanes.select(damping > 0, scales, old.scaling)
         if _folds(problem, old):

@@ -81,7 +81,7 @@ def solve(
     if scales is not None:
         x, gradient = shrink(x), stretch(gradient)
         step = stretch(vector.scale(step, scales))
-        size = vector.norm(stretch(vector.add(point.gradient, point.subgradient)))
+        size = vector.norm(stretch(point.slope))
 
     def prox(z: Vector) -> Vector:
         return shrink(term.prox(stretch(z), step))

@@ -17,6 +17,9 @@ _DECREASE = 1e-4
 _CURVATURE = 0.9
 _MAX_TRIALS = 20
 _MAX_FAR_TRIALS = 100
+# Where f is all but linear, a first trial is kept to this many times 1 + |x|, or else the search
+# would run out of trials on its way back.
+LONGEST = 1e10
 
 
 class Search(NamedTuple):
@@ -87,10 +90,11 @@ def search_far(
     problem: Problem,
     origin: Point,
     path: Callable[[jax.Array], Proposal],
+    size: jax.Array,
     ceiling: jax.Array,
     active: jax.Array,
 ) -> Search:
-    """Search a path whose right size may be dozens of decades from 1, with no step behind it.
+    """Search a path whose right size may be dozens of decades from `size`, with no step behind it.
 
     The first trial also passes if it moves, and leaves F at most `ceiling`.
     """
@@ -112,7 +116,10 @@ def search_far(
         ), new._replace(going=going)
 
     no, fresh = jnp.array(False), _fresh(origin.loss)
-    start = Search(origin, fresh.size, jnp.int32(0), no, no, no), fresh._replace(going=active)
+    start = (
+        Search(origin, fresh.size, jnp.int32(0), no, no, no),
+        fresh._replace(size=size, going=active),
+    )
     return lanes.loop(lambda carry: carry[1].going, attempt, start)[0]
 
 

@@ -23,6 +23,11 @@ class Point(NamedTuple):
     noise: jax.Array  # the rounding error seen in differences of F
 
     @property
+    def slope(self) -> Vector:
+        """F′(x)."""
+        return _plus(self.gradient, self.subgradient)
+
+    @property
     def finite(self) -> jax.Array:
         """Whether the value and the gradient are finite."""
         return jnp.isfinite(self.loss) & jnp.isfinite(self.grad_norm)
@@ -119,6 +124,13 @@ class Problem(NamedTuple):
         # then stands in for the difference.
         resolution = self.resolution(point)
         decrease = jnp.where(jnp.abs(drop) <= resolution, -(before + after) / 2, drop)
+        # Not so after a long step that ends with no slope at all, on a plateau beyond the minimum.
+        eps = jnp.finfo(drop.dtype).eps
+        long = (squared > eps**0.5 * extent) & (squared != extent)
+        plateau = long & (point.grad_norm <= eps**2 * origin.grad_norm + proposal.error)
+        if self.term is not None:
+            plateau &= vector.largest(vector.absolute(proposal.subgradient)) == 0
+        decrease = jnp.where(plateau, drop, decrease)
         return Trial(
             point,
             jnp.where(finite, decrease, -jnp.inf),
