@@ -99,7 +99,7 @@ def raw_regression(size, first, span, dtype):
         (2, np.float64, None),
         (2, np.float32, None),
         (6, np.float64, prox.l2_ball(1e12)),
-        (6, np.float64, prox.custom(lambda x, step: jnp.maximum(x, -1e12))),
+        (6, np.float64, prox.custom(lambda x, step: x + jnp.maximum(-1e12 - jnp.mean(x), 0))),
         (150, np.float64, None),
     ],
 )
@@ -124,17 +124,17 @@ def test_the_solver_itself_rescales_with_a_prox():
     np.testing.assert_allclose(result.params / data.units, data.centre, atol=1e-5)
 
 
-def test_a_curved_valley_that_float32_cannot_follow_is_no_success():
-    times = np.linspace(7, 12, 150)
+def test_a_small_gradient_in_a_falling_valley_is_no_success():
+    times = np.linspace(0, 1.15, 24, dtype=np.float32)
 
-    def model(b, times):
-        return b[0] * (b[1] + times) ** (-1 / b[2])
+    def decays(b):
+        return jnp.exp(-times[:, None] * b[3:]) @ b[:3]
 
-    truth = np.array([-2500, 47, 0.93])
-    data = np.float32(times), np.float32(model(truth, times))
-    for x0 in np.float32([(-1500, 45, 0.85), (-2000, 50, 0.8), truth]):
-        result = jaxspec.minimize(lambda b, t, y: jnp.sum((model(b, t) - y) ** 2), x0, data)
-        assert result.success == np.allclose(result.params, truth, rtol=0.03)
+    seen = decays(np.float32([0.1, 0.9, 1.6, 1, 3, 5]))
+    for x0 in np.float32([(1.2, 5.6, 6.5, 0.3, 5.5, 7.6), (0.5, 3.6, 4, 0.7, 4.2, 6.3)]):
+        result = jaxspec.minimize(lambda b: jnp.sum((decays(b) - seen) ** 2), x0)
+        # Rounding the 24 residuals leaves about 1e-13. The gradient meets its target from 1e-7 on.
+        assert result.success and result.value < 1e-11
 
 
 def test_newton_steps_count_and_are_recorded():

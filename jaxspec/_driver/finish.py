@@ -25,7 +25,7 @@ _PRODUCTS_PER_STEP = 4  # of `max_steps`, for all iterative solves together
 _FLOOR_STEPS = 2
 # A minimum that is flatter than a parabola, or an infimum at infinity, offers gains without end.
 # Once the gradient has met its target, those below this share of the run's gain are negligible.
-_NEGLIGIBLE = 1e-10
+_NEGLIGIBLE_DENSE, _NEGLIGIBLE_ITERATIVE = 1e-14, 1e-10
 # How many steps may make negligible gains, or twice as many while the Newton step keeps halving.
 _PATIENCE_DENSE, _PATIENCE_ITERATIVE = 48, 6
 # So many steps in a row that gain under this share of their promise mean a kink.
@@ -55,6 +55,7 @@ class _Progress(NamedTuple):
     idle: jax.Array  # steps in a row after which nothing had fallen or halved
     negligible: jax.Array  # steps since F was at `level`
     poor: jax.Array
+    valley: jax.Array  # for how many more steps a slope along a valley is remembered
     decrement: jax.Array  # the least since F last fell
     excess: jax.Array  # likewise
     level: jax.Array  # F after the last gain that was not negligible
@@ -71,6 +72,7 @@ class _Progress(NamedTuple):
             idle=jnp.where(self.halved(seen), 0, self.idle + 1),
             negligible=jnp.where(notable, 0, self.negligible + 1),
             poor=jnp.where(jnp.maximum(gain, seen.resolution) < poor, self.poor + 1, 0),
+            valley=jnp.where(seen.newton.valley, _FLOOR_STEPS, jnp.maximum(self.valley - 1, 0)),
             decrement=jnp.where(fell, jnp.inf, jnp.minimum(decrement, self.decrement)),
             excess=jnp.where(fell, jnp.inf, jnp.minimum(seen.excess, self.excess)),
             level=jnp.where(notable, loss, self.level),
@@ -104,7 +106,7 @@ def run(
     """Judge the solver's best point, and improve on it while that is needed and allowed."""
     first, solver_hvps, dense = goal.first, work.num_hvps, verdict.forms_matrix(best.x)
     patience = _PATIENCE_DENSE if dense else _PATIENCE_ITERATIVE
-    share = max(_NEGLIGIBLE, problem.objective.eps)
+    share = _NEGLIGIBLE_DENSE if dense else max(_NEGLIGIBLE_ITERATIVE, problem.objective.eps)
 
     def advance(carry: _Carry) -> _Carry:
         (best, work, _, _), log, on_target, progress, noise, scales, going = carry
@@ -118,13 +120,17 @@ def run(
 
         # Along a curved valley, rounding x changes the curvature by more than all of it. The
         # decrement then means nothing, and only the slope says whether the valley still falls.
-        at_floor = (seen.explained | seen.met_target) & ~seen.newton.valley
+        passable = seen.explained | seen.met_target
+        at_floor = passable & ~seen.newton.valley
+        settled = ~seen.newton.valley & (progress.valley == 0)
         halved = progress.halved(seen)
         idle = ~halved & (progress.idle + 1 >= _FLOOR_STEPS)
         tired = progress.negligible >= jnp.where(halved, 2 * patience, patience)
-        success = seen.accurate | (at_floor & idle & ~seen.downhill)
-        success |= tired & (at_floor | (seen.explained & halved))
-        go_back = tired & ~success & has_met & (on_target.loss - best.loss <= negligible)
+        success = settled & (seen.accurate | (passable & idle & ~seen.downhill))
+        success |= best.grad_norm == 0
+        success |= tired & passable & (settled | halved)
+        go_back = tired & ~success & has_met & (settled | halved)
+        go_back &= on_target.loss - best.loss <= negligible
         stalled = tired | (progress.poor >= _POOR_STEPS)
         stepping = going & may_step & ~success & ~stalled
 
@@ -166,7 +172,7 @@ def run(
         End(best, work, stationary, jnp.array(False)),
         history,
         best,
-        _Progress(zero, zero, zero, infinity, infinity, best.loss),
+        _Progress(zero, zero, zero, zero, infinity, infinity, best.loss),
         noise,
         scaling.none(best.x),
         active & ~stationary,

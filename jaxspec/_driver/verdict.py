@@ -175,7 +175,7 @@ def judge(
     excess = vector.largest(jax.tree.map(lambda d, bound: abs(d) / (bound + tiny), step, allowed))
     level = vector.within(slope, vector.scale(4, vector.add_scaled(allowed, own, terms)))
     gained = jnp.where(met_target, own * abs(first.loss - answer.loss), 0)
-    accurate = found.exact & (excess <= 1) & level & ~sloped & ~found.valley
+    accurate = found.exact & (excess <= 1) & level & ~sloped
     accurate &= found.decrement <= resolution + gained
 
     explained = (found.decrement <= resolution + lattice) & no_coordinate_gains(found.slope)
@@ -193,7 +193,7 @@ def judge(
         model=model,
         newton=found,
         met_target=met_target,
-        accurate=(answer.grad_norm == 0) | (sane & accurate),
+        accurate=sane & accurate,
         explained=sane & explained,
         downhill=found.decrement > doubt + lattice + eps * moves,
         excess=excess,

@@ -64,7 +64,16 @@ def metric(term: Proximal, x: Vector, gradient: Vector, scales: Vector) -> Metri
         lambda t, g, v: (t * abs(g) > v).astype(t.dtype), steps, gradient, visible
     )
     needed = vector.multiply(signal, vector.divide(visible, vector.absolute(gradient)))
-    step = jnp.maximum(vector.largest(needed), vector.least(steps))
+    shortest = vector.least(steps)
+    step = jnp.maximum(vector.largest(needed), shortest)
+    moves = vector.scale(-step, vector.multiply(signal, gradient))
+    # At a solution the prox undoes that move. Elsewhere it may throw a stiff coordinate far out.
+    moves = vector.sub(term.prox(vector.add(x, moves), step), x)
+    roots = jax.tree.map(jnp.sqrt, steps)
+    near = vector.norm(vector.divide(moves, roots)) <= 2 * vector.norm(
+        vector.multiply(roots, gradient)
+    )
+    step = jnp.where(near, step, shortest)
     return Metric(step, jax.tree.map(lambda t: jnp.full_like(t, step), steps), signal)
 
 

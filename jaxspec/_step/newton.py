@@ -80,7 +80,8 @@ def _direct(model: Model, slope: Vector, active: jax.Array) -> tuple[Any, ...]:
     modes = dense.decompose(matrix, scales, axes, lambda rows, _: model.product(rows), eps, active)
     slopes = block.matmul(modes.directions, gradient)
     noise = jnp.mean(abs(block.matmul(modes.directions, block.dot(axes, model.errors))), axis=1)
-    noise += eps * vector.norm(scales * gradient)
+    whole = abs(block.dot(axes, model.point.gradient))
+    noise += eps * (block.matmul(abs(modes.directions), whole) + vector.norm(scales * gradient))
     # Along a flat direction, noise over next to no curvature would be a long step to nowhere.
     flat = abs(modes.values) < eps**0.5 * modes.top
     slopes = jnp.where(flat & (abs(slopes) <= NOISE_MARGIN * noise), 0, slopes)
@@ -102,8 +103,9 @@ def _iterative(model: Model, slope: Vector, active: jax.Array) -> tuple[Any, ...
         return vector.norm(vector.divide(direction, scales)) ** 2
 
     def is_signal(direction: Vector, slope: jax.Array) -> jax.Array:
-        noise = jnp.mean(abs(block.dot(model.errors, direction))) / unit
-        return slope > NOISE_MARGIN * (noise + eps * jnp.sqrt(squared_length(direction)))
+        noise = jnp.mean(abs(block.dot(model.errors, direction)))
+        noise += eps * vector.dot(vector.absolute(direction), vector.absolute(model.point.gradient))
+        return slope > NOISE_MARGIN * (noise / unit + eps * jnp.sqrt(squared_length(direction)))
 
     def usable(direction: Vector, curvature: jax.Array, slope: jax.Array) -> jax.Array:
         curvature = curvature / squared_length(direction)
@@ -156,12 +158,12 @@ def _composite(term: Proximal, model: Model, active: jax.Array) -> Newton:
         settled = vector.within(vector.sub(term.prox(z, metric.step), end), leeway)
 
         gain = -vector.dot(vector.add(gradient, term.subgradient(x)), step)
-        decrement = jnp.maximum(jnp.where(faces == 0, found.decrement, 0), gain)
-        new = Newton(
-            step, slope, decrement, found.exact & settled, found.valley, old.num_products, aim, None
-        )
+        first, sound = faces == 0, settled & ((faces == 0) | (gain >= 0))
+        decrement = jnp.maximum(jnp.where(first, found.decrement, 0), abs(gain))
+        flags = found.exact & sound, found.valley
+        new = Newton(step, slope, decrement, *flags, old.num_products, aim, None)
         # The faces may cycle. The first one's step is then the one that is sure to descend.
-        new = lanes.select(going & (settled | (faces == 0)), new, old)
+        new = lanes.select(going & (sound | first), new, old)
         count = found.num_products + 2 * (model.scaled.axes is None)
         new = new._replace(num_products=old.num_products + jnp.where(going, count, 0))
         return new, z, faces + 1, going & ~settled & (faces + 1 < _MAX_FACES)

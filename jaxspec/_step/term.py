@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.space import Params, Space
 from jaxspec._step.operators import is_number
+from jaxspec._step.separable import is_entrywise
 
 
 @jax.tree_util.register_dataclass
@@ -63,18 +64,24 @@ def bind(term: Term, space: Space) -> Proximal:
             "leaf could carry it out of the constraint set. Cast the params first."
         )
 
-    def prox(z: Vector, step: Any) -> Vector:
-        params = space.decode(z)
-        step = step if is_number(step) else space.decode(step)
+    def on_params(params: Params, step: Any) -> Params:
         moved = term._prox(params, step, *term._args)
         shapes = [jax.tree.map(jnp.shape, tree) for tree in (moved, params)]
         if shapes[0] != shapes[1]:
             raise ValueError(f"`prox` must keep the params' shapes {shapes[1]}, got {shapes[0]}.")
-        return space.encode(moved)
+        return moved
+
+    def prox(z: Vector, step: Any) -> Vector:
+        if not is_number(step):
+            # A projection of the user's own gets here only if it ignores the step.
+            step = space.decode(step) if term._takes_steps else jnp.ones((), space.dtype)
+        return space.encode(on_params(space.decode(z), step))
 
     def value(x: Vector) -> jax.Array:
         return jnp.asarray(term._value(space.decode(x), *term._args), space.dtype).reshape(())
 
     # The two parts of a complex number would get steps of their own, and its size couples them.
-    real = not any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in space.leaves)
-    return Proximal(prox, value, term._takes_steps and real)
+    if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in space.leaves):
+        return Proximal(prox, value, False)
+    example = space.treedef.unflatten(space.leaves), jax.ShapeDtypeStruct((), space.dtype)
+    return Proximal(prox, value, term._takes_steps or is_entrywise(on_params, *example))
