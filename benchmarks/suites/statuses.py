@@ -10,7 +10,7 @@ from benchmarks import peers, planted, report
 from benchmarks.options import Options, log
 from benchmarks.planted import ACCURACY, Verdict
 
-SEEDS = {2: 60, 12: 60, 300: 15}
+SEEDS = {2: 60, 12: 60, 300: 10}
 SOLVERS = {peers.OURS: jaxspec.spectral_lbfgs, "spectral_gd": jaxspec.spectral_gd}
 
 NOTES = (

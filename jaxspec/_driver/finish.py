@@ -19,6 +19,7 @@ from jaxspec._step.problem import Problem
 
 # A run that may take more steps than this leaves the last tenth of them to Newton's method.
 _LONG_RUN = 2000
+_MAX_PRODUCTS = 2000  # of one iterative solve
 _PRODUCTS_PER_STEP = 4  # of `max_steps`, for all iterative solves together
 # After this many steps in a row that neither lower F by more than rounding nor halve the Newton
 # step, a point with no true slope is at the floor that rounding sets.
@@ -113,25 +114,28 @@ def run(
         may_step = work.num_steps < goal.max_steps
         if not dense:
             may_step &= (work.num_hvps - solver_hvps) // _PRODUCTS_PER_STEP < goal.max_steps
-        seen = verdict.judge(problem, goal, best, noise, scales, may_step, going)
+        waning = (on_target.grad_norm <= goal.tol) & (progress.negligible > 0)
+        max_products = jnp.where(waning, _MAX_PRODUCTS // 10, _MAX_PRODUCTS)
+        seen = verdict.judge(problem, goal, best, noise, scales, max_products, may_step, going)
         on_target = lanes.select(seen.met_target, best, on_target)
         has_met = on_target.grad_norm <= goal.tol
-        negligible = seen.resolution + jnp.where(has_met, share * abs(first.loss - best.loss), 0)
+        slight = jnp.where(has_met, share * abs(first.loss - best.loss), 0)
+        negligible = seen.resolution + slight
 
         # Along a curved valley, rounding x changes the curvature by more than all of it. The
         # decrement then means nothing, and only the slope says whether the valley still falls.
-        passable = seen.explained | seen.met_target
-        at_floor = passable & ~seen.newton.valley
+        # That cannot matter where the value itself has all but vanished.
+        passable, vanished = seen.explained | seen.met_target, abs(best.loss) < slight
+        at_floor = passable & (~seen.newton.valley | vanished)
         settled = ~seen.newton.valley & (progress.valley == 0)
         halved = progress.halved(seen)
         idle = ~halved & (progress.idle + 1 >= _FLOOR_STEPS)
-        tired = progress.negligible >= jnp.where(halved, 2 * patience, patience)
-        success = settled & (seen.accurate | (passable & idle & ~seen.downhill))
-        success |= best.grad_norm == 0
-        success |= tired & passable & (settled | halved)
-        go_back = tired & ~success & has_met & (settled | halved)
-        go_back &= on_target.loss - best.loss <= negligible
+        tired = progress.negligible >= jnp.where(halved & ~vanished, 2 * patience, patience)
         stalled = tired | (progress.poor >= _POOR_STEPS)
+        endless = (tired & (settled | halved)) | (stalled & vanished)
+        success = settled & (seen.accurate | (passable & idle & ~seen.downhill))
+        success |= (endless & passable) | (best.grad_norm == 0)
+        go_back = endless & ~success & has_met & (on_target.loss - best.loss <= negligible)
         stepping = going & may_step & ~success & ~stalled
 
         # A step that promises no more than rounding is taken on trust, for the sake of the

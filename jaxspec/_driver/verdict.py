@@ -22,7 +22,6 @@ from jaxspec._step.problem import Point, Problem
 
 # Up to this size the Hessian is formed, as it is by a refresh of the default solver.
 _DENSE_SIZE = 128
-_MAX_PRODUCTS = 2000  # of one iterative solve
 _SAMPLES = 4  # of the gradient's rounding error
 _JITTER = 4.0  # how many roundings away from x they are taken
 
@@ -81,7 +80,10 @@ def _measure_rounding(problem: Problem, answer: Answer, hessian: Scaled) -> _Rou
     objective, x, scales = problem.objective, answer.x, hessian.scales
     space, eps = objective.space, objective.eps
     share = min(_JITTER * eps, eps + 1e-5)
-    shifts = vector.multiply(vector.scale(share, x), block.probes(x, _SAMPLES, 1))
+    # A small x may be added to larger numbers inside f, and has to move far enough to change those.
+    root = abs(answer.loss) ** 0.5
+    sizes = jax.tree.map(lambda x, w: abs(x) + jnp.minimum(w * root, 64 * abs(x)), x, scales)
+    shifts = vector.multiply(vector.scale(share, sizes), block.probes(x, _SAMPLES, 1))
     shifts = block.concatenate(shifts, vector.scale(-1, shifts))
     points = jax.vmap(lambda shift: space.round(problem.project(vector.add(x, shift))))(shifts)
     points = block.concatenate(points, jax.tree.map(lambda leaf: leaf[None], x))
@@ -96,7 +98,7 @@ def _measure_rounding(problem: Problem, answer: Answer, hessian: Scaled) -> _Rou
 
     def without_jumps(error: jax.Array, scale: jax.Array, terms: jax.Array) -> jax.Array:
         # The jump at a kink is far larger than any rounding error, and must not pass for one.
-        limit = eps**0.5 * (terms + abs(answer.loss) ** 0.5)
+        limit = eps**0.5 * (terms + root)
         return jnp.where(scale * abs(error) <= limit, error, 0)
 
     errors = jax.tree.map(without_jumps, vector.sub(changes, predicted), scales, terms)
@@ -112,6 +114,7 @@ def judge(
     answer: Answer,
     noise: jax.Array,
     scales: Vector,
+    max_products: Any,
     may_step: jax.Array,
     active: jax.Array,
 ) -> Verdict:
@@ -123,6 +126,7 @@ def judge(
         answer: The point.
         noise: The rounding error seen so far in differences of F.
         scales: An earlier estimate of the Hessian's scales W, to start from.
+        max_products: The limit on an iterative solve.
         may_step: Whether the Newton step is wanted even if the point is plainly not the answer.
         active: False in lanes whose verdict is not needed.
     """
@@ -165,7 +169,7 @@ def judge(
     # An iterative solve that leaves this residual misses only directions far softer than the rest.
     depth = jnp.where(met_target, max(eps / 16, 1e-5 * own), eps / 16).astype(resolution.dtype)
     bounds = vector.divide(vector.scale(depth, jax.tree.map(jnp.maximum, terms, sizes)), scales)
-    model = Model(point, product, hessian, errors, bounds, _MAX_PRODUCTS, objective.product_eps(x))
+    model = Model(point, product, hessian, errors, bounds, max_products, objective.product_eps(x))
     found = newton.find(problem, model, active)
     step, slope = vector.divide(found.step, scales), vector.multiply(scales, found.slope)
 

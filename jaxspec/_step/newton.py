@@ -80,6 +80,9 @@ def _direct(model: Model, slope: Vector, active: jax.Array) -> tuple[Any, ...]:
     modes = dense.decompose(matrix, scales, axes, lambda rows, _: model.product(rows), eps, active)
     slopes = block.matmul(modes.directions, gradient)
     noise = jnp.mean(abs(block.matmul(modes.directions, block.dot(axes, model.errors))), axis=1)
+    # A few samples may understate it in one of many flat directions, but not in all.
+    null = abs(modes.values) < 16 * eps * modes.top
+    noise = jnp.where(null, jnp.maximum(noise, jnp.mean(noise, where=null)), noise)
     whole = abs(block.dot(axes, model.point.gradient))
     noise += eps * (block.matmul(abs(modes.directions), whole) + vector.norm(scales * gradient))
     # Along a flat direction, noise over next to no curvature would be a long step to nowhere.
@@ -103,8 +106,12 @@ def _iterative(model: Model, slope: Vector, active: jax.Array) -> tuple[Any, ...
         return vector.norm(vector.divide(direction, scales)) ** 2
 
     def is_signal(direction: Vector, slope: jax.Array) -> jax.Array:
-        noise = jnp.mean(abs(block.dot(model.errors, direction)))
-        noise += eps * vector.dot(vector.absolute(direction), vector.absolute(model.point.gradient))
+        # The iteration seeks out the residual's own error, which then lines up with the direction
+        # by up to √n times more than another sample does.
+        sizes = vector.absolute(direction)
+        sampled = vector.size(sizes) ** 0.5 * jnp.mean(abs(block.dot(model.errors, direction)))
+        noise = jnp.minimum(sampled, vector.dot(sizes, block.mean_size(model.errors)))
+        noise += eps * vector.dot(sizes, vector.absolute(model.point.gradient))
         return slope > NOISE_MARGIN * (noise / unit + eps * jnp.sqrt(squared_length(direction)))
 
     def usable(direction: Vector, curvature: jax.Array, slope: jax.Array) -> jax.Array:
