@@ -4,15 +4,14 @@ import os
 from importlib.metadata import version
 
 # The suite's time is compilation, and its problems are too small to repay optimised code.
-QUICK = [
-    "--xla_backend_optimization_level=0",
-    "--xla_llvm_disable_expensive_passes=true",
-    "--xla_cpu_parallel_codegen_split_count=1",
-]
-# This one halves the time again. Later versions no longer know it, and would abort.
-if version("jaxlib").startswith("0.10."):
-    QUICK.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
+# The last flag halves that time. Later versions of jaxlib no longer know it, and would abort.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+    + " --xla_cpu_use_fusion_emitters=false"
+    * version("jaxlib").startswith("0.10."),
+)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

@@ -7,10 +7,11 @@ import pytest
 import scipy.optimize
 from sklearn.linear_model import Lasso
 
-from benchmarks import estimators, judge, peers, problems, report, timing
+from benchmarks import estimators, judge, nist, peers, problems, report, timing
 from benchmarks.options import Options
 from benchmarks.peers import Outcome
 from benchmarks.suites import batches, composite, cutest
+from benchmarks.suites import nist as nist_suite
 from benchmarks.terms import L1, Box
 
 _rng = np.random.default_rng(0)
@@ -166,3 +167,18 @@ def test_cutest_profile_charges_for_products_and_failures():
     ratios = cutest.cost_ratios(results, ["p", "q", "r"])
     assert list(ratios["one"]) == [2, np.inf, np.inf]
     assert list(ratios["two"]) == [1, 1, np.inf]
+
+
+def test_nist_files_are_read_and_an_early_stop_is_a_false_success(tmp_path):
+    (tmp_path / "nist").mkdir()
+    rows = "".join(f"  {2 * x**3 + 0.1 * (-1) ** x}  {x}\r\n" for x in range(1, 7))
+    text = "Data: 1 Response\r\n  b1 = 1 1.5 2.0 0.1\r\n  b2 = 5 4 3.0 0.1\r\nData:  y  x\r\n"
+    (tmp_path / "nist" / "DanWood.dat").write_bytes((text + rows).encode())
+    problem = nist.read("DanWood", tmp_path)
+    assert problem.starts.tolist() == [[1, 5], [1.5, 4]] and problem.x.tolist() == [*range(1, 7)]
+    assert problem.digits([2.0002, 3]) == pytest.approx(4)
+
+    best = scipy.optimize.curve_fit(lambda x, a, b: a * x**b, problem.x, problem.y, (2, 3))[0]
+    for params, false in [(best, False), (best * 1.001, True)]:
+        run = nist_suite.attempt(problem, lambda _, p=params: (p, True), best, "float64")
+        assert run.false_success == false

@@ -83,3 +83,16 @@ def test_states_of_format_1_still_open(name):
     assert_identical(flax.serialization.from_bytes(template, packed), state)
     assert jax.tree.map(np.shape, state) == jax.tree.map(np.shape, template)
     assert loss(go_on(params, state)[0], *ARGS) < loss(params, *ARGS) < np.log(2)
+
+
+@pytest.mark.parametrize("file", ["states-1-prox.pickle", "states-2.pickle"])
+@pytest.mark.parametrize("rank", [3, 12])
+def test_composite_states_still_open(file, rank):
+    # Unfinished runs on features in many units. In format 2 the basis holds the scales.
+    params, state, packed = pickle.loads(Path(__file__).with_name(file).read_bytes())[rank]
+    args = (*classification(spread=1e6), 0.01)
+    solver = jaxspec.spectral_lbfgs(logistic, rank, prox=jaxspec.prox.box(-1, 1))
+    assert_identical(flax.serialization.from_bytes(solver.init(params, *args), packed), state)
+    result = jaxspec.solve(solver, params, args, tol=1e-6, state=state)
+    gradient = jax.grad(logistic)(result.params, *args)
+    assert result.success and np.linalg.norm(gradient[abs(result.params) < 1]) < 2e-6

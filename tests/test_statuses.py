@@ -81,7 +81,7 @@ def squares(x, features, targets):
 
 
 def raw_regression(size, first, span, dtype):
-    """An intercept, times, incomes and noise, with the fit that NumPy finds once they are centred."""
+    """An intercept, times, incomes and noise, with NumPy's fit to them once centred."""
     rng = np.random.default_rng(0)
     features = rng.normal(size=(3 * size + 25, size))
     features[:, 0], features[:, 1] = 1, first + np.linspace(0, span, len(features))

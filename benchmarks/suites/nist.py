@@ -19,8 +19,9 @@ NOTES = (
     "Sums of squares from both of NIST's starts, with each solver's defaults and exact "
     "derivatives. A run is right if every parameter has 6 correct digits in float64, or 4 in "
     "float32. A success is false if the run is not right, and Levenberg-Marquardt in float64 "
-    "lowers the sum from there by more than rounding each residual could change it in the run's "
-    "precision. `!` marks a false success, and `?` a run that reported a failure."
+    "lowers the sum from there by more than a millionth, and by more than rounding each residual "
+    "could change it in the run's precision. `!` marks a false success, "
+    "and `?` a run that reported a failure."
 )
 
 # A fit maps a start to the params found, and whether it reports success.
@@ -83,7 +84,9 @@ def can_improve(problem: Regression, params: Any, dtype: str) -> bool:
     better, _ = _least_squares(problem, "float64", method="lm", x_scale="jac", **tight)(params)
     before, after = residuals(params), residuals(better)
     errors = np.finfo(dtype).eps * (np.abs(problem.y) + np.abs(jacobian) @ np.abs(params))
-    return bool(before @ before - after @ after > errors @ (2 * np.abs(before) + errors))
+    # The peers promise no more than about eight digits of the sum.
+    slight = max(1e-6 * before @ before, errors @ (2 * np.abs(before) + errors))
+    return bool(before @ before - after @ after > slight)
 
 
 def attempt(problem: Regression, fit: Fit, start: np.ndarray, dtype: str) -> Run:

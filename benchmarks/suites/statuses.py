@@ -15,7 +15,8 @@ SOLVERS = {peers.OURS: jaxspec.spectral_lbfgs, "spectral_gd": jaxspec.spectral_g
 
 NOTES = (
     f"Random problems with a known minimiser, at n = {', '.join(map(str, SEEDS))}, with the "
-    f"defaults. Each parameter has its own unit, from {planted.DECADES} decades (2 for the terms "
+    f"defaults, and spectral_gd on the small ones. "
+    f"Each parameter has its own unit, from {planted.DECADES} decades (2 for the terms "
     "that join coordinates), and f has a random scale and offset. An answer is right if it is "
     f"within {ACCURACY['float64']:g} (float64) or {ACCURACY['float32']:g} (float32) of the "
     "minimiser in those units. The derivative of each right answer is held to ten times that, "
@@ -42,15 +43,16 @@ def run(options: Options) -> None:
     terms = [term for term in planted.TERMS if term in (options.only or planted.TERMS)]
     lines = []
     for (solver, make), dtype in itertools.product(options.chosen(SOLVERS).items(), ACCURACY):
+        sizes = {n: count for n, count in SEEDS.items() if solver == peers.OURS or n < 100}
         for term in terms:
             counts = np.zeros(len(COLUMNS), int)
-            for size, count in SEEDS.items():
+            for size, count in sizes.items():
                 for seed in range(count):
                     verdict = planted.attempt(planted.draw(seed, size, dtype, term), term, make)
                     counts += (found := flags(verdict, dtype))
                     if any(found[1:]):
                         log(f"{solver}, {dtype}, {term}, n = {size}, seed {seed}: {verdict}")
-            lines.append([solver, dtype, term, sum(SEEDS.values()), *counts])
+            lines.append([solver, dtype, term, sum(sizes.values()), *counts])
             jax.clear_caches()
     table = report.table(["solver", "precision", "term", "runs", *COLUMNS], lines)
     report.publish(options, "statuses", NOTES, table)

@@ -93,9 +93,9 @@ def solve(
         args: The objective's data. Arrays and floats are traced, and any other leaf, such as an
             int or a string, stays a Python value. The objective is traced at each call, and the
             compiled loop is reused if only its arrays and floats have changed.
-        tol: The bound on the Euclidean norm of the gradient, or of F′ with a prox. None means
-            1e-8 · min(1, |∇f(x0)|) in float64 and 1e-5 times the same otherwise, or the gradient's
-            measured rounding error where that keeps the solver from getting so far.
+        tol: The bound on the Euclidean norm of the gradient, or of F′ with a prox. None asks for
+            a point whose Newton step is negligible in every parameter, or gains nothing beyond
+            rounding, in any units. Newton steps then finish a run that the solver left short.
         max_steps: The limit on steps. It cannot be traced with `history=True`.
         history: Whether to record each step in `result.history`.
         progress: Whether to show a tqdm bar.

@@ -29,8 +29,8 @@ _FLOOR_STEPS = 2
 _NEGLIGIBLE_DENSE, _NEGLIGIBLE_ITERATIVE = 1e-14, 1e-10
 # How many steps may make negligible gains, or twice as many while the Newton step keeps halving.
 _PATIENCE_DENSE, _PATIENCE_ITERATIVE = 48, 6
-# So many steps in a row that gain under this share of their promise mean a kink.
-_POOR_STEPS, _POOR_SHARE = 8, 1e-3
+# Twice that many steps in a row that gain under this share of their promise mean a kink.
+_POOR_SHARE = 1e-3
 
 
 class Work(NamedTuple):
@@ -131,7 +131,7 @@ def run(
         halved = progress.halved(seen)
         idle = ~halved & (progress.idle + 1 >= _FLOOR_STEPS)
         tired = progress.negligible >= jnp.where(halved & ~vanished, 2 * patience, patience)
-        stalled = tired | (progress.poor >= _POOR_STEPS)
+        stalled = tired | (progress.poor >= 2 * patience)
         endless = (tired & (settled | halved)) | (stalled & vanished)
         success = settled & (seen.accurate | (passable & idle & ~seen.downhill))
         success |= (endless & passable) | (best.grad_norm == 0)

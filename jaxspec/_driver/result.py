@@ -21,7 +21,7 @@ class History(NamedTuple):
     Attributes:
         value: f + ψ.
         grad_norm: The norm of the gradient, or of F′ with a prox.
-        damping: The α of the step that led there.
+        damping: The α of the step that led there, or zero for a Newton step.
         num_grads: Gradients so far.
         num_hvps: Hessian-vector products so far.
     """
@@ -59,12 +59,13 @@ class Result:
         params: The point that met `tol`, or else the best finite point seen.
         value: f + ψ there.
         grad_norm: The Euclidean norm of the gradient there, or of the subgradient F′ with a prox.
-        tol: The tolerance used.
+        tol: The tolerance given. Otherwise the default target, raised to `grad_norm` if the point
+            passed above it, or zero if the point failed below it.
         num_steps: Steps taken by this call.
         num_grads: Gradients evaluated by this call.
         num_hvps: Hessian-vector products made by this call. A block of τ counts as τ.
         status: A `Status` code.
-        success: Whether `grad_norm <= tol`, and nothing else.
+        success: Whether `grad_norm <= tol`.
         aux: What `fun` returns beside the loss at `params`, with `has_aux=True`.
         history: A `History`, with `history=True`.
         state: The solver's last state, to resume from.

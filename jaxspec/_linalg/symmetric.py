@@ -131,7 +131,7 @@ def _one_matrix_at_a_time(function: Callable[[Vector], Any], rhs: Vector) -> Any
         own = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
 
         def lane(run: Callable[..., Any], own: dict[int, Any]) -> Any:
-            return run(*treedef.unflatten(own.get(i, leaf) for i, leaf in enumerate(leaves)))
+            return run(*jax.tree.unflatten(treedef, [own.get(i, x) for i, x in enumerate(leaves)]))
 
         if any(batched[0]):
             result = jax.lax.map(functools.partial(lane, wrapped), own)

@@ -114,7 +114,7 @@ class Objective:
 
     @property
     def eps(self) -> float:
-        """The rounding unit of a gradient: that of the params or of the loss, whichever is coarser."""
+        """The rounding unit of a gradient: the coarser of the params' and the loss's."""
         return max(self.space.eps, self.loss_eps, self._inner_eps)
 
     def product_eps(self, x: Vector) -> float:

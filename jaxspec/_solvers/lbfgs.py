@@ -15,7 +15,7 @@ from jaxspec._linalg.pairs import Pairs
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.objective import Objective
 from jaxspec._objective.products import Hvp
-from jaxspec._solvers import budget
+from jaxspec._solvers import budget, spare
 from jaxspec._solvers.budget import Calendar
 from jaxspec._solvers.solver import Solver, State, Tally, make_solver
 from jaxspec._step import composite, linesearch
@@ -70,16 +70,16 @@ class SpectralLBFGS(NamedTuple):
             curvature=LowRank(jnp.zeros(rank, dtype), start) if rank else None,
             damping=jnp.zeros((), dtype),
             scale=jnp.ones((), dtype),
-            # With a prox, W has another place: see `_unfold`.
+            # With a prox, W has another place: see `spare`.
             scaling=scaling.none(x) if rank and point.subgradient is None else None,
             pairs=pairs.init(x, self.memory) if self.memory else None,
             calendar=budget.start(dtype),
         )
 
     def step(self, problem: Problem, state: SpectralLBFGSState, active: jax.Array) -> State:
-        origin, unused = state.point, state.scaling is None
-        if _folds(problem, state):
-            state = _unfold(state)
+        origin, has_scaling = state.point, state.scaling is not None
+        if state.curvature is not None and _uses_spare(problem):
+            state = state._replace(scaling=spare.read(state.curvature.vectors))
         # With nothing known of the curvature, the first step has unit length. A failed step
         # shows that what is known is wrong, as it is at the foot of a steep wall.
         unset = active & ((state.damping == 0) | (state.tally.failures == 1))
@@ -88,10 +88,9 @@ class SpectralLBFGS(NamedTuple):
         state = state._replace(damping=damping, scale=scale)
         if state.curvature is not None:
             state = _refresh_if_due(problem, state, self.memory, active)
-        stored = {"curvature": state.curvature, "scaling": None if unused else state.scaling}
-        if _folds(problem, state):
-            kept = jax.tree.map(lambda rows: rows[:-1], state.curvature)
-            state = state._replace(curvature=kept if len(kept.values) else None)
+        curvature, scales = state.curvature, state.scaling if has_scaling else None
+        if curvature is not None and _uses_spare(problem):
+            state = state._replace(curvature=spare.others(curvature))
 
         path = _smooth_path(state) if problem.term is None else _composite_path(problem.term, state)
         # Where even fresh curvature fails, the gradient is mostly rounding error, and may be less
@@ -101,37 +100,17 @@ class SpectralLBFGS(NamedTuple):
         tally = state.tally.after_step(
             active, found.num_grads, 0, found.succeeded, found.met_non_finite
         )
-        return _learn(state, found)._replace(tally=tally, point=found.point, **stored)
+        return _learn(state, found)._replace(
+            tally=tally, point=found.point, curvature=curvature, scaling=scales
+        )
 
     def answers(self, state: SpectralLBFGSState) -> tuple[Point, ...]:
         return (state.point,)
 
 
-def _folds(problem: Problem, state: SpectralLBFGSState) -> bool:
+def _uses_spare(problem: Problem) -> bool:
     """Return whether the state keeps W in its basis."""
-    return problem.term is not None and problem.term.takes_steps and state.curvature is not None
-
-
-def _unfold(state: SpectralLBFGSState) -> SpectralLBFGSState:
-    """Return a composite problem's state with W in the field `scaling`.
-
-    The stored layout has None there. But the last vector of the basis is spare, since α is at least
-    its eigenvalue, so a refresh leaves W in its place. A unit vector is never taken for a W other
-    than I, whose entries are all 1 or more.
-    """
-    assert state.curvature is not None
-    last = jax.tree.map(lambda rows: rows[-1], state.curvature.vectors)
-    return state._replace(scaling=lanes.select(_holds_scales(last), last, scaling.none(last)))
-
-
-def _holds_scales(last: Vector) -> jax.Array:
-    return (vector.least(last) >= 1) & (vector.largest(last) >= 2)
-
-
-def _with_last(vectors: Block, last: Vector, flag: jax.Array) -> Block:
-    return jax.tree.map(
-        lambda rows, row: rows.at[-1].set(jnp.where(flag, row, rows[-1])), vectors, last
-    )
+    return problem.term is not None and problem.term.takes_steps
 
 
 def _solve(
@@ -186,9 +165,8 @@ def _measure(problem: Problem, state: SpectralLBFGSState) -> tuple[LowRank, Vect
     measured, probes = scaling.equilibrate(product, old, probe)
     measured = scaling.at_least_one(measured)
     scales = chosen(lanes.select(probe & (scaling.typical(measured) > _WIDE), measured, scales))
-    if _folds(problem, state):
-        spare = jax.tree.map(lambda rows: rows[0], block.noise(x, 1, state.tally.count))
-        vectors = _with_last(vectors, spare, _holds_scales(old))
+    if _uses_spare(problem):
+        vectors = spare.erase(vectors, state.tally.count)
     rescale = functools.partial(scaling.apply, scales)
     return (
         power.nystrom(lambda rows: rescale(product(rescale(rows))), vectors),
@@ -222,8 +200,8 @@ def _refresh_if_due(
         damping = jnp.maximum(damping, least)
         useful = top > prices.worthwhile_gap * damping
         scales = lanes.select(damping > 0, scales, old.scaling)
-        if _folds(problem, old):
-            vectors = _with_last(vectors, scales, _holds_scales(scales))
+        if _uses_spare(problem):
+            vectors = spare.write(vectors, scales)
         return old._replace(
             tally=old.tally._replace(num_hvps=old.tally.num_hvps + num_hvps),
             curvature=LowRank(jnp.where(useful, jnp.maximum(values - damping, 0), 0), vectors),
@@ -351,7 +329,7 @@ def spectral_lbfgs(
     """Return L-BFGS with (H + αI)⁻¹ as its initial matrix: the fast solver, which `minimize` uses.
 
     H is refreshed by one block Hessian product whenever progress is slow for what a refresh costs,
-    and is dropped while the top of the spectrum is flat. Without a prox, a refresh also rescales
+    and is dropped while the top of the spectrum is flat. A refresh also rescales
     params whose units differ widely. When the line search fails, the step is the paper's, with
     `rules.adaptive()`.
 

@@ -134,8 +134,8 @@ def search(
     """Search along the path from size 1. If no size decreases F, take the safeguarded step.
 
     Both searches share one loop, so the objective is compiled once. Where a prox acts, the path may
-    have ended on a constraint, so there the size never grows. With `wander`, any step will do that leaves F
-    the same to within rounding.
+    have ended on a constraint, so there the size never grows. With `wander`, any step will do that
+    leaves F the same to within rounding.
     """
     no, fresh = jnp.array(False), _fresh(origin.loss)
 

@@ -258,7 +258,7 @@ def ball_prox(params: Params, step: Any, radius: Any) -> Params:
 
 
 def simplex_prox(params: Params, step: Any, total: Any) -> Params:
-    """Project onto the simplex: take μ · step off each entry, for the one μ that leaves the total."""
+    """Project onto the simplex: take μ · step off each entry, for the μ that leaves the total."""
     _require_real("simplex", params)
     # optax's projection would serve for one step, but for mixing dtypes, which strict promotion
     # refuses.

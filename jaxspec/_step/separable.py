@@ -6,10 +6,11 @@ from typing import Any
 import jax
 from jax.extend import core
 
-_ENTRYWISE = frozenset(
-    "abs add and clamp convert_element_type copy div eq ge gt le lt max min mul ne neg not or "
-    "select_n sign sub".split()
-)
+_ENTRYWISE = {
+    *("abs", "add", "clamp", "div", "max", "min", "mul", "neg", "sign", "sub"),
+    *("and", "eq", "ge", "gt", "le", "lt", "ne", "not", "or", "select_n"),
+    *("convert_element_type", "copy"),
+}
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _MIXED = frozenset({-1})
 
