@@ -265,3 +265,11 @@ def test_finite_differences_find_their_own_step(dtype, error):
 
     for rate in dtype([1, 1e6, 1e-6]):
         np.testing.assert_allclose(curvatures(rate), np.e, rtol=error)
+
+
+def test_finite_differences_do_not_step_over_a_narrow_well():
+    def well(x):
+        return -jnp.exp(-(((x[0] - 1e6) / 0.1) ** 2) / 2) + 0 * x[1]
+
+    found = jaxspec.hessian_spectrum(well, np.array([1e6, 0]), hvp="finite_differences")
+    np.testing.assert_allclose(found, [100, 0], atol=1e-3)

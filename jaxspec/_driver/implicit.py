@@ -41,14 +41,14 @@ class _Programs(NamedTuple):
     def value(self, constants: Constants, x: Vector) -> jax.Array:
         return self.functions["f"](constants["f"], x)
 
+    def prox(self, constants: Constants, z: Vector, step: Any) -> Vector:
+        name = "prox" if is_number(step) else "prox_with_steps"
+        return self.functions[name](constants[name], z, step)
+
     def term(self, constants: Constants) -> Proximal | None:
         if "prox" not in self.functions:
             return None
-
-        def prox(z: Vector, step: Any) -> Vector:
-            name = "prox" if is_number(step) else "prox_with_steps"
-            return self.functions[name](constants[name], z, step)
-
+        prox = functools.partial(self.prox, constants)
         value = functools.partial(self.functions["psi"], constants["psi"])
         return Proximal(prox, value, "prox_with_steps" in self.functions)
 
@@ -157,7 +157,7 @@ def _tangents(programs: _Programs, x: Vector, motion: _Motion) -> tuple[Vector, 
     )
 
     def prox(constants: Constants) -> Vector:
-        return programs.term(constants).prox(z, metric.step)  # type: ignore[union-attr]
+        return programs.prox(constants, z, metric.step)
 
     push = motion.derivative(prox)
     slope = vector.add(block.apply_to_one(hessian, push), pull)

@@ -15,7 +15,7 @@ from jaxspec._tracing import hoist
 Map = Callable[[Vector], Vector]
 
 _RATIO = 4.0  # between one step length and the next
-_MAX_RUNGS = 24  # in one direction: 14 decades
+_RUNGS_DOWN, _RUNGS_UP = 24, 12
 # Two quotients that differ by more than this share say nothing of their error.
 _MEANINGFUL = 0.1
 
@@ -58,7 +58,7 @@ def product(
             gradients = jax.lax.map(gradient, ends)
             new = jax.tree.map(lambda g: (g[0] - g[1]) / (2 * old.length), gradients)
             change = vector.sub(new, old.last)
-            error, size = _disagreement(v, new, old.last)
+            error = _disagreement(v, new, old.last)
             error = jnp.where((old.rung > 0) & ~jnp.isnan(error), error, jnp.inf)
             better = (error < old.error) & (error < _MEANINGFUL)
             # Richardson's rule takes out the leading term of the error.
@@ -69,11 +69,13 @@ def product(
 
             # Once they have agreed, a larger difference is rounding, and would only grow.
             passed = (old.error < _MEANINGFUL) & ~better
-            linear = down & (old.rung == 1) & (size == 0) & (old.error == jnp.inf)
-            done = (error <= enough) | passed | linear
-            ended = (old.rung >= _MAX_RUNGS) | (down & (size == 0) & (old.rung > 0))
-            # If the first pair was the best, the right length may lie above it.
-            turn = down & jnp.where(passed, old.rung == 2, ended & ~done)
+            done = (error <= enough) | passed
+            # Quotients of zero end nothing: a long step can clear a narrow well on both sides.
+            lost = vector.equal(*(jax.tree.map(lambda y, i=i: y[i], ends) for i in (0, 1)))
+            ended = lost | (old.rung >= jnp.where(down, _RUNGS_DOWN, _RUNGS_UP))
+            # If the first pair was the best, or none agreed, the right length may lie above.
+            unsettled = ended & ~done & (vector.largest(vector.absolute(best)) > 0)
+            turn = down & jnp.where(passed, old.rung == 2, unsettled)
             return _Ladder(
                 length=jnp.where(turn, first, old.length * old.factor),
                 factor=jnp.where(turn, _RATIO, old.factor),
@@ -94,14 +96,15 @@ def product(
     return functools.partial(jax.custom_batching.sequential_vmap(pure), constants)
 
 
-def _disagreement(v: Vector, first: Vector, second: Vector) -> tuple[jax.Array, jax.Array]:
-    """Return the relative difference of two estimates of H v, and their size."""
+def _disagreement(v: Vector, first: Vector, second: Vector) -> jax.Array:
+    """Return the relative difference of two estimates of H v, or NaN if both are zero."""
     sizes = vector.add(vector.absolute(first), vector.absolute(second))
     weights = vector.absolute(v)
     # In an indefinite H, all of H v may lie where v is zero.
     weights = lanes.select(vector.dot(weights, sizes) == 0, sizes, weights)
-    size = vector.dot(weights, sizes)
-    return vector.dot(weights, vector.absolute(vector.sub(first, second))) / size, size
+    return vector.dot(weights, vector.absolute(vector.sub(first, second))) / vector.dot(
+        weights, sizes
+    )
 
 
 def _ends(x: Vector, way: Vector, project: Map | None, leave: bool) -> tuple[Block, jax.Array]:
