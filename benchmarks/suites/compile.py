@@ -1,6 +1,7 @@
 """Time to trace, lower and compile a whole solve."""
 
 import statistics
+from collections.abc import Iterator
 from functools import partial
 
 import jax
@@ -33,11 +34,23 @@ PROBLEMS: dict[str, problems.Builder] = {
 }
 
 
+def _cases(options: Options) -> Iterator[Case]:
+    for case in options.build(PROBLEMS):
+        yield case
+        if case.name != "100-leaves":
+            yield case._replace(name=f"{case.name}, tol=None")
+
+
+def _compile(name: str, loop: peers.Loop, case: Case) -> None:
+    default = name == peers.OURS and case.name.endswith("tol=None")
+    peers.compile_loop(loop, case._replace(tol=None) if default else case)
+
+
 def run(options: Options) -> None:
     loops = options.chosen({peers.OURS: peers.jaxspec_minimize, peers.OPTAX: peers.optax_lbfgs})
     lines, ratios = [], []
-    for case in options.build(PROBLEMS):
-        calls = {name: partial(peers.compile_loop, loop, case) for name, loop in loops.items()}
+    for case in _cases(options):
+        calls = {name: partial(_compile, name, loop, case) for name, loop in loops.items()}
         best = best_times(calls, budget=20.0, max_repeats=3, before=jax.clear_caches)
         ratio = report.ABSENT
         if len(loops) == 2:

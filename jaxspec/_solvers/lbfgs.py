@@ -28,9 +28,10 @@ _SLACK = 0.02
 # A line search that ends below this size, or above 1, shows that the pairs are out of date.
 _TRUSTED_SIZE = 0.3
 # After so many steps the scales are measured by products, and used if the typical coordinate
-# is this much softer than the stiffest. A few soft ones are more likely flat for now than in
+# has this many times the unit of the stiffest. A few soft ones are more likely flat for now than in
 # other units.
-_LONG_RUN, _WIDE = 100, 100.0
+_LONG_RUN = 100
+_WIDE = {"float64": 1e3, "float32": 1e2}
 
 
 class SpectralLBFGSState(NamedTuple):
@@ -164,7 +165,11 @@ def _measure(problem: Problem, state: SpectralLBFGSState) -> tuple[LowRank, Vect
     probe = allowed & (failed | (state.tally.count >= _LONG_RUN))
     measured, probes = scaling.equilibrate(product, old, probe)
     measured = scaling.at_least_one(measured)
-    scales = chosen(lanes.select(probe & (scaling.typical(measured) > _WIDE), measured, scales))
+    scales = chosen(
+        lanes.select(
+            probe & (scaling.typical(measured) > _WIDE[vector.dtype(x).name]), measured, scales
+        )
+    )
     if _uses_spare(problem):
         vectors = spare.erase(vectors, state.tally.count)
     rescale = functools.partial(scaling.apply, scales)
