@@ -146,7 +146,7 @@ def _capture_term(own: Term, free: Params, fixed: Masks) -> Term:
     if getattr(own._prox, "__module__", None) == operators.__name__:
         return own
     space = Space.of(free)
-    term.bind(own, space)  # It refuses dtypes on which the functions would fail less clearly.
+    term.check_dtypes(space)  # On others, the functions would fail less clearly.
     data, rebuild = split_data(own._args)
 
     def prox(free: Params, step: jax.Array, fixed: Masks, data: list[Any]) -> Params:

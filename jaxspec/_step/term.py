@@ -55,14 +55,19 @@ def check(prox: Any) -> Term | None:
     return prox
 
 
-def bind(term: Term, space: Space) -> Proximal:
-    """Return the term as functions of the space's vectors."""
+def check_dtypes(space: Space) -> None:
+    """Refuse params that a prox cannot keep feasible."""
     if space.eps > jnp.finfo(space.dtype).eps:
         dtypes = sorted({leaf.dtype.name for leaf in space.leaves})
         raise TypeError(
             f"`prox` needs params that are all float32 or all float64, got {dtypes}: rounding a "
             "leaf could carry it out of the constraint set. Cast the params first."
         )
+
+
+def bind(term: Term, space: Space) -> Proximal:
+    """Return the term as functions of the space's vectors."""
+    check_dtypes(space)
 
     def on_params(params: Params, step: Any) -> Params:
         moved = term._prox(params, step, *term._args)
