@@ -7,6 +7,7 @@ from jaxspec._optax.spectral import scale_by_spectral
 from jaxspec._solvers.gd import spectral_gd
 from jaxspec._solvers.lbfgs import spectral_lbfgs
 from jaxspec._solvers.solver import Solver
+from jaxspec._solvers.upgrade import upgrade_state
 from jaxspec._spectrum.dense import grade, hessian_spectrum
 from jaxspec._spectrum.density import SpectralDensity, spectral_density
 from jaxspec._spectrum.eigenpairs import Eigenpairs, top_eigenpairs
@@ -34,4 +35,5 @@ __all__ = [
     "spectral_lbfgs",
     "theory",
     "top_eigenpairs",
+    "upgrade_state",
 ]

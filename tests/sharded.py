@@ -91,6 +91,10 @@ def params(kind=AxisType.Auto):
 def explicit():
     with jax.set_mesh(make_mesh(AxisType.Explicit)):
         params(AxisType.Explicit)
+        start, args = split_params(make_mesh(AxisType.Explicit))
+        result = run_sharded(lambda p, a: jaxspec.minimize(loss, p, a, tol=1e-8), start, args)
+    assert_solved(result)
+    assert_split(result.state.pairs.memory.matrix)
 
 
 def steps():
@@ -141,7 +145,7 @@ def lanes():
     result = fit(put(make_mesh(), factors * TARGETS, "devices"))
     assert np.all(result.success)
     assert_close(result.params["weights"], factors * ANSWER[:-1])
-    assert len(result.state.curvature.vectors["weights"].addressable_shards[0].data) == 2
+    assert all(len(leaf.addressable_shards[0].data) == 2 for leaf in jax.tree.leaves(result.state))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from cases import assert_identical, classification, logistic
+from cases import assert_identical, classification, flat, logistic
 from stores import STORES
 
 import jaxspec
@@ -96,3 +96,83 @@ def test_composite_states_still_open(file, rank):
     result = jaxspec.solve(solver, params, args, tol=1e-6, state=state)
     gradient = jax.grad(logistic)(result.params, *args)
     assert result.success and np.linalg.norm(gradient[abs(result.params) < 1]) < 2e-6
+
+
+def wide(x, units):
+    error = x / units - 1
+    return jnp.sum((error + jnp.roll(error, 1) / 2) ** 2 + error**4)
+
+
+# Calls that leave the rank open, with their sizes: today a full rank, a matrix, pairs, and a prox.
+DEFAULTS = {"small": 12, "dense": 130, "pairs": 129, "box": 130, "optax": 130}
+
+
+def default_run(name):
+    """Return the units, the first state, and a function that takes steps from any."""
+    units = np.geomspace(1, 1e3, DEFAULTS[name])
+    if name != "optax":
+        options = {"box": {"prox": jaxspec.prox.box(0, 2e3)}, "pairs": {"memory": 12}}
+        solver = jaxspec.spectral_lbfgs(wide, **options.get(name, {}))
+        state, step = solver.init(0 * units, units), lambda x, state: solver.update(state, x, units)
+    else:
+        tx, fun = optax.chain(jaxspec.optimizers.lbfgs()), lambda x: wide(x, units)
+        state = tx.init(0 * units)
+
+        def step(x, state):
+            updates, state = tx.update(jax.grad(fun)(x), state, x, value_fn=fun)
+            return x + updates, state
+
+    run = jax.jit(lambda steps, *start: jax.lax.fori_loop(0, steps, lambda _, c: step(*c), start))
+    return units, state, run
+
+
+def frozen(file):
+    return pickle.loads(Path(__file__).with_name(file).read_bytes())
+
+
+@pytest.mark.parametrize("name", DEFAULTS)
+def test_default_states_of_every_format_resume(name):
+    units, template, run = default_run(name)
+    starts = []
+    for file in ["states-1-defaults.pickle", "states-2-defaults.pickle", "states-3.pickle"]:
+        if name not in frozen(file):
+            continue
+        params, state, packed = frozen(file)[name]
+        upgraded = jaxspec.upgrade_state(flax.serialization.msgpack_restore(packed), template)
+        assert jax.tree.map(np.shape, upgraded) == jax.tree.map(np.shape, template)
+        assert_identical(optax.tree.get(upgraded, "tally"), optax.tree.get(state, "tally"))
+        starts.append((params, upgraded))
+        if file.startswith("states-1") and name in ("dense", "optax"):
+            # Unpickled, it runs in its old layout, and the upgrade keeps that one's direction.
+            old, new = (run(1, params, each)[0] - params for each in (state, upgraded))
+            assert old @ new == pytest.approx(np.linalg.norm(old) * np.linalg.norm(new), rel=1e-9)
+    assert_identical(upgraded, state)
+    for start in starts:
+        np.testing.assert_allclose(run(500, *start)[0], units, rtol=1e-6)
+
+
+def test_a_batch_is_upgraded_lane_by_lane_and_a_misfit_is_named():
+    _, template, _ = default_run("pairs")
+    state = frozen("states-1-defaults.pickle")["pairs"][1]
+    twice = functools.partial(jax.tree.map, lambda leaf: np.stack([leaf, leaf]))
+    batch = jaxspec.upgrade_state(flax.serialization.to_state_dict(twice(state)), twice(template))
+    np.testing.assert_allclose(flat(batch), flat(twice(jaxspec.upgrade_state(state, template))))
+    with pytest.raises(ValueError, match=r"shape \(129,\) at .*x"):
+        jaxspec.upgrade_state(state, default_run("small")[1])
+    with pytest.raises(ValueError, match=r"`saved` has no \.pairs"):
+        jaxspec.upgrade_state({"params": state}, template)
+
+
+def test_a_default_state_resumes_under_the_options_that_were_once_the_defaults():
+    first = jaxspec.minimize(loss, X0, ARGS, tol=1e-8, max_steps=3)
+    solver = jaxspec.spectral_lbfgs(loss, 12, memory=10)
+    assert jaxspec.solve(solver, first.params, ARGS, tol=1e-8, state=first.state).success
+
+
+def test_a_state_without_pairs_takes_todays_rank():
+    units = np.geomspace(1, 3, 130)
+    earlier, today = (jaxspec.spectral_lbfgs(wide, rank, memory=0) for rank in (40, None))
+    x, state = earlier.update(earlier.init(0 * units, units), 0 * units, units)
+    upgraded = jaxspec.upgrade_state(state, template := today.init(x, units))
+    assert jax.tree.map(np.shape, upgraded) == jax.tree.map(np.shape, template)
+    assert_identical((upgraded.tally, upgraded.point), (state.tally, state.point))

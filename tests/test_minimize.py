@@ -50,16 +50,17 @@ def test_curvature_removes_outliers_that_plain_lbfgs_pays_for():
     assert fast.success and plain.num_hvps == 0
     assert 5 * (fast.num_grads + fast.num_hvps) < plain.num_grads
 
-    flat_top = jaxspec.minimize(
-        quadratic, 0 * linear, quadratic_data(np.linspace(1e4, 1, 200)), tol=1e-6
+    gapless = quadratic_data(np.linspace(1e4, 1, 200))
+    flat_top = jaxspec.minimize(quadratic, 0 * linear, gapless, tol=1e-6, rank=24)
+    assert (
+        flat_top.success and flat_top.num_hvps > 0 and not np.any(flat_top.state.curvature.values)
     )
-    assert flat_top.success and not np.any(flat_top.state.curvature.values)
     easy = jaxspec.minimize(quadratic, 0 * linear, quadratic_data(np.linspace(2, 1, 200)), tol=1e-6)
     assert easy.success and easy.num_hvps == 0
 
 
 def test_a_misleading_direction_falls_back_on_the_papers_step():
-    solver = jaxspec.spectral_lbfgs(logistic)
+    solver = jaxspec.spectral_lbfgs(logistic, 12)
     x, state = ZERO, solver.init(ZERO, *ARGS)
     for _ in range(2):
         x, state = solver.update(state, x, *ARGS)
@@ -195,7 +196,7 @@ def test_state_is_linear_in_n_and_the_default_rank_keeps_its_budget(size):
     state = jax.eval_shape(solver.init, jax.ShapeDtypeStruct((size,), np.float32))
     rank = 0 if state.curvature is None else len(state.curvature.values)
     assert rank * size <= budget.BASIS_BUDGET and (rank > 0) == (size < 10**8)
-    assert sum(leaf.size for leaf in jax.tree.leaves(state)) <= (rank + 2 * 10 + 4) * size
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) <= (rank + 2 * 10 + 5.01) * size
 
 
 def test_progress_bar_counts_the_slowest_lane_and_changes_nothing(capsys):

@@ -32,6 +32,7 @@ def minimize(
     tol: chex.Numeric | None = None,
     max_steps: int = _MAX_STEPS,
     rank: int | None = None,
+    memory: int | None = None,
     prox: Term | None = None,
     has_aux: bool = False,
     history: bool = False,
@@ -49,6 +50,7 @@ def minimize(
         tol: The bound on the gradient's Euclidean norm, as in `solve`.
         max_steps: The limit on steps.
         rank: How many eigenpairs to use, as in `spectral_lbfgs`.
+        memory: How many pairs to keep, as in `spectral_lbfgs`.
         prox: A term ψ from `jaxspec.prox`, to minimise f + ψ.
         has_aux: Whether `fun` returns `(loss, aux)`.
         history: Whether to record each step in `result.history`.
@@ -57,7 +59,9 @@ def minimize(
         hvp: How to multiply by the Hessian, as in `spectral_gd`.
         chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
     """
-    solver = spectral_lbfgs(fun, rank, prox=prox, has_aux=has_aux, hvp=hvp, chunk_size=chunk_size)
+    solver = spectral_lbfgs(
+        fun, rank, memory=memory, prox=prox, has_aux=has_aux, hvp=hvp, chunk_size=chunk_size
+    )
     return solve(
         solver,
         x0,
@@ -153,7 +157,9 @@ def _solve(
         lambda: loop.run(method, problem, x, state, tol, max_steps, history, progress)
     )
     if not progress:
-        run = batching.in_turn_if_faster(run, problem.objective.cost(x), space.size)
+        layout = jax.eval_shape(lambda: method.init(problem.start(x), problem, state))
+        state_size = sum(leaf.size for leaf in jax.tree.leaves(layout))
+        run = batching.in_turn_if_faster(run, problem.objective.cost(x), state_size)
     # Differentiation never enters the loop, whatever the objective closes over.
     result = run(jax.lax.stop_gradient(arrays))
     x, value = implicit.attach(problem, solver._hvp, result.params, result.value)

@@ -11,17 +11,20 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxspec._objective.cost import READ, Cost
+from jaxspec._objective.cost import Cost
 
 T = TypeVar("T")
 
 # In the units of `Cost`, for one step of one lane.
 _SHARED_OVERHEAD = 6e3
-_SOLVER_WORK = 10.0  # for each parameter
+_READ = 0.6  # one number of data, which lanes in lockstep drive out of the cache
+_SOLVER_WORK = 0.2  # for each number in the state
+# Lanes in lockstep hold at most this many numbers of state, or else they run in groups.
+_GROUP_BUDGET = 2**22
 
 
 def in_turn_if_faster(
-    solve: Callable[[list[Any]], T], cost: Cost, size: int
+    solve: Callable[[list[Any]], T], cost: Cost, state_size: int
 ) -> Callable[[list[Any]], T]:
     """Return the solve, a function of all the arrays that it reads, with a rule for `vmap`."""
     # A sharded batch must stay in lockstep, or its devices would wait on each other.
@@ -37,13 +40,25 @@ def in_turn_if_faster(
             return [own.get(i, array) for i, array in enumerate(arrays)]
 
         # A gradient reads its data twice. Lockstep wastes about half of each lane's own work.
-        reads = [2 * READ * np.size(array) for array in arrays]
-        work = sum(reads[i] for i in own) / max(count, 1) + cost.column + _SOLVER_WORK * size
+        reads = [2 * _READ * np.size(array) for array in arrays]
+        work = sum(reads[i] for i in own) / max(count, 1) + cost.column + _SOLVER_WORK * state_size
         shared = sum(read for i, read in enumerate(reads) if i not in own)
         if work > _SHARED_OVERHEAD + 2 * shared:
             result = jax.lax.map(lambda own: wrapped(lane(own)), own)
         else:
-            result = jax.vmap(lambda own: solve(lane(own)))(own)
+            together = jax.vmap(lambda own: solve(lane(own)))
+            result = _in_groups(together, own, count, max(_GROUP_BUDGET // state_size, 1))
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
+
+
+def _in_groups(function: Callable[[Any], T], batch: Any, count: int, most: int) -> T:
+    """Apply a batched function to at most so many lanes at a time."""
+    if count <= most:
+        return function(batch)
+    # The last group is filled up with repeats, so that one program serves all.
+    groups = -(-count // most)
+    lanes = np.minimum(np.arange(groups * -(-count // groups)), count - 1).reshape(groups, -1)
+    result = jax.lax.map(lambda rows: function(jax.tree.map(lambda x: x[rows], batch)), lanes)
+    return jax.tree.map(lambda x: x.reshape(lanes.size, *x.shape[2:])[:count], result)

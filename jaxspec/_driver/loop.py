@@ -87,7 +87,7 @@ def run(
     first = problem.start(x0)
     spent = (0, 0, 0) if state is None else state.tally[:3]
     if state is None:
-        state = method.init(first, problem.objective)
+        state = method.init(first, problem)
     else:
         like = jax.eval_shape(lambda: method.init(first, None, state))
         state = _resume(problem.objective.space.pack(state, like), first, x0)

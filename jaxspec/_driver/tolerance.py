@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._driver.result import Answer
-from jaxspec._linalg import vector
+from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._step.problem import Point, Problem
 
@@ -32,7 +32,9 @@ def plunged(first: Point, x: Vector, loss: jax.Array) -> jax.Array:
 def is_unbounded(first: Point, x: Vector, loss: jax.Array) -> jax.Array:
     """Return whether the value has fallen as only that of an unbounded objective does."""
     scale = jnp.abs(first.loss) + first.grad_norm * (1 + vector.norm(first.x))
-    return (loss < -scale / jnp.finfo(loss.dtype).eps ** 3) & plunged(first, x, loss)
+    deep = loss < -scale / jnp.finfo(loss.dtype).eps ** 3
+    # This runs at every step, so the pass over x waits until it matters.
+    return jax.lax.cond(lanes.any_lane(deep), lambda: deep & plunged(first, x, loss), lambda: deep)
 
 
 def ran_off(problem: Problem, first: Point, end: Answer) -> jax.Array:

@@ -102,6 +102,13 @@ def identity(like: Vector, rows: int, first: Any = 0) -> Block:
     return _tabulate(like, rows, lambda row, position: row + jnp.uint32(first) == position)
 
 
+def coordinates(one: Vector) -> jax.Array:
+    """Return a vector's entries in one array, in the order of `identity`."""
+    if jax.device_count() == 1:
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(one)])
+    return dot(identity(one, vector.size(one)), one)
+
+
 def noise(like: Vector, rows: int, seed: Any) -> Block:
     """Return pseudo-random vectors of about unit length, whatever the leaves' split or sharding.
 

@@ -20,7 +20,7 @@ class Pairs(NamedTuple):
 
     steps: Block  # S
     changes: Block  # Y
-    products: jax.Array  # s_i · y_i
+    products: jax.Array  # s_i · y_i, or a multiple that makes the pair's curvature count for less
     inverse: jax.Array  # R⁻¹, in the order of the slots
     head: jax.Array  # the slot to fill next
 
@@ -52,7 +52,7 @@ def push(pairs: Pairs, step: Vector, change: Vector, product: jax.Array, flag: j
     slot = jnp.arange(memory, dtype=jnp.int32) == head
     # Without its oldest row and column, R⁻¹ is still the inverse of what is left of R.
     kept = jnp.where(slot[:, None] | slot, 0, pairs.inverse)
-    column = jnp.where(slot, 1, -jnp.sum(kept * block.dot(steps, change), axis=1)) / product
+    column = jnp.where(slot, 1, -block.matmul(kept, block.dot(steps, change))) / product
     return Pairs(
         steps,
         jax.tree.map(write, pairs.changes, change),
@@ -62,12 +62,31 @@ def push(pairs: Pairs, step: Vector, change: Vector, product: jax.Array, flag: j
     )
 
 
-def solve(pairs: Pairs, initial: Callable[[Vector], Vector], rhs: Vector) -> Vector:
-    """Apply the inverse Hessian estimate that the pairs build on the map `initial`."""
+def replay(source: Pairs, target: Pairs) -> Pairs:
+    """Push the pairs of one ring into another, the oldest first."""
+
+    def push_one(ring: Pairs, slot: jax.Array) -> tuple[Pairs, None]:
+        step, change, product = jax.tree.map(lambda rows: rows[slot], source[:3])
+        return push(ring, step, change, product, product > 0), None
+
+    memory = len(source.products)
+    return jax.lax.scan(
+        push_one, target, (source.head + jnp.arange(memory, dtype="int32")) % memory
+    )[0]
+
+
+def solve(
+    pairs: Pairs, initial: Callable[[Vector], Vector], rhs: Vector
+) -> tuple[Vector, jax.Array]:
+    """Apply the inverse Hessian estimate M that the pairs build on the map `initial`.
+
+    Also return the part of rhsᵀ M rhs that does not come from `initial`.
+    """
     first = block.matmul(pairs.inverse, block.dot(pairs.steps, rhs))
     middle = initial(vector.sub(rhs, block.combine(first, pairs.changes)))
     second = block.matmul(pairs.products * first - block.dot(pairs.changes, middle), pairs.inverse)
-    return vector.add(middle, block.combine(second, pairs.steps))
+    known = jnp.sum(pairs.products * first * first)
+    return vector.add(middle, block.combine(second, pairs.steps)), known
 
 
 def corrections(pairs: Pairs, initial: Operator) -> tuple[Block, Block]:

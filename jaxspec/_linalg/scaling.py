@@ -37,7 +37,7 @@ def apply(scaling: Vector | None, vectors: Vector | Block) -> Vector | Block:
 
 def nearest_powers_of_two(scaling: Vector) -> Vector:
     """Round each entry of W."""
-    return jax.tree.map(lambda w: jnp.ldexp(jnp.ones_like(w), jnp.frexp(w * 0.5**0.5)[1]), scaling)
+    return jax.tree.map(lambda w: jax.lax.reduce_precision(w, jnp.finfo(w.dtype).nexp, 0), scaling)
 
 
 def from_pairs(pairs: Pairs) -> Vector:

@@ -10,8 +10,8 @@ import optax
 
 Vector: TypeAlias = Any
 
-# Several sums over a leaf this short share one kernel, which adds in sequence. A longer leaf needs
-# the accuracy of `jnp.sum`, which on a CPU costs three kernels to compile and to start.
+# Several sums over a leaf this short share one kernel, which adds in sequence. In float32, a
+# longer leaf needs the accuracy of `jnp.sum`, which on a CPU costs three kernels and a pass each.
 _SHORT = 2**14
 
 add = optax.tree.add
@@ -41,7 +41,7 @@ def add_scaled(base: Vector, factor: Any, other: Vector) -> Vector:
 
 
 def _sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
-    if terms[0].size > _SHORT or len(terms) == 1:
+    if (terms[0].size > _SHORT and terms[0].dtype != np.float64) or len(terms) == 1:
         return tuple(map(jnp.sum, terms))
     zeros = (np.zeros((), terms[0].dtype),) * len(terms)
     axes = tuple(range(terms[0].ndim))

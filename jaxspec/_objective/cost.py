@@ -10,11 +10,35 @@ from typing import Any, NamedTuple
 
 from jax.extend import core
 
-READ = 0.6  # one number of a matrix that streams from memory
-MULTIPLY_ADD = 0.07  # one term of a matrix-matrix product
-_ELEMENT = 0.3  # one entry of any other operation
-_OPERATION = 100.0  # starting an operation
+MULTIPLY_ADD = 0.03  # one term of a matrix-matrix product
+_CACHED_READ, _STREAMED_READ = 0.08, 0.3  # one number of a matrix
+_CACHE = 2**21  # numbers
+_ELEMENT = 0.12  # one entry of arithmetic, which fuses with its neighbours
+_TANGENT = 1.5  # the derivative of such work, as a multiple of it
+_INDEXED = 0.8  # one entry of a gather or a scatter
+_FACTOR_TERM = 0.15  # one term of a factorization or a triangular solve
+_BUTTERFLY = 0.25  # one of the N log₂ N steps of an FFT or a sort
+_OPERATION = 20.0  # starting an operation
+_LIBRARY_CALL = 500.0  # starting a factorization, which a block does once for each vector
+_CALLBACK = 1e5  # a guess, for a call to the host
+_SMALL_LOOP = 32  # numbers that one trip computes
 _LOOP_TRIPS = 10  # a guess, for loops of unknown length
+
+# One entry of a function that a Hessian product evaluates once, whatever the number of vectors.
+_FUNCTIONS = {
+    name: price
+    for price, names in {
+        0.6: "sqrt rsqrt",
+        1.5: "exp exp2 expm1 tanh logistic erf erfc",
+        4.0: "log log1p pow cbrt sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh",
+        15.0: "lgamma digamma polygamma igamma igammac erf_inv bessel_i0e bessel_i1e zeta",
+    }.items()
+    for name in names.split()
+}
+# The terms of a factorization of an m × n matrix, as a multiple of m · n · min(m, n).
+_FACTORIZATIONS = {"cholesky": 0.2, "lu": 0.4, "qr": 1.5, "eigh": 4, "svd": 8, "eig": 15}
+# These only rename or join arrays. So a cost is the same however the params are packed.
+_FREE = {"reshape", "squeeze", "split", "concatenate", "broadcast_in_dim", "convert_element_type"}
 
 
 class Cost(NamedTuple):
@@ -23,7 +47,7 @@ class Cost(NamedTuple):
     gradient: float
     column: float
     width: int  # the largest array that each vector of a block needs for itself
-    shared: float  # the part of a gradient's cost that a whole block pays only once
+    shared: float  # what a block pays once, and separate products would each pay
 
 
 def _subprograms(equation: Any) -> Iterator[Any]:
@@ -45,26 +69,68 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def _operation(equation: Any) -> Cost:
-    inputs = [_size(variable) for variable in equation.invars]
-    output = max(map(_size, equation.outvars), default=0)
-    name = equation.primitive.name
+def _product(equation: Any, varying: list[bool]) -> Cost:
+    """Price a bilinear operation. A block reads an operand that stays fixed only once."""
+    (left, right), name = equation.invars[:2], equation.primitive.name
+    output = _size(equation.outvars[0])
     if name == "dot_general":
-        shape = equation.invars[0].aval.shape
-        depth = math.prod(shape[axis] for axis in equation.params["dimension_numbers"][0][0])
-        arithmetic = MULTIPLY_ADD * output * depth
+        axes = equation.params["dimension_numbers"][0][0]
+        arithmetic = MULTIPLY_ADD * output * math.prod(left.aval.shape[axis] for axis in axes)
     elif name == "conv_general_dilated":
-        features = equation.invars[1].aval.shape[equation.params["dimension_numbers"].rhs_spec[0]]
-        arithmetic = MULTIPLY_ADD * output * inputs[1] / max(features, 1)
-    elif name == "bcoo_dot_general":
-        # Each stored entry meets a whole row of the dense operand, through a gather and a scatter.
-        output = inputs[0] * math.prod(equation.invars[2].aval.shape[1:])
-        arithmetic = 4 * READ * output
+        features = right.aval.shape[equation.params["dimension_numbers"].rhs_spec[0]]
+        arithmetic = 4 * MULTIPLY_ADD * output * _size(right) / max(features, 1)
     else:
-        entries = _ELEMENT * max([output, *inputs])
-        return Cost(_OPERATION + entries, entries / 2, output, _OPERATION)
-    shared = _OPERATION + READ * sum(inputs)
-    return Cost(shared + arithmetic, arithmetic, output, shared)
+        # Each stored entry meets a whole row of the dense operand, through a gather and a scatter.
+        output = _size(left) * math.prod(equation.invars[2].aval.shape[1:])
+        arithmetic = 2 * _INDEXED * output
+    reads = [
+        size * (_CACHED_READ if size <= _CACHE else _STREAMED_READ)
+        for size in map(_size, equation.invars)
+    ]
+    own = sum(read for read, flag in zip(reads, varying, strict=True) if flag)
+    shared = _OPERATION + sum(reads) - own
+    return Cost(shared + own + arithmetic, sum(varying) * (own + arithmetic), output, shared)
+
+
+def _operation(equation: Any, varying: list[bool]) -> Cost:
+    name, inputs = equation.primitive.name, [_size(variable) for variable in equation.invars]
+    output = max(map(_size, equation.outvars), default=0)
+    if name in _FREE:
+        return Cost(0.0, 0.0, output, 0.0)
+    if name in ("dot_general", "conv_general_dilated", "bcoo_dot_general"):
+        return _product(equation, varying)
+    if name in ("pure_callback", "io_callback"):
+        # Finite differences take at least four gradients for a product.
+        return Cost(_CALLBACK, 4 * _CALLBACK, output, 0.0)
+    if name in _FACTORIZATIONS or name == "triangular_solve":
+        side = min(equation.invars[0].aval.shape[-2:])
+        terms = side * (
+            _FACTORIZATIONS[name] * inputs[0] if name in _FACTORIZATIONS else output / 2
+        )
+        work = _LIBRARY_CALL + _FACTOR_TERM * terms
+        return Cost(work, 2 * work, output, 0.0)
+    if name == "gather" or name.startswith("scatter"):
+        work = _INDEXED * (output if name == "gather" else inputs[2])
+    elif name in ("slice", "dynamic_slice", "dynamic_update_slice"):
+        work = _ELEMENT * (inputs[1] if name == "dynamic_update_slice" else output)
+    elif name in ("fft", "sort"):
+        work = _BUTTERFLY * max(output, *inputs) * math.log2(1 + output)
+    else:
+        work = _ELEMENT * max([output, *inputs])
+    return Cost(
+        _OPERATION + work + _FUNCTIONS.get(name, 0) * output, _TANGENT * work, output, _OPERATION
+    )
+
+
+def _is_small(loop: Any) -> bool:
+    """Return whether XLA makes one kernel of a loop, which then has next to no overhead."""
+    equations = [equation for body in _subprograms(loop) for equation in body.eqns]
+    simple = not any(
+        any(_subprograms(each)) or each.primitive.name == "dot_general" for each in equations
+    )
+    return (
+        simple and sum(_size(each.outvars[0]) for each in equations if each.outvars) <= _SMALL_LOOP
+    )
 
 
 def estimate(jaxpr: Any, varying: list[bool] | None = None) -> Cost:
@@ -81,9 +147,16 @@ def estimate(jaxpr: Any, varying: list[bool] | None = None) -> Cost:
         trips = {"while": _LOOP_TRIPS, "scan": equation.params.get("length")}.get(
             equation.primitive.name
         )
-        parts = [estimate(inner, None if trips else flags) for inner in _subprograms(equation)]
+        if trips:
+            # What a loop carries may come to vary, but a scan's constants stay as they are.
+            fixed = equation.params.get("num_consts", 0)
+            flags = flags[:fixed] + [True] * (len(flags) - fixed)
+        parts = [estimate(inner, flags) for inner in _subprograms(equation)]
         if not parts or equation.primitive.name.startswith(("scatter", "reduce")):
-            parts = [_operation(equation)]
+            parts = [_operation(equation, flags)]
+        if trips and _is_small(equation):
+            works = [part.gradient / _OPERATION for part in parts]
+            parts = [Cost(work, _TANGENT * work, 1, 0.0) for work in works]
         for part in parts:
             gradient += (trips or 1) * part.gradient
             column += (trips or 1) * part.column

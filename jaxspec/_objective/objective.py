@@ -12,6 +12,7 @@ from jaxspec._linalg import block
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective import cost, differences, products
+from jaxspec._objective.cost import Cost
 from jaxspec._objective.products import Hvp, Map
 from jaxspec._objective.space import Space
 
@@ -54,7 +55,7 @@ def split_output(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:
     return loss.reshape(()), aux
 
 
-def _default_chunk_size(estimate: cost.Cost) -> int:
+def _default_chunk_size(estimate: Cost) -> int:
     # Where the vectors share next to no work, a block only drives a CPU's arrays out of the cache.
     if jax.default_backend() == "cpu" and estimate.shared < estimate.column / 10:
         return 1
@@ -94,6 +95,7 @@ class Objective:
         self._hvp, self._chunk_size, self._project = hvp, chunk_size, project
         self._loss_eps, self._inner_eps = space.eps, eps
         self._modes: dict[str, Any] = {}
+        self._cost: Cost | None = None
         # One trace of the user's function serves every place that evaluates it.
         self.value_and_grad = jax.jit(jax.value_and_grad(self.value))
 
@@ -117,6 +119,11 @@ class Objective:
         """The rounding unit of a gradient: the coarser of the params' and the loss's."""
         return max(self.space.eps, self.loss_eps, self._inner_eps)
 
+    @property
+    def names_product(self) -> bool:
+        """Whether the user chose how to multiply by the Hessian."""
+        return callable(self._hvp) or self._hvp != "auto"
+
     def product_eps(self, x: Vector) -> float:
         """Return the relative error of a true Hessian product."""
         return self.eps if self.has_exact_products(x) else self.eps ** (2 / 3)
@@ -133,9 +140,11 @@ class Objective:
             self._modes[hvp] = products.resolve(hvp, self.gradient, x)
         return self._modes[hvp]
 
-    def cost(self, x: Vector) -> cost.Cost:
+    def cost(self, x: Vector) -> Cost:
         """Estimate what gradients and Hessian products cost."""
-        return cost.estimate(jax.make_jaxpr(self.value_and_grad)(x).jaxpr)
+        if self._cost is None:
+            self._cost = cost.estimate(jax.make_jaxpr(self.value_and_grad)(x).jaxpr)
+        return self._cost
 
     def hessian(self, x: Vector, *, true: bool = False) -> Operator:
         """Return the map from a block V to ∇²f(x) V. Work that depends on x alone is done once.

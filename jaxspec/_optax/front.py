@@ -17,6 +17,7 @@ from jaxspec._objective.objective import Objective, check_options, split_output
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
 from jaxspec._solvers import stored
+from jaxspec._solvers.adaptive import Adaptive
 from jaxspec._step.problem import Problem
 from jaxspec._tracing import capture, compiled
 
@@ -212,11 +213,15 @@ def _init(method: Method, params: Params, fixed: Masks = None) -> Any:
         return stored.widen(state, method.init(*stored.encode(params, fixed), state))
 
     # optax.tree_map_params finds the params in a state by calling `init` on a tree with no leaves.
-    def is_stand_in(node: Any) -> bool:
-        return isinstance(node, _StandIn)
+    def replace(node: Any) -> Any:
+        # A memory's structure depends on the number of params, so one leaf stands for all of it.
+        return params if isinstance(node, _StandIn) else node.log_size if is_memory(node) else node
+
+    def is_memory(node: Any) -> bool:
+        return isinstance(node, Adaptive)
 
     state = _init(method, _StandIn(jnp.zeros((), jnp.float32)))
-    return jax.tree.map(lambda x: params if is_stand_in(x) else x, state, is_leaf=is_stand_in)
+    return jax.tree.map(replace, state, is_leaf=lambda x: isinstance(x, _StandIn) or is_memory(x))
 
 
 def _check_like(name: str, tree: Params, params: Params) -> None:
@@ -235,8 +240,7 @@ def _check_state(method: Method, state: Any, params: Params, fixed: Masks) -> An
             "The order of the arguments is update(grads, opt_state, params)."
         )
     state = jax.tree.map(jnp.asarray, state)
-    if fixed is not None:
-        expected = jax.eval_shape(lambda: method.init(*stored.encode(params, fixed), state))
+    expected = jax.eval_shape(lambda: method.init(*stored.encode(params, fixed), state))
     if len({_layout(state), _layout(expected)}) > 1:
         raise ValueError("`state` was made for other params, or with other options such as `rank`.")
     return state

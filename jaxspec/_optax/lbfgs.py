@@ -80,7 +80,7 @@ class LBFGS(NamedTuple):
 
 def lbfgs(
     learning_rate: optax.ScalarOrSchedule | None = None,
-    memory_size: int = 10,
+    memory_size: int | None = None,
     *,
     rank: int | None = None,
     seed: int = 0,
@@ -98,7 +98,8 @@ def lbfgs(
     Args:
         learning_rate: The share of each step to take, or a schedule of it. None, or anything from
             1 up, takes the step that the line search found. Less costs one more gradient a step.
-        memory_size: How many pairs L-BFGS keeps.
+        memory_size: How many pairs to keep. None is 10 with a named rank, and otherwise chooses
+            more pairs or a dense matrix from the number of params.
         rank: τ. Zero is plain L-BFGS. None chooses from the number of params.
         seed: Chooses the random start of the basis.
         value_fn: The loss to use when `update` is given none.
@@ -110,5 +111,7 @@ def lbfgs(
     """
     if learning_rate is not None:
         learning_rate = front.check_schedule("learning_rate", learning_rate)
-    solver = make_method(rank, _checks.static_count("memory_size", memory_size), seed)
+    if memory_size is not None:
+        memory_size = _checks.static_count("memory_size", memory_size)
+    solver = make_method(rank, memory_size, seed)
     return front.transformation(LBFGS(solver, learning_rate), value_fn, hvp, chunk_size)

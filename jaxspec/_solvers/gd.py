@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxspec import _checks
 from jaxspec._linalg import lanes, power, vector
 from jaxspec._linalg.power import Eigenbasis
-from jaxspec._objective.objective import Objective
 from jaxspec._objective.products import Hvp
 from jaxspec._solvers.solver import Solver, State, Tally, make_solver
 from jaxspec._step import damping as damping_rules
@@ -38,7 +37,7 @@ class SpectralGD(NamedTuple):
     schedule: power.Schedule
     seed: Any
 
-    def init(self, point: Point, objective: Objective | None, like: State = None) -> State:
+    def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
         rank, dtype = min(self.rank, vector.size(point.x)), point.loss.dtype
         return SpectralGDState(
             tally=Tally.start(),

@@ -1,6 +1,5 @@
-"""L-BFGS whose initial matrix is the spectral preconditioner (H + αI)⁻¹."""
+"""A quasi-Newton method whose initial matrix is the spectral preconditioner (H + αI)⁻¹."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,30 +7,24 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec import _checks
-from jaxspec._linalg import block, lanes, lowrank, pairs, power, scaling, vector
-from jaxspec._linalg.block import Block
+from jaxspec._linalg import block, lanes, pairs, scaling, vector
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.pairs import Pairs
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective.objective import Objective
 from jaxspec._objective.products import Hvp
-from jaxspec._solvers import budget, spare
-from jaxspec._solvers.budget import Calendar
+from jaxspec._solvers import adaptive, budget, paths, refresh, secant, spare
+from jaxspec._solvers.adaptive import Adaptive
+from jaxspec._solvers.budget import Calendar, Plan
+from jaxspec._solvers.memory import Dense, Memory, ShortPairs
+from jaxspec._solvers.preconditioner import Preconditioner
+from jaxspec._solvers.secant import Secant
 from jaxspec._solvers.solver import Solver, State, Tally, make_solver
-from jaxspec._step import composite, linesearch
-from jaxspec._step.composite import Factors
-from jaxspec._step.problem import Point, Problem, Proposal
-from jaxspec._step.term import Proximal, Term
+from jaxspec._step import linesearch
+from jaxspec._step.problem import Point, Problem
+from jaxspec._step.term import Term
 
-# The error allowed in a composite quasi-Newton step, as a share of |F′|.
-_SLACK = 0.02
-# A line search that ends below this size, or above 1, shows that the pairs are out of date.
-_TRUSTED_SIZE = 0.3
-# After so many steps the scales are measured by products, and used if the typical coordinate
-# has this many times the unit of the stiffest. A few soft ones are more likely flat for now than in
-# other units.
-_LONG_RUN = 100
-_WIDE = {"float64": 1e3, "float32": 1e2}
+# H is dropped if it claims this many times the curvature that a step then finds.
+_REFUTED = 10.0
 
 
 class SpectralLBFGSState(NamedTuple):
@@ -43,306 +36,228 @@ class SpectralLBFGSState(NamedTuple):
     damping: jax.Array  # α, zero before the first step
     scale: jax.Array  # γ: the initial matrix is γ (H + αI)⁻¹
     scaling: Vector | None  # W: H and α are those of the variables x / W; None if never used
-    pairs: Pairs | None  # None with memory 0
+    pairs: Adaptive | Pairs | None  # `Pairs` if the rank was named, and None with memory 0
     calendar: Calendar
+
+
+def _memory(state: SpectralLBFGSState) -> Memory:
+    return state.pairs.memory if isinstance(state.pairs, Adaptive) else ShortPairs(state.pairs)
+
+
+def _with_memory(state: SpectralLBFGSState, memory: Any) -> SpectralLBFGSState:
+    if isinstance(state.pairs, Adaptive):
+        return state._replace(pairs=state.pairs._replace(memory=memory))
+    return state._replace(pairs=memory.pairs)
+
+
+def _preconditioner(state: SpectralLBFGSState) -> Preconditioner:
+    return Preconditioner(state.curvature, state.damping, state.scale, state.scaling)
+
+
+def plan_of(state: SpectralLBFGSState) -> Plan:
+    """Return a state's sizes."""
+    memory, rank = _memory(state), 0 if state.curvature is None else len(state.curvature.values)
+    if isinstance(memory, Dense):
+        return Plan(rank, None)
+    return Plan(rank, 0 if memory.pairs is None else len(memory.pairs.products))
 
 
 class SpectralLBFGS(NamedTuple):
     """The method and its options."""
 
     rank: int | None
-    memory: int
+    memory: int | None
     seed: Any
 
-    def init(self, point: Point, objective: Objective | None, like: State = None) -> State:
-        x, dtype, rank = point.x, point.loss.dtype, self.rank
-        if rank is None and isinstance(like, SpectralLBFGSState):
-            rank = 0 if like.curvature is None else len(like.curvature.values)
-        elif rank is None:
-            cost = None if objective is None else objective.cost(x)
-            rank = budget.default_rank(vector.size(x), self.memory, cost)
-        rank = min(rank, vector.size(x))
-        start = (
-            block.identity(x, rank) if rank == vector.size(x) else block.noise(x, rank, self.seed)
-        )
+    def _plan(self, point: Point, problem: Problem | None, like: State) -> tuple[Plan, bool]:
+        """Return the state's sizes, and whether it is `Adaptive`."""
+        size, old = vector.size(point.x), isinstance(like, SpectralLBFGSState)
+        length = budget.USUAL_PAIRS if self.memory is None else self.memory
+        if old and isinstance(like.pairs, Adaptive):
+            # Programs may spell out a rank and a memory that were once the defaults.
+            plan, rank = plan_of(like), min(self.rank or 0, size)
+            same_rank = self.rank is None or rank in (plan.rank, size)
+            if same_rank and length in (budget.USUAL_PAIRS, plan.pairs):
+                return plan, True
+        if self.rank is not None:
+            return Plan(self.rank, length), False
+        if old:
+            plan = plan_of(like)
+            return plan if self.memory is None else plan._replace(pairs=length), False
+        cost = None if problem is None else problem.objective.cost(point.x)
+        wants_products = problem is not None and problem.objective.names_product
+        has_prox = point.subgradient is not None
+        plan = budget.default_plan(size, self.memory, cost, has_prox, wants_products)
+        return plan, plan.pairs != 0
+
+    def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
+        x, dtype, size = point.x, point.loss.dtype, vector.size(point.x)
+        (rank, length), is_adaptive = self._plan(point, problem, like)
+        rank = min(rank, size)
+        basis = block.identity(x, rank) if rank == size else block.noise(x, rank, self.seed)
+        memory: Adaptive | Pairs | None
+        if is_adaptive:
+            memory, scaled = adaptive.init(x, length), True
+        else:
+            # With a prox, W has another place: see `spare`.
+            scaled = rank > 0 and point.subgradient is None
+            memory = pairs.init(x, length) if length else None
         return SpectralLBFGSState(
             tally=Tally.start(),
             point=point,
-            curvature=LowRank(jnp.zeros(rank, dtype), start) if rank else None,
+            curvature=LowRank(jnp.zeros(rank, dtype), basis) if rank else None,
             damping=jnp.zeros((), dtype),
             scale=jnp.ones((), dtype),
-            # With a prox, W has another place: see `spare`.
-            scaling=scaling.none(x) if rank and point.subgradient is None else None,
-            pairs=pairs.init(x, self.memory) if self.memory else None,
+            scaling=scaling.none(x) if scaled else None,
+            pairs=memory,
             calendar=budget.start(dtype),
         )
 
     def step(self, problem: Problem, state: SpectralLBFGSState, active: jax.Array) -> State:
-        origin, has_scaling = state.point, state.scaling is not None
-        if state.curvature is not None and _uses_spare(problem):
-            state = state._replace(scaling=spare.read(state.curvature.vectors))
-        # With nothing known of the curvature, the first step has unit length. A failed step
-        # shows that what is known is wrong, as it is at the foot of a steep wall.
-        unset = active & ((state.damping == 0) | (state.tally.failures == 1))
-        fresh = origin.grad_norm, jnp.ones_like(state.scale)
-        damping, scale = lanes.select(unset, fresh, (state.damping, state.scale))
-        state = state._replace(damping=damping, scale=scale)
-        if state.curvature is not None:
-            state = _refresh_if_due(problem, state, self.memory, active)
-        curvature, scales = state.curvature, state.scaling if has_scaling else None
-        if curvature is not None and _uses_spare(problem):
-            state = state._replace(curvature=spare.others(curvature))
-
-        path = _smooth_path(state) if problem.term is None else _composite_path(problem.term, state)
-        # Where even fresh curvature fails, the gradient is mostly rounding error, and may be less
-        # at a neighbouring point.
-        wander, damping = state.tally.failures == 2, state.damping / state.scale
-        found = linesearch.search(problem, origin, path, damping, active, wander)
-        tally = state.tally.after_step(
-            active, found.num_grads, 0, found.succeeded, found.met_non_finite
-        )
-        return _learn(state, found)._replace(
-            tally=tally, point=found.point, curvature=curvature, scaling=scales
-        )
+        if problem.term is None or problem.term.takes_steps == (state.scaling is not None):
+            return _step(problem, state, active, in_spare=False)
+        # Either the prox allows no W, or the state has no field for it.
+        scales = None
+        if problem.term.takes_steps and state.curvature is not None:
+            scales = spare.read(state.curvature.vectors)
+        new = _step(problem, state._replace(scaling=scales), active, in_spare=scales is not None)
+        return new._replace(scaling=state.scaling)
 
     def answers(self, state: SpectralLBFGSState) -> tuple[Point, ...]:
         return (state.point,)
 
 
-def _uses_spare(problem: Problem) -> bool:
-    """Return whether the state keeps W in its basis."""
-    return problem.term is not None and problem.term.takes_steps
+def _step(
+    problem: Problem, state: SpectralLBFGSState, active: jax.Array, in_spare: bool
+) -> SpectralLBFGSState:
+    origin, one = state.point, jnp.ones_like(state.scale)
+    # With nothing known of the curvature, the first step has unit length. A failed step
+    # shows that what is known is wrong, as it is at the foot of a steep wall.
+    unset = active & ((state.damping == 0) | (state.tally.failures == 1))
+    damping, scale = lanes.select(unset, (origin.grad_norm, one), (state.damping, state.scale))
+    state = state._replace(damping=damping, scale=scale)
+    if state.curvature is not None:
+        state = _refresh_if_due(problem, state, active, in_spare)
 
+    start, memory = _preconditioner(state), _memory(state)
+    if in_spare and start.curvature is not None:
+        start = start._replace(curvature=spare.others(start.curvature))
+    first = state.pairs.first_size if isinstance(state.pairs, Adaptive) else one
+    if problem.term is None:
+        quasi_newton, known = memory.solve(start, origin.gradient)
+        path = paths.smooth(origin, start, vector.scale(first, quasi_newton))
+    else:
+        known, path = 0 * one, paths.proximal(problem.term, origin, start, memory.pairs, first)
+    # Where even fresh curvature fails, the gradient is mostly rounding error, and may be less
+    # at a neighbouring point.
+    wander = state.tally.failures == 2
+    found = linesearch.search(problem, origin, path, start.damping / start.scale, active, wander)
 
-def _solve(
-    state: SpectralLBFGSState, curvature: LowRank | None, damping: jax.Array, rhs: Vector
-) -> Vector:
-    """Return W (H + αI)⁻¹ W rhs."""
-    inner = lowrank.solve(curvature, damping, scaling.apply(state.scaling, rhs))
-    return scaling.apply(state.scaling, inner)
-
-
-def _precondition(state: SpectralLBFGSState, rhs: Vector) -> Vector:
-    """Apply the initial matrix but for γ, at no cost for H while that is zero."""
-    plain = functools.partial(_solve, state, None, state.damping, rhs)
-    if state.curvature is None:
-        return plain()
-    used = state.curvature.values[0] > 0
-    return jax.lax.cond(
-        lanes.any_lane(used),
-        lambda: lanes.select(used, _solve(state, state.curvature, state.damping, rhs), plain()),
-        plain,
+    seen = secant.measure(origin, found, start, first, known)
+    memory, scale = memory.learn(start, seen)
+    bolder = jnp.where(found.succeeded, 2 * found.size * start.scale, start.scale)
+    state = _with_memory(state, memory)._replace(
+        tally=state.tally.after_step(
+            active, found.num_grads, 0, found.succeeded, found.met_non_finite
+        ),
+        point=found.point,
+        scale=jnp.where(seen.sound, scale, bolder),
     )
-
-
-def _measure(problem: Problem, state: SpectralLBFGSState) -> tuple[LowRank, Vector | None, Any]:
-    """Return a model of the Hessian in the variables x / W, then W, and the products made."""
-    assert state.curvature is not None
-    x, vectors, old = state.point.x, state.curvature.vectors, state.scaling
-    product, count = problem.objective.hessian(x), block.length(vectors)
-    if old is None:
-        return power.nystrom(product, vectors), None, count
-
-    # After a failed step the other choice gets its turn. So no solve stalls before it has tried
-    # both a scaling and the paper's own step.
-    failed = state.tally.failures > 0
-    allowed = ~failed | (vector.largest(old) == 1)
-
-    def chosen(scales: Vector) -> Vector:
-        # Powers of two change no digit of x, so an entry on a bound stays on it.
-        scales = scales if problem.term is None else scaling.nearest_powers_of_two(scales)
-        return lanes.select(allowed, scales, scaling.none(scales))
-
-    if block.spans_all(vectors):
-        axes = block.identity(x, count)
-        matrix = block.dot(axes, product(axes))
-        scales = chosen(scaling.from_matrix(matrix))
-        model = power.absolute(scales[:, None] * matrix * scales, axes)
-        return model, block.combine(scales, axes), count
-
-    # Pairs are free, but show only a few decades. A run that is long or failing pays for probes.
-    scales = scaling.none(x) if state.pairs is None else scaling.from_pairs(state.pairs)
-    probe = allowed & (failed | (state.tally.count >= _LONG_RUN))
-    measured, probes = scaling.equilibrate(product, old, probe)
-    measured = scaling.at_least_one(measured)
-    scales = chosen(
-        lanes.select(
-            probe & (scaling.typical(measured) > _WIDE[vector.dtype(x).name]), measured, scales
-        )
-    )
-    if _uses_spare(problem):
-        vectors = spare.erase(vectors, state.tally.count)
-    rescale = functools.partial(scaling.apply, scales)
-    return (
-        power.nystrom(lambda rows: rescale(product(rescale(rows))), vectors),
-        scales,
-        count + probes,
-    )
+    if not isinstance(state.pairs, Adaptive):
+        return state
+    return _adapt(state, state.pairs, start, seen, failed=active & ~found.succeeded)
 
 
 def _refresh_if_due(
-    problem: Problem, state: SpectralLBFGSState, memory: int, active: jax.Array
+    problem: Problem, state: SpectralLBFGSState, active: jax.Array, in_spare: bool
 ) -> SpectralLBFGSState:
     """Return the state with new curvature if that is worth its cost."""
-    assert state.curvature is not None
-    x, count, rank = state.point.x, state.tally.count, len(state.curvature.values)
-    cost, has_prox = problem.objective.cost(x), problem.term is not None
-    prices = budget.prices(cost, vector.size(x), rank, memory, has_prox)
-    due, calendar = budget.consult(state.calendar, count, state.point.grad_norm, prices.refresh)
-    due = active & (due | (state.tally.failures == 1))
+    (tally, point), plan, memory = state[:2], plan_of(state), _memory(state)
+    size, failed = vector.size(point.x), tally.failures == 1
+    prices = budget.prices(problem.objective.cost(point.x), size, plan, problem.term is not None)
+    due, calendar = budget.consult(state.calendar, tally.count, point.grad_norm, prices)
+    if isinstance(memory, Dense):
+        # Later on, the matrix knows more than would replace it.
+        due &= (tally.count <= 2 * plan.rank) | (state.calendar.previous == 0)
+    due, is_adaptive = active & (due | failed), isinstance(state.pairs, Adaptive)
+    rescale = None if is_adaptive else refresh.from_pairs_or_probes(memory.pairs, tally)
 
-    def refresh(old: SpectralLBFGSState) -> SpectralLBFGSState:
-        (values, vectors), scales, num_hvps = _measure(problem, old)
-        top, eps = values[0], float(jnp.finfo(values.dtype).eps)
-        exact = block.spans_all(vectors) and problem.term is None
-        # The rest of the spectrum is taken to lie at the smallest eigenvalue found.
-        damping = jnp.maximum(values[-1], top * (eps if exact else eps**0.75))
-        # ψ has a slope where f is flat. Too small an α there makes the step's dual hard.
-        longest = linesearch.LONGEST if problem.term is None else 100
-        slope = vector.norm(scaling.apply(scales, old.point.slope))
-        extent = 1 + vector.norm(x if scales is None else vector.divide(x, scales))
-        least = jnp.where((top > 0) | has_prox, slope / (longest * extent), 0)
-        damping = jnp.maximum(damping, least)
-        useful = top > prices.worthwhile_gap * damping
-        scales = lanes.select(damping > 0, scales, old.scaling)
-        if _uses_spare(problem):
-            vectors = spare.write(vectors, scales)
-        return old._replace(
-            tally=old.tally._replace(num_hvps=old.tally.num_hvps + num_hvps),
-            curvature=LowRank(jnp.where(useful, jnp.maximum(values - damping, 0), 0), vectors),
-            damping=jnp.where(damping > 0, damping, old.damping / old.scale),
-            scale=jnp.ones_like(old.scale),
-            scaling=scales,
-            # Old pairs were measured at other points, and would overrule the fresh curvature.
-            pairs=None if old.pairs is None else pairs.clear(old.pairs),
-            calendar=budget.postpone(old.calendar, count, ~useful),
-        )
+    def run(carry: tuple[Preconditioner, jax.Array]) -> tuple[Preconditioner, jax.Array]:
+        old, num_hvps = carry
+        old = spare.erase(old, tally.count) if in_spare else old
+        new, count = refresh.run(problem, point, old, failed, rescale, prices.worthwhile_gap)
+        return spare.write(new) if in_spare else new, num_hvps + count
 
-    state = state._replace(calendar=lanes.select(active, calendar, state.calendar))
-    return lanes.when(due, refresh, state)
-
-
-def _smooth_path(state: SpectralLBFGSState) -> linesearch.Path:
-    x, gradient = state.point.x, state.point.gradient
-
-    def initial(rhs: Vector) -> Vector:
-        return vector.scale(state.scale, _precondition(state, rhs))
-
-    quasi_newton = (
-        initial(gradient) if state.pairs is None else pairs.solve(state.pairs, initial, gradient)
+    new, num_hvps = lanes.when(due, run, (_preconditioner(state), tally.num_hvps))
+    calendar = lanes.select(active, calendar, state.calendar)
+    state = state._replace(
+        tally=tally._replace(num_hvps=num_hvps),
+        calendar=budget.postpone(calendar, tally.count, due & ~new.has_curvature),
+        **new._asdict(),
     )
-
-    def path(size: jax.Array, safeguarded: jax.Array, active: jax.Array) -> Proposal:
-        def plain() -> Vector:
-            return vector.add_scaled(x, -size, quasi_newton)
-
-        def either() -> Vector:
-            step = _solve(state, state.curvature, state.damping / (state.scale * size), gradient)
-            return lanes.select(safeguarded, vector.sub(x, step), plain())
-
-        return Proposal(jax.lax.cond(lanes.any_lane(safeguarded & active), either, plain))
-
-    return path
+    exact = plan.rank == size
+    changed = due & new.has_curvature if is_adaptive and not exact else due
+    if isinstance(state.pairs, Adaptive):
+        log_size = jnp.where(changed, 0, state.pairs.log_size)
+        state = state._replace(pairs=state.pairs._replace(log_size=log_size))
+    return _with_memory(state, memory.restart(changed, exact))
 
 
-def _composite_path(term: Proximal, state: SpectralLBFGSState) -> linesearch.Path:
-    """Return the composite step in the metric B / size, with B the Hessian estimate of L-BFGS."""
-    damping, curvature = state.damping / state.scale, state.curvature
-    spectral = None if curvature is None else composite.factors_of(curvature)
-    factors = spectral if state.pairs is None else _with_pairs(state, state.pairs, spectral)
-
-    def path(size: jax.Array, safeguarded: jax.Array, active: jax.Array) -> Proposal:
-        scaled = factors
-        if factors is not None:
-            of_h = jnp.arange(len(factors.weights)) < (
-                0 if curvature is None else len(curvature.values)
-            )
-            scales = jax.lax.rsqrt(jnp.where(of_h, state.scale * size, size))
-            scales = jnp.where(safeguarded, of_h.astype(size.dtype), scales)
-            scaled = factors._replace(weights=scales * factors.weights)
-        slack = jnp.where(safeguarded, 0, _SLACK)
-        return composite.solve(
-            term, state.point, scaled, damping / size, active, slack, state.scaling
-        )
-
-    return path
-
-
-def _with_pairs(state: SpectralLBFGSState, memory: Pairs, spectral: Factors | None) -> Factors:
-    """Return the factors of H, followed by those of the pairs' corrections to the metric."""
-
-    def initial(vectors: Block) -> Block:
-        images = vector.scale(state.damping / state.scale, vectors)
-        if state.curvature is None:
-            return images
-        values, basis = state.curvature
-
-        def add_curvature(images: Block) -> Block:
-            inside = block.dot(vectors, basis) * (values / state.scale)
-            return vector.add(images, block.combine(inside, basis))
-
-        return lanes.when(values[0] > 0, add_curvature, images)
-
-    if state.scaling is not None:
-        steps = jax.tree.map(jnp.divide, memory.steps, state.scaling)
-        memory = memory._replace(steps=steps, changes=scaling.apply(state.scaling, memory.changes))
-    rows, count = block.concatenate(*pairs.corrections(memory, initial)), len(memory.products)
-    norms = jnp.sqrt(jax.vmap(vector.dot)(rows, rows))
-    own = rows, jnp.ones_like(norms), norms
-    if spectral is None:
-        return Factors(*own, negative=count)
-    joined = Factors(*block.concatenate(spectral[:3], own))
-    return joined._replace(negative=count, optional=len(spectral.weights))
+def _adapt(
+    state: SpectralLBFGSState, old: Adaptive, used: Preconditioner, seen: Secant, failed: jax.Array
+) -> SpectralLBFGSState:
+    """Learn the first size and the scales from a step, and undo a refresh that it refutes."""
+    new, start = adaptive.learn_size(old, seen), _preconditioner(state)
+    if plan_of(state).rank == vector.size(seen.step):
+        # The whole Hessian brings its own scales, and its step is best left at its own size.
+        newton = start.has_curvature
+        new = new._replace(log_size=jnp.where(newton, 0, new.log_size))
+        scale = jnp.where(newton & seen.sound, seen.scale, start.scale)
+        return state._replace(pairs=new, scale=scale)
+    if start.curvature is not None:
+        # H is a part of the Hessian, so it can hardly have more curvature along a step. If it
+        # has, it is out of date, and holds the run back in those directions.
+        refuted = seen.sound & (used.claimed_curvature(seen.step) > _REFUTED * seen.product)
+        new = new._replace(memory=new.memory.restart(refuted, exact=False))
+        start = start.without_curvature(refuted)
+        state = state._replace(calendar=budget.postpone(state.calendar, state.tally.count, refuted))
+    if start.scaling is not None:
+        new, start = adaptive.learn_scales(new, start, seen, state.point, failed)
+    return state._replace(pairs=new, **start._asdict())
 
 
-def _learn(state: SpectralLBFGSState, found: linesearch.Search) -> SpectralLBFGSState:
-    """Return the state with the pair of the step just found, and the scale that it suggests."""
-    old, new = state.point, found.point
-    # Scaling both by about 1/|y| changes nothing but keeps yᵀy in range, whatever f's scale.
-    unit = 1 / (new.grad_norm + old.grad_norm)
-    step = vector.scale(unit, vector.sub(new.x, old.x))
-    change = vector.scale(unit, vector.sub(new.gradient, old.gradient))
-    product, stretch = vector.dots((step, change), (change, _precondition(state, change)))
-    scale = product / stretch
-    curved = found.succeeded & (product > 0) & (scale > 0) & jnp.isfinite(scale + 1 / product)
-    if state.pairs is not None:
-        # Pairs that misjudged the step this badly describe a region left behind.
-        misled = found.safeguarded | (found.size > 1) | (found.size < _TRUSTED_SIZE)
-        kept = pairs.clear(state.pairs, misled)
-        state = state._replace(pairs=pairs.push(kept, step, change, product, curved))
-    bolder = jnp.where(found.succeeded, 2 * found.size * state.scale, state.scale)
-    return state._replace(scale=jnp.where(curved, scale, bolder))
-
-
-def make_method(rank: int | None, memory: int, seed: Any) -> SpectralLBFGS:
+def make_method(rank: int | None, memory: int | None, seed: Any) -> SpectralLBFGS:
     """Return the method if its options are valid."""
     rank = None if rank is None else _checks.static_count("rank", rank)
-    return SpectralLBFGS(rank, _checks.static_count("memory", memory), _checks.seed(seed))
+    memory = None if memory is None else _checks.static_count("memory", memory)
+    return SpectralLBFGS(rank, memory, _checks.seed(seed))
 
 
 def spectral_lbfgs(
     fun: Callable[..., Any],
     rank: int | None = None,
     *,
-    memory: int = 10,
+    memory: int | None = None,
     prox: Term | None = None,
     seed: int = 0,
     has_aux: bool = False,
     hvp: Hvp = "auto",
     chunk_size: int | None = None,
 ) -> Solver:
-    """Return L-BFGS with (H + αI)⁻¹ as its initial matrix: the fast solver, which `minimize` uses.
+    """Return a quasi-Newton method that starts from (H + αI)⁻¹: the solver that `minimize` uses.
 
-    H is refreshed by one block Hessian product whenever progress is slow for what a refresh costs,
-    and is dropped while the top of the spectrum is flat. A refresh also rescales
-    params whose units differ widely. When the line search fails, the step is the paper's, with
-    `rules.adaptive()`.
+    It keeps as much curvature as pays beside a gradient: a dense matrix, up to 200 pairs, or 10.
+    H is refreshed by one block Hessian product whenever progress is slow for what that costs, and
+    is dropped while the top of the spectrum is flat. Params whose units differ widely are
+    rescaled. When the line search fails, the step is the paper's, with `rules.adaptive()`.
 
     Args:
         fun: The objective, `fun(params, *args)`.
-        rank: τ. Zero is plain L-BFGS. None chooses up to 128 from the size of the params and of
-            the objective's computation, and keeps the basis within 2²⁶ numbers.
-        memory: How many pairs L-BFGS keeps.
+        rank: τ. None chooses up to 128 from the size of the params and the objective's cost, or 0
+            where Hessian products would not pay, and keeps the basis within 2²⁶ numbers. A number
+            fixes the state's layout for good, and runs textbook L-BFGS on top of H.
+        memory: How many pairs to keep. None is 10 with a named rank. Otherwise it chooses by
+            price, and keeps a matrix or any more than 10 pairs within 2²² numbers.
         prox: A term ψ from `jaxspec.prox`, to minimise f + ψ.
         seed: Chooses the random start of the basis.
         has_aux: Whether `fun` returns `(loss, aux)`.

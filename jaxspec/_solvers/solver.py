@@ -55,7 +55,7 @@ class Tally(NamedTuple):
 class Method(Protocol):
     """An algorithm on vectors, and its options."""
 
-    def init(self, point: Point, objective: Objective | None, like: State = None) -> State:
+    def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
         """Return the first state. Sizes that the options leave open are taken from `like`."""
 
     def step(self, problem: Problem, state: State, active: jax.Array) -> State:
@@ -246,7 +246,7 @@ def restart(state: State, point: Point) -> State:
 def _init(solver: Solver, free: Params, fixed: Masks, data: list[Any]) -> State:
     space = Space.of(free)
     problem = solver._problem(space, (fixed, data))
-    state = solver._method.init(problem.start(space.encode(free)), problem.objective)
+    state = solver._method.init(problem.start(space.encode(free)), problem)
     return store_state(solver, state, free, fixed, None)
 
 

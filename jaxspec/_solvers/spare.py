@@ -1,4 +1,4 @@
-"""Where a composite problem's state keeps its scales W.
+"""Where a composite problem's state keeps its scales W, if its rank was named.
 
 The stored layout has None for them. But the last vector of the basis is spare, since α is at least
 its eigenvalue, so a W other than I takes its place. It cannot be mistaken for a unit vector: its
@@ -12,6 +12,7 @@ from jaxspec._linalg import block, lanes, scaling, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.vector import Vector
+from jaxspec._solvers.preconditioner import Preconditioner
 
 
 def read(basis: Block) -> Vector:
@@ -20,15 +21,16 @@ def read(basis: Block) -> Vector:
     return lanes.select(_is_scales(last), last, scaling.none(last))
 
 
-def write(basis: Block, scales: Vector) -> Block:
-    """Return a fresh basis with W in it."""
-    return _with_last(basis, scales, _is_scales(scales))
+def write(fresh: Preconditioner) -> Preconditioner:
+    """Return a fresh preconditioner with its W in its basis."""
+    return _with_last(fresh, fresh.scaling, _is_scales(fresh.scaling))
 
 
-def erase(basis: Block, seed: jax.Array) -> Block:
-    """Return the basis with a random vector in the place of W, to start a refresh from."""
-    last = _last(basis)
-    return _with_last(basis, _last(block.noise(last, 1, seed)), _is_scales(last))
+def erase(old: Preconditioner, seed: jax.Array) -> Preconditioner:
+    """Return a preconditioner with a random vector in the place of W, to start a refresh from."""
+    assert old.curvature is not None
+    last = _last(old.curvature.vectors)
+    return _with_last(old, _last(block.noise(last, 1, seed)), _is_scales(last))
 
 
 def others(curvature: LowRank) -> LowRank | None:
@@ -44,7 +46,10 @@ def _is_scales(last: Vector) -> jax.Array:
     return (vector.least(last) >= 1) & (vector.largest(last) >= 2)
 
 
-def _with_last(basis: Block, last: Vector, flag: jax.Array) -> Block:
-    return jax.tree.map(
+def _with_last(start: Preconditioner, last: Vector, flag: jax.Array) -> Preconditioner:
+    assert start.curvature is not None
+    values, basis = start.curvature
+    basis = jax.tree.map(
         lambda rows, row: rows.at[-1].set(jnp.where(flag, row, rows[-1])), basis, last
     )
+    return start._replace(curvature=LowRank(values, basis))

@@ -15,6 +15,7 @@ Path: TypeAlias = Callable[[jax.Array, jax.Array, jax.Array], Proposal]
 
 _DECREASE = 1e-4
 _CURVATURE = 0.9
+_SHARPEST = 1e-3  # the most that one trial shortens the step
 _MAX_TRIALS = 20
 _MAX_FAR_TRIALS = 100
 # Where f is all but linear, a first trial is kept to this many times 1 + |x|, or else the search
@@ -60,6 +61,9 @@ def _wolfe(
     # The minimum of the parabola through the start's value and slope and the trial's value.
     share = before / (2 * (before + trial.decrease))
     back = jnp.where(share > 0.05, jnp.minimum(share, 0.5), 0.05)
+    # Where f levels off into a straight line, that hardly moves. The two tangents meet far nearer.
+    meeting = (trial.decrease + after) / (after - before)
+    back = jnp.where((after > 0) & (meeting > 0), jnp.clip(meeting, _SHARPEST, back), back)
     ahead = jnp.where(after > before, jnp.minimum(before / (before - after), 10), 10)
     size = jnp.where(
         low == 0, size * back, jnp.where(high == jnp.inf, size * ahead, (low + high) / 2)

@@ -1,0 +1,66 @@
+"""The spectral preconditioner γ W (H + αI)⁻¹ W, on which a quasi-Newton memory builds."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec._linalg import block, lanes, lowrank, scaling, vector
+from jaxspec._linalg.lowrank import LowRank
+from jaxspec._linalg.vector import Vector
+
+
+class Preconditioner(NamedTuple):
+    """The fields of a state that make its initial matrix."""
+
+    curvature: LowRank | None  # H
+    damping: jax.Array  # α
+    scale: jax.Array  # γ
+    scaling: Vector | None  # W
+
+    @property
+    def has_curvature(self) -> jax.Array:
+        """Whether H is not zero."""
+        return self.damping < 0 if self.curvature is None else self.curvature.values[0] > 0
+
+    def without_curvature(self, flag: jax.Array) -> "Preconditioner":
+        """Return it with H = 0 if the flag is set. The basis stays, to start a refresh from."""
+        if self.curvature is None:
+            return self
+        values = jnp.where(flag, 0, self.curvature.values)
+        return self._replace(curvature=self.curvature._replace(values=values))
+
+    def damped(self, damping: jax.Array, rhs: Vector) -> Vector:
+        """Return W (H + damping · I)⁻¹ W rhs."""
+        inner = lowrank.solve(self.curvature, damping, scaling.apply(self.scaling, rhs))
+        return scaling.apply(self.scaling, inner)
+
+    def unscaled(self, rhs: Vector) -> Vector:
+        """Apply it but for γ, at no cost for H while that is zero."""
+
+        def plain() -> Vector:
+            return self._replace(curvature=None).damped(self.damping, rhs)
+
+        if self.curvature is None:
+            return plain()
+        used = self.has_curvature
+        return jax.lax.cond(
+            lanes.any_lane(used),
+            lambda: lanes.select(used, self.damped(self.damping, rhs), plain()),
+            plain,
+        )
+
+    def claimed_curvature(self, step: Vector) -> jax.Array:
+        """Return the part of sᵀ M⁻¹ s that is due to H, with M this matrix."""
+        assert self.curvature is not None
+        values, vectors = self.curvature
+        step = step if self.scaling is None else vector.divide(step, self.scaling)
+        return jax.lax.cond(
+            lanes.any_lane(self.has_curvature),
+            lambda: block.matmul(values, block.dot(vectors, step) ** 2) / self.scale,
+            lambda: jnp.zeros_like(self.scale),
+        )
+
+    def apply(self, rhs: Vector) -> Vector:
+        """Apply it."""
+        return vector.scale(self.scale, self.unscaled(rhs))

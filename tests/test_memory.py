@@ -1,0 +1,232 @@
+"""The default solver's memory: its updates, its price, and what it learns and undoes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from cases import classification, flat, logistic, quadratic, quadratic_data, symmetric
+
+import jaxspec
+from benchmarks import broyden as reference
+from jaxspec._linalg import broyden, pairs
+from jaxspec._objective import cost
+from jaxspec._solvers import budget
+from jaxspec._solvers.lbfgs import plan_of
+
+
+def bfgs(matrix, s, y, weight=1.0):
+    projection = np.eye(len(s)) - np.outer(y, s) / (s @ y)
+    return projection.T @ matrix @ projection + weight * np.outer(s, s) / (s @ y)
+
+
+def split(array):
+    return {"a": array[..., :4].reshape(*array.shape[:-1], 2, 2), "b": array[..., 4:]}
+
+
+@pytest.mark.parametrize("size", [6, 7])
+@pytest.mark.parametrize("stiffness", [0.05, 1.0, 20.0])
+def test_the_dense_update_is_the_textbooks(size, stiffness):
+    matrix, s = symmetric(np.geomspace(1, 9, size)), np.random.default_rng(1).normal(size=size)
+    y = stiffness * symmetric(np.geomspace(0.1, 1, size), 2) @ s
+    b, h = s @ np.linalg.solve(matrix, s) / (s @ y), y @ matrix @ y / (s @ y)
+
+    def update(y, **flags):
+        flags = {"first": False, "broyden": False, "flag": True} | flags
+        arrays = jax.tree.map(jnp.asarray, (split(matrix), split(s), split(y), b))
+        rows = jax.jit(broyden.update)(*arrays, **flags)
+        return np.c_[rows["a"].reshape(size, 4), rows["b"]]
+
+    np.testing.assert_allclose(update(y, first=True), bfgs(matrix / h, s, y), atol=1e-11)
+    grown = max(1, b**0.75 / h**0.25) * matrix
+    np.testing.assert_allclose(update(y), bfgs(grown, s, y), atol=1e-11)
+    expected = reference.update(matrix.copy("F"), s, y, b)
+    np.testing.assert_allclose(update(y, broyden=True), expected, atol=1e-10)
+    np.testing.assert_allclose(expected @ y, s, atol=1e-12)
+    np.testing.assert_array_equal(update(y * np.nan), matrix)
+    np.testing.assert_array_equal(update(y, flag=False), matrix)
+
+
+def test_pairs_that_count_for_less_are_self_scaled_bfgs_in_both_forms():
+    rng, ring, matrix = np.random.default_rng(0), pairs.init(jnp.zeros(6), 4), np.eye(6)
+    for seed in range(3):
+        s = rng.normal(size=6)
+        y = symmetric(np.geomspace(1, 30, 6), seed) @ s
+        ring, matrix = pairs.push(ring, s, y, s @ y, True), bfgs(matrix, s, y, weight=3.0)
+    ring = pairs.replay(ring, pairs.init(jnp.zeros(6), 5))
+    ring = ring._replace(products=3 * ring.products)
+    np.testing.assert_allclose(pairs.solve(ring, lambda v: v, s + 1)[0], matrix @ (s + 1))
+    plus, minus = pairs.corrections(ring, lambda rows: rows)
+    hessian = np.eye(6) + plus.T @ plus - minus.T @ minus
+    np.testing.assert_allclose(hessian, np.linalg.inv(matrix), atol=1e-10)
+
+
+def chain(x, units=1.0):
+    """Its Hessian products cost as much as gradients. Its minimiser is `units`."""
+    error = x / units - 1
+    return jnp.sum(error**2) / 2e3 + jnp.sum((jnp.diff(error) * jnp.diff(error)) / 2)
+
+
+def layout(fun, size, *args, **options):
+    x = jax.ShapeDtypeStruct((size,), np.float64)
+    return jax.eval_shape(jaxspec.spectral_lbfgs(fun, **options).init, x, *args)
+
+
+def test_memory_follows_its_price_and_keeps_its_budget():
+    assert plan_of(layout(chain, 140)) == (0, None)
+    lengths = [plan_of(layout(chain, size)).pairs for size in (300, 500, 10**6)]
+    assert lengths[0] > lengths[1] > lengths[2] == 10
+    # A dear gradient pays for a larger matrix, but not beyond the budget.
+    for size, dense in [(2048, True), (2049, False), (10**5, False)]:
+        data = [jax.ShapeDtypeStruct(shape, np.float64) for shape in [(10**5, size), (10**5,), ()]]
+        state = layout(logistic, size, *data)
+        assert (plan_of(state).pairs is None) == dense and plan_of(state).rank > 0
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(state.pairs.memory))
+        assert numbers <= 1.02 * budget.MEMORY_BUDGET
+
+
+def test_memory_can_be_named_and_a_named_rank_keeps_ten_pairs():
+    assert plan_of(layout(chain, 200, memory=7)).pairs == 7
+    assert layout(chain, 200, rank=3).pairs.steps.shape == (10, 200)
+    assert plan_of(layout(chain, 200, hvp="forward_over_reverse")).rank > 0
+    result = jaxspec.minimize(chain, np.zeros(20), rank=0, memory=3, tol=1e-9)
+    assert result.state.pairs.steps.shape == (3, 20)
+    np.testing.assert_allclose(result.params, 1, atol=1e-5)
+    for bad in (-1, 2.5, "dense"):
+        with pytest.raises((TypeError, ValueError), match="`memory`"):
+            jaxspec.minimize(chain, np.zeros(20), memory=bad)
+
+
+@pytest.mark.parametrize("size", [30, 380, 1500])
+def test_the_state_of_minimize_fits_the_solver_however_the_params_are_split(size):
+    def loss(params):
+        return chain(params[0].ravel()) + chain(params[1])
+
+    x0 = jnp.zeros((2, size // 2)), jnp.zeros(9)
+    whole = jax.eval_shape(lambda: jaxspec.minimize(loss, x0, tol=1e-3).state)
+    assert whole == jax.eval_shape(jaxspec.spectral_lbfgs(loss).init, x0)
+
+
+def test_costs_tell_kinds_of_work_apart():
+    def price(fun):
+        return cost.estimate(jax.make_jaxpr(fun)(jnp.ones((256, 256))).jaxpr)
+
+    def loop(length):
+        return price(lambda x: jax.lax.scan(lambda x, _: (x * x, None), x, length=length)[0])
+
+    square, logarithm = price(lambda x: x * x), price(jnp.log)
+    assert logarithm.gradient > 10 * square.gradient and logarithm.column == square.column
+    assert loop(30).gradient == pytest.approx(30 * square.gradient)
+    for work in (jnp.linalg.cholesky, jnp.fft.rfft2, lambda x: x[np.arange(256)[::-1] // 2]):
+        assert price(work).column > 5 * square.column
+    assert price(lambda x: x[3]).gradient < square.gradient / 50
+    data = np.ones((2000, 256))
+    matvec = price(lambda x: data @ x[0])
+    assert matvec.column < matvec.gradient / 2
+
+
+def lbfgsb_gradients(fun, x0, tol, *args):
+    both = jax.jit(jax.value_and_grad(fun))
+    norms = []
+
+    def counted(x):
+        value, gradient = both(x, *args)
+        norms.append(np.linalg.norm(gradient))
+        return value, gradient
+
+    options = {"ftol": 0, "gtol": tol / len(x0), "maxiter": 3000}
+    scipy.optimize.minimize(counted, x0, jac=True, method="L-BFGS-B", options=options)
+    return next((count for count, norm in enumerate(norms) if norm <= tol), len(norms))
+
+
+@pytest.mark.parametrize(("size", "dense"), [(150, True), (300, False)])
+def test_a_long_memory_needs_far_fewer_gradients_than_lbfgs(size, dense):
+    def loss(x, spectrum):
+        waves = jnp.fft.rfft(x - jnp.cos(jnp.arange(float(size)) ** 2), norm="ortho")
+        return jnp.sum(spectrum * (waves.real**2 + waves.imag**2))
+
+    spectrum = np.maximum(1e5 * 0.7 ** np.arange(size // 2 + 1), 1)
+    result = jaxspec.minimize(loss, np.zeros(size), (spectrum,), tol=1e-5)
+    assert result.success and (plan_of(result.state).pairs is None) == dense
+    np.testing.assert_allclose(result.params, np.cos(np.arange(size) ** 2), atol=1e-5)
+    assert 4 * result.num_grads < lbfgsb_gradients(loss, np.zeros(size), 1e-5, spectrum)
+
+
+def test_a_matrix_is_seeded_with_the_spectral_preconditioner():
+    matrix, linear = data = quadratic_data([*np.geomspace(1e6, 1e2, 20), *np.linspace(2, 1, 130)])
+    result = jaxspec.minimize(quadratic, 0 * linear, data, tol=1e-6, hvp="forward_over_reverse")
+    assert plan_of(result.state).pairs is None and result.success and result.num_hvps > 0
+    # Without the seed, each outlier takes several steps.
+    assert result.num_steps < 50
+    np.testing.assert_allclose(result.params, np.linalg.solve(matrix, linear), atol=2e-6)
+
+
+def test_dense_lanes_match_single_solves_and_resume_exactly():
+    def fit(units, limit, x0=None, state=None):
+        x0 = jnp.zeros(140) if x0 is None else x0
+        return jaxspec.minimize(chain, x0, (units,), tol=1e-9, max_steps=limit, state=state)
+
+    units = np.array([1.0, 3.0, np.nan])[:, None] * np.linspace(1, 2, 140)
+    batch = jax.vmap(fit)(units, np.array([999, 9, 999]))
+    assert batch.success.tolist() == [True, False, False] and batch.num_steps[1] == 9
+    np.testing.assert_allclose(batch.params[0], units[0], atol=1e-5)
+    early, whole = fit(units[1], 9), fit(units[1], 20)
+    stopped = jax.tree.map(lambda leaf: leaf[1], batch.state)
+    np.testing.assert_allclose(flat(stopped), flat(early.state), rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(fit(units[1], 11, early.params, early.state).params, whole.params)
+
+
+def test_lanes_whose_matrices_would_fill_the_memory_run_in_groups():
+    features, labels = classification(3000, 200, 1.0)
+    fit = jax.vmap(
+        lambda l2: (
+            jaxspec.minimize(logistic, np.zeros(200), (features, labels, l2), tol=1e-5).params
+        )
+    )
+    strengths = np.geomspace(3, 30, 301)
+    program = jax.jit(fit).lower(strengths).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 301 * 200**2 * 8 * 2.5
+    gradients = jax.vmap(jax.grad(logistic), (0, None, None, 0))
+    assert np.abs(gradients(program(strengths), features, labels, strengths)).max() < 1e-5
+
+
+@pytest.mark.parametrize("case", ["dense", "pairs", "box"])
+def test_units_are_learnt_from_the_steps(case):
+    def loss(x, units):
+        error = x / units - 1
+        return jnp.sum((error + jnp.roll(error, 1) / 2) ** 2)
+
+    size = 250 if case == "pairs" else 140
+    units = 10 ** np.random.default_rng(0).uniform(-4, 4, size)
+    box = jaxspec.prox.box(-units, 2 * units) if case == "box" else None
+    result = jaxspec.minimize(loss, np.zeros(size), (units,), tol=1e-8, max_steps=600, prox=box)
+    assert result.success and (plan_of(result.state).pairs is None) == (case == "dense")
+    np.testing.assert_allclose(result.params / units, 1, atol=1e-3)
+    assert np.corrcoef(np.log(result.state.scaling), np.log(units))[0, 1] > 0.95
+
+
+def test_scales_that_do_not_help_are_not_used():
+    data = quadratic_data(np.geomspace(1e3, 1, 200))
+    result = jaxspec.minimize(quadratic, np.zeros(200), data, memory=10, tol=1e-7)
+    assert result.success and np.ptp(result.state.pairs.balance.scales) > 0
+    np.testing.assert_array_equal(result.state.scaling, 1)
+
+
+@pytest.mark.parametrize("memory", [None, 20])
+def test_a_refresh_that_holds_the_run_back_is_undone(memory):
+    def loss(x, matrix, linear, claimed):
+        return quadratic(x, matrix, linear)
+
+    def product(x, v, matrix, linear, claimed):
+        return claimed @ v
+
+    def run(claimed):
+        options = {"hvp": product, "memory": memory, "tol": 1e-6}
+        return jaxspec.minimize(loss, 0 * linear, (matrix, linear, claimed), **options)
+
+    # One product says that the soft directions are stiff. The other finds nothing to use.
+    matrix, linear = quadratic_data(np.geomspace(3e3, 1, 150))
+    misled, unmoved = run(1e3 * np.linalg.matrix_power(matrix, -3)), run(np.eye(150))
+    assert misled.success and misled.num_hvps > 0 and not np.any(misled.state.curvature.values)
+    assert 2 * misled.num_grads < 3 * unmoved.num_grads
+    np.testing.assert_allclose(misled.params, np.linalg.solve(matrix, linear), atol=1e-5)
