@@ -105,13 +105,18 @@ def optax_lbfgs(
     return Outcome(params, grad_norm(state) <= tol, steps, grads)
 
 
-def optimistix_lbfgs(
-    fun: Objective, x0: Params, args: tuple[Any, ...], tol: float, max_steps: int = MAX_STEPS
+def optimistix_bfgs(
+    fun: Objective,
+    x0: Params,
+    args: tuple[Any, ...],
+    tol: float,
+    max_steps: int = MAX_STEPS,
+    limited: bool = True,
 ) -> Outcome:
-    """optimistix's L-BFGS, with the gradient's norm in place of its test on the last step."""
+    """optimistix's L-BFGS or BFGS, with the gradient's norm in place of its test on the step."""
     import optimistix
 
-    class StopOnGradient(optimistix.LBFGS):
+    class StopOnGradient(optimistix.LBFGS if limited else optimistix.BFGS):  # type: ignore[misc]
         def terminate(
             self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any
         ) -> tuple[jax.Array, Any]:
@@ -173,7 +178,7 @@ def one_blas_thread() -> Any:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-class _FlatObjective:
+class FlatObjective:
     """A case as SciPy wants it: compiled functions of one float64 NumPy vector."""
 
     def __init__(self, case: Case, *, with_hvp: bool = False) -> None:
@@ -209,7 +214,7 @@ class _FlatObjective:
 
 def scipy_lbfgsb(case: Case, max_steps: int = MAX_STEPS, term: Box | None = None) -> Run:
     """SciPy's L-BFGS-B on a jitted gradient, with its own stopping tests turned off."""
-    objective = _FlatObjective(case)
+    objective = FlatObjective(case)
     bounds = None if term is None else scipy.optimize.Bounds(*term)
     options = {"maxiter": max_steps, "maxfun": np.inf, "ftol": 0, "gtol": 0}
 
@@ -242,9 +247,24 @@ def scipy_lbfgsb(case: Case, max_steps: int = MAX_STEPS, term: Box | None = None
     return run
 
 
+def scipy_bfgs(case: Case, max_steps: int = MAX_STEPS) -> Run:
+    """SciPy's BFGS on a jitted gradient."""
+    objective = FlatObjective(case)
+    options = {"maxiter": max_steps, "gtol": case.tol, "norm": 2}
+
+    def run() -> Outcome:
+        with one_blas_thread():
+            end = scipy.optimize.minimize(
+                objective.value_and_grad, objective.start, jac=True, method="BFGS", options=options
+            )
+        return Outcome(objective.params(end.x), end.success, end.nit, end.nfev)
+
+    return run
+
+
 def scipy_trust_ncg(case: Case) -> Run:
     """SciPy's trust-region Newton-CG on a jitted gradient and Hessian-vector product."""
-    objective = _FlatObjective(case, with_hvp=True)
+    objective = FlatObjective(case, with_hvp=True)
 
     def run() -> Outcome:
         with one_blas_thread():

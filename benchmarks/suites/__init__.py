@@ -9,9 +9,12 @@ from benchmarks.options import Options
 
 # A suite is a module of this package with run(options). The flag is JAX's x64 mode.
 SUITES = {
+    "jobs": True,
+    "heldout": True,
+    "pinn": True,
     "smooth": True,
     "float32": False,
-    "heldout": True,
+    "others": True,
     "batches": True,
     "composite": True,
     "eigenpairs": True,

@@ -28,7 +28,7 @@ def _agreement(rows: dict[str, judge.Row]) -> str:
 def run(options: Options) -> None:
     solvers = {
         **peers.main_solvers(),
-        "optimistix": peers.jitted(peers.optimistix_lbfgs),
+        "optimistix": peers.jitted(peers.optimistix_bfgs),
         "drop-in": peers.jitted(peers.optax_lbfgs, make=jaxspec.optimizers.lbfgs),
         "trust-ncg": peers.scipy_trust_ncg,
     }
