@@ -55,13 +55,26 @@ def learn_size(old: Adaptive, secant: Secant) -> Adaptive:
     return old._replace(log_size=jnp.where(secant.misled, 0, new))
 
 
+def change_rival(old: Adaptive, had_curvature: jax.Array, has_curvature: jax.Array) -> Adaptive:
+    """Start the evidence afresh where H has come or gone, as the candidate's rival changes too."""
+    if isinstance(old.memory, Dense):
+        return old
+    evidence = old.balance.evidence
+    fresh = jnp.where(old.scaled & ~has_curvature, _STRONG, jnp.zeros_like(evidence))
+    evidence = jnp.where(had_curvature == has_curvature, evidence, fresh)
+    return old._replace(balance=old.balance._replace(evidence=evidence))
+
+
 def learn_scales(
     old: Adaptive, start: Preconditioner, secant: Secant, point: Point, failed: jax.Array
 ) -> tuple[Adaptive, Preconditioner]:
-    """Take in a pair, and use the candidate W for as long as the evidence is for it."""
+    """Take in a pair, and use the candidate W for as long as the evidence is for it.
+
+    Pairs hold under any W, so there the candidate's rival is I. A matrix and H are tied to the W
+    that they were made with, which is then the rival.
+    """
     assert start.scaling is not None
     memory, used, plain = old.memory, start.scaling, scaling.none(start.scaling)
-    # Pairs hold under any W. A matrix and H are tied to the one that they were made with.
     tied = start.has_curvature | isinstance(memory, Dense)
     slope = point.gradient
     if point.subgradient is not None:

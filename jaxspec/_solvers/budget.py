@@ -18,6 +18,7 @@ _MIN_RANK, _USUAL_RANK, _MAX_RANK = 24, 32, 128
 # In the units of `Cost`.
 _STEP_OVERHEAD = 1.5e4
 _REFRESH_OVERHEAD = 5e4
+_NYSTROM_OVERHEAD = 2e5
 _VECTOR_WORK = 10.0  # of a step, for each parameter
 _PASS = 0.08  # one number of the solver's own matrix-vector products
 _MATRIX_ENTRY = 0.35  # two products and an update
@@ -35,7 +36,7 @@ _BARGAIN = 0.6
 # The waits between refreshes, in multiples of a refresh's price. Between these limits, the run
 # triples in length from one to the next. A long memory gets longer to manage by itself.
 _SHORTEST_WAIT, _PATIENT_WAIT, _LONGEST_WAIT = 0.5, 2.0, 6.0
-# No refresh while the steps that it would cost shrink the gradient this much by themselves.
+# No refresh while the gradient shrinks this much within its price, or within the shortest wait.
 _FAST = 1000.0
 # A long memory deals with eigenvalues that stand out by less than this in a few steps.
 _CLEAR_GAP = 10.0
@@ -57,7 +58,8 @@ def _memory_cost(size: int, pairs: int | None) -> float:
 
 def _algebra_cost(size: int, rank: int) -> float:
     eigh = 0.3 * rank**2 * (rank + 120)
-    return eigh if rank == size else 2 * eigh + 20 * MULTIPLY_ADD * size * rank**2 + 2e5
+    nystrom = 2 * eigh + 20 * MULTIPLY_ADD * size * rank**2 + _NYSTROM_OVERHEAD
+    return eigh if rank == size else nystrom
 
 
 def _dual_cost(size: int, count: int) -> float:
@@ -99,9 +101,8 @@ def prices(cost: Cost, size: int, plan: Plan, has_prox: bool) -> Prices:
     price, adds_little = refresh / step, rank < size and _is_long(size, pairs)
     least = _PATIENT_WAIT if adds_little else _SHORTEST_WAIT
     # The dearer each direction is beside a pair, the longer the steps must have failed to do.
-    share = min(
-        max((_direction_price(cost, size, rank, step) / _BARGAIN) ** 2, least), _LONGEST_WAIT
-    )
+    dearness = _direction_price(cost, size, rank, step) / _BARGAIN
+    share = min(max(dearness**2, least), _LONGEST_WAIT)
     # Steps go with the root of the conditioning.
     gap = max(2 * (1 + use / step) ** 2, _CLEAR_GAP if adds_little else 0)
     return Prices(price, share * price, gap)
@@ -136,7 +137,7 @@ def default_plan(
 ) -> Plan:
     """Return the rank for n = size, and the memory too unless `pairs` names it.
 
-    Without a cost, the objective is taken to be cheap.
+    Without a cost, the gradient is taken to cost a few dozen microseconds.
     """
     rank, named = _default_rank(size, cost), pairs is not None
     dear = False
@@ -187,9 +188,8 @@ def consult(
     shortest, longest = (max(3, round(wait)) for wait in (prices.wait, _LONGEST_WAIT * price))
     wait = jnp.clip(2 * previous, shortest, longest)
     today = count >= previous + wait
-    slow = grad_norm > calendar.level * _FAST ** (
-        -wait.astype(grad_norm.dtype) / max(price, shortest)
-    )
+    periods = wait.astype(grad_norm.dtype) / max(price, shortest)
+    slow = grad_norm > calendar.level * _FAST**-periods
     return today & slow & (count >= calendar.resume), calendar._replace(
         previous=jnp.where(today, count, previous),
         level=jnp.where(today | (count == 0), grad_norm, calendar.level),

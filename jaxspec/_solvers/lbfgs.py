@@ -188,7 +188,8 @@ def _refresh_if_due(
         new, count = refresh.run(problem, point, old, failed, rescale, prices.worthwhile_gap)
         return spare.write(new) if in_spare else new, num_hvps + count
 
-    new, num_hvps = lanes.when(due, run, (_preconditioner(state), tally.num_hvps))
+    old = _preconditioner(state)
+    new, num_hvps = lanes.when(due, run, (old, tally.num_hvps))
     calendar = lanes.select(active, calendar, state.calendar)
     state = state._replace(
         tally=tally._replace(num_hvps=num_hvps),
@@ -198,8 +199,9 @@ def _refresh_if_due(
     exact = plan.rank == size
     changed = due & new.has_curvature if is_adaptive and not exact else due
     if isinstance(state.pairs, Adaptive):
-        log_size = jnp.where(changed, 0, state.pairs.log_size)
-        state = state._replace(pairs=state.pairs._replace(log_size=log_size))
+        learnt = adaptive.change_rival(state.pairs, old.has_curvature, new.has_curvature)
+        learnt = learnt._replace(log_size=jnp.where(changed, 0, learnt.log_size))
+        state = state._replace(pairs=learnt)
     return _with_memory(state, memory.restart(changed, exact))
 
 
@@ -220,6 +222,7 @@ def _adapt(
         refuted = seen.sound & (used.claimed_curvature(seen.step) > _REFUTED * seen.product)
         new = new._replace(memory=new.memory.restart(refuted, exact=False))
         start = start.without_curvature(refuted)
+        new = adaptive.change_rival(new, used.has_curvature, start.has_curvature)
         state = state._replace(calendar=budget.postpone(state.calendar, state.tally.count, refuted))
     if start.scaling is not None:
         new, start = adaptive.learn_scales(new, start, seen, state.point, failed)
