@@ -20,7 +20,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "The gradient norm is within tol.",
     Status.MAX_STEPS: (
-        "max_steps ran out. Raise it, resume with state=result.state, or try a higher rank. "
+        "max_steps ran out. Raise it, resume with state=result.state, or raise rank or memory. "
         "If the value falls without end, the objective is unbounded below."
     ),
     Status.STALLED: (

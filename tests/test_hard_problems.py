@@ -50,10 +50,19 @@ def objective(x, index, scale, offset):
     return scale * jax.lax.switch(index, list(OBJECTIVES.values()), x) + offset
 
 
+def dear(x, index, *args):
+    """The same, with a branch never taken that prices Hessian products out."""
+    work = jax.lax.cond(
+        index < 0, lambda: jnp.sum(jnp.tile(x, 10**5) ** 3), lambda: 0 * x.dtype.type(1)
+    )
+    return objective(x, index, *args) + work
+
+
 gradient = jax.jit(jax.grad(objective))
 SOLVERS = {
     "gd": jaxspec.spectral_gd(objective, 3),
     "lbfgs": jaxspec.spectral_lbfgs(objective),
+    "lbfgs-dense": jaxspec.spectral_lbfgs(dear),
     "lbfgs-rank2": jaxspec.spectral_lbfgs(objective, 2),
 }
 
@@ -186,3 +195,8 @@ def test_a_tolerance_inside_the_gradients_rounding_error_is_still_sought():
     results = jax.jit(jax.vmap(fit))(np.random.default_rng(0).normal(size=(32, 4)))
     assert np.sum(results.success) >= 29
     np.testing.assert_allclose(results.params[0], np.linalg.lstsq(design, targets)[0], rtol=1e-7)
+
+
+def test_the_dense_solver_of_this_file_is_dense():
+    state = jax.eval_shape(SOLVERS["lbfgs-dense"].init, ONES, np.int32(0), 1.0, 0.0)
+    assert state.pairs.memory.matrix.shape == (SIZE, SIZE) and state.curvature is None

@@ -74,8 +74,8 @@ def update(
     flag &= (h > 0) & jnp.isfinite(jnp.sum(weights))
     keep, steps, mixed, images = weights
     s, w = block.coordinates(step), block.coordinates(image)
-    factors = jnp.stack([keep + 0 * s, steps * s + mixed * w, mixed * s + images * w], axis=1)
-    return _add_outer(matrix, factors, step, image, flag)
+    factors = jnp.broadcast_arrays(keep, steps * s + mixed * w, mixed * s + images * w)
+    return _add_outer(matrix, jnp.stack(factors, axis=1), step, image, flag)
 
 
 def _add_outer(

@@ -79,9 +79,9 @@ def learn_scales(
     slope = point.gradient
     if point.subgradient is not None:
         slope = jax.tree.map(lambda g, held: jnp.where(held == 0, g, 0), slope, point.subgradient)
-    new, stretch = balance.learn(
-        old.balance, lanes.select(tied, used, plain), *secant[:2], slope, secant.sound
-    )
+    # Only its direction matters, and at this length its square is in range whatever f's scale.
+    step, rival = vector.scale(1 / secant.product, secant.step), lanes.select(tied, used, plain)
+    new, stretch = balance.learn(old.balance, rival, step, secant.change, slope, secant.sound)
     needed = jnp.where(tied, jnp.where(old.scaled, _STRONG, _OVERWHELMING), _CLEAR)
     adopt = secant.sound & (new.evidence > needed)
     if isinstance(memory, Dense):
