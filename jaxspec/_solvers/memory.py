@@ -9,10 +9,11 @@ from typing import NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, broyden, lanes, pairs
+from jaxspec._linalg import block, broyden, lanes, pairs, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.pairs import Pairs
 from jaxspec._linalg.vector import Vector
+from jaxspec._solvers.budget import USUAL_PAIRS
 from jaxspec._solvers.preconditioner import Preconditioner
 from jaxspec._solvers.secant import Secant
 
@@ -21,7 +22,7 @@ _TRUSTED_SIZE = 0.3
 # A long memory is worth more, and is dropped only if it misjudged a step by this factor.
 _FAR_OFF = 100.0
 # γ grows while the preconditioner makes less than this share of the step. Otherwise the run would
-# keep to the directions that it knows.
+# keep to the directions that it knows. Ten pairs in a larger space forget too soon for that.
 _EXPLORATION = 0.5
 _MAX_BOOST = 1e12  # of γ over the latest pair's own
 # A matrix that has not finished the job in this many steps faces curvature that keeps falling, as
@@ -84,7 +85,9 @@ class LongPairs(NamedTuple):
 
     def learn(self, start: Preconditioner, secant: Secant) -> tuple["LongPairs", jax.Array]:
         stale = secant.misled | (secant.size > _FAR_OFF) | (secant.size < 1 / _FAR_OFF)
-        growth = jnp.sqrt(secant.best_size) * jnp.exp(jnp.maximum(_EXPLORATION - secant.unknown, 0))
+        growth = jnp.sqrt(secant.best_size)
+        if len(self.pairs.products) > min(USUAL_PAIRS, vector.size(secant.step) - 1):
+            growth *= jnp.exp(jnp.maximum(_EXPLORATION - secant.unknown, 0))
         boost = jnp.clip(start.scale * growth / secant.scale, 1, _MAX_BOOST)
         trusted = ~stale & (jnp.max(self.pairs.products) > 0) & (boost > 1)
         # Where the search had to reach out, the curvature has fallen since the pairs were made.
