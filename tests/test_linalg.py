@@ -149,7 +149,7 @@ def estimates(steps, changes, kept, diagonal, rhs):
         return pairs.push(memory, split(step), split(change), step @ change, keep), None
 
     memory, _ = jax.lax.scan(add, pairs.init(split(rhs), 4), (steps, changes, kept))
-    solved = pairs.solve(memory, lambda v: split(join(v) / diagonal), split(rhs))
+    solved = pairs.solve(memory, lambda v: split(join(v) / diagonal), split(rhs))[0]
     plus, minus = map(join, pairs.corrections(memory, lambda v: split(join(v) * diagonal)))
     return join(solved), jnp.diag(diagonal) + plus.T @ plus - minus.T @ minus
 

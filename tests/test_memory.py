@@ -230,3 +230,15 @@ def test_a_refresh_that_holds_the_run_back_is_undone(memory):
     assert misled.success and misled.num_hvps > 0 and not np.any(misled.state.curvature.values)
     assert 2 * misled.num_grads < 3 * unmoved.num_grads
     np.testing.assert_allclose(misled.params, np.linalg.solve(matrix, linear), atol=1e-5)
+
+
+def test_a_matrix_is_stored_and_resumed_beside_a_boolean_leaf():
+    def loss(params):
+        return chain(params["x"], jnp.where(params["mask"], 2.0, 1.0))
+
+    start = {"mask": np.arange(130) % 3 == 0, "x": np.zeros(130)}
+    early = jaxspec.minimize(loss, start, tol=1e-9, max_steps=9)
+    assert early.state.pairs.memory.age == 9
+    whole = jaxspec.minimize(loss, start, tol=1e-9, max_steps=20)
+    rest = jaxspec.minimize(loss, early.params, tol=1e-9, max_steps=11, state=early.state)
+    np.testing.assert_allclose(rest.params["x"], whole.params["x"], rtol=1e-9)
