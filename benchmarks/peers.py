@@ -247,38 +247,30 @@ def scipy_lbfgsb(case: Case, max_steps: int = MAX_STEPS, term: Box | None = None
     return run
 
 
-def scipy_bfgs(case: Case, max_steps: int = MAX_STEPS) -> Run:
-    """SciPy's BFGS on a jitted gradient."""
-    objective = FlatObjective(case)
-    options = {"maxiter": max_steps, "gtol": case.tol, "norm": 2}
+def _scipy_run(objective: FlatObjective, **settings: Any) -> Run:
+    """Return a run of a SciPy method whose own test is on the gradient's Euclidean norm."""
 
     def run() -> Outcome:
         with one_blas_thread():
             end = scipy.optimize.minimize(
-                objective.value_and_grad, objective.start, jac=True, method="BFGS", options=options
+                objective.value_and_grad, objective.start, jac=True, **settings
             )
-        return Outcome(objective.params(end.x), end.success, end.nit, end.nfev)
+        return Outcome(objective.params(end.x), end.success, end.nit, end.nfev, end.get("nhev", 0))
 
     return run
+
+
+def scipy_bfgs(case: Case, max_steps: int = MAX_STEPS) -> Run:
+    """SciPy's BFGS on a jitted gradient."""
+    options = {"maxiter": max_steps, "gtol": case.tol, "norm": 2}
+    return _scipy_run(FlatObjective(case), method="BFGS", options=options)
 
 
 def scipy_trust_ncg(case: Case) -> Run:
     """SciPy's trust-region Newton-CG on a jitted gradient and Hessian-vector product."""
     objective = FlatObjective(case, with_hvp=True)
-
-    def run() -> Outcome:
-        with one_blas_thread():
-            end = scipy.optimize.minimize(
-                objective.value_and_grad,
-                objective.start,
-                jac=True,
-                hessp=objective.hvp,
-                method="trust-ncg",
-                options={"maxiter": MAX_STEPS, "gtol": case.tol},
-            )
-        return Outcome(objective.params(end.x), end.success, end.nit, end.nfev, end.nhev)
-
-    return run
+    options = {"maxiter": MAX_STEPS, "gtol": case.tol}
+    return _scipy_run(objective, hessp=objective.hvp, method="trust-ncg", options=options)
 
 
 def main_solvers(max_steps: int = MAX_STEPS) -> dict[str, Solver]:

@@ -20,20 +20,17 @@ def best_times(
     calls: Mapping[str, Callable[[], Any]],
     budget: float = 1.0,
     max_repeats: int = 30,
-    before: Callable[[], None] = lambda: None,
 ) -> dict[str, Timing]:
     """Return each call's best time, repeating it until it has used ``budget`` seconds.
 
     The calls take turns, in an order that reverses every round, so that neither a busy spell of
     the machine nor the threads that one call leaves spinning always fall on the same rival.
-    ``before`` runs ahead of every call, off the clock.
     """
     best: dict[str, Timing] = {}
     spent = dict.fromkeys(calls, 0.0)
     order = list(calls)
     for _ in range(max_repeats):
         for name in order:
-            before()
             timing = time_once(calls[name])
             spent[name] += timing.seconds
             if name not in best or timing.seconds < best[name].seconds:

@@ -40,8 +40,9 @@ def run_of(seconds, reached=True, counts=True):
         peers.jitted(peers.optax_lbfgs),
         peers.scipy_lbfgsb,
         peers.scipy_trust_ncg,
+        peers.scipy_bfgs,
     ],
-    ids=["optax", "scipy", "trust-ncg"],
+    ids=["optax", "scipy", "trust-ncg", "scipy-bfgs"],
 )
 def test_peers_stop_soon_at_the_least_squares_solution(case, solver):
     # optax's line search mixes integer types.

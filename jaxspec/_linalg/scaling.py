@@ -35,6 +35,11 @@ def apply(scaling: Vector | None, vectors: Vector | Block) -> Vector | Block:
     return vectors if scaling is None else vector.multiply(scaling, vectors)
 
 
+def on_both_sides(scaling: Vector | None, operator: Operator) -> Operator:
+    """Return W A W, given a map A of vectors or of blocks."""
+    return lambda vectors: apply(scaling, operator(apply(scaling, vectors)))
+
+
 def nearest_powers_of_two(scaling: Vector) -> Vector:
     """Round each entry of W."""
     return jax.tree.map(lambda w: jax.lax.reduce_precision(w, jnp.finfo(w.dtype).nexp, 0), scaling)

@@ -168,15 +168,15 @@ def _iterative(system: System, rhs: Vector, max_products: int) -> tuple[Vector, 
 
 def _preconditioner(product: Operator, scales: Vector, eps: float) -> Callable[[Vector], Vector]:
     """Return r ↦ W (H + αI)⁻¹ W r, where H + αI is the Nyström model of W·product·W."""
-    rescale = functools.partial(vector.multiply, scales)
     rank = max(1, min(_RANK, _BASIS_BUDGET // vector.size(scales)))
     start = block.noise(scales, rank, 0)
-    values, vectors = power.nystrom(lambda rows: rescale(product(rescale(rows))), start)
+    values, vectors = power.nystrom(scaling.on_both_sides(scales, product), start)
     # Smaller values are rounding error, and inverting them would blow up a null space.
     damping = jnp.min(values, where=values > 8 * rank * eps * values[0], initial=values[0])
     damping = jnp.where(damping > 0, damping, 1)
     model = lowrank.LowRank(jnp.maximum(values / damping - 1, 0), vectors)
-    return lambda residual: rescale(lowrank.solve(model, jnp.ones_like(damping), rescale(residual)))
+    inverse = functools.partial(lowrank.solve, model, jnp.ones_like(damping))
+    return scaling.on_both_sides(scales, inverse)
 
 
 def _refine(

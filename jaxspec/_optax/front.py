@@ -214,14 +214,13 @@ def _init(method: Method, params: Params, fixed: Masks = None) -> Any:
 
     # optax.tree_map_params finds the params in a state by calling `init` on a tree with no leaves.
     def replace(node: Any) -> Any:
-        # A memory's structure depends on the number of params, so one leaf stands for all of it.
-        return params if isinstance(node, _StandIn) else node.log_size if is_memory(node) else node
-
-    def is_memory(node: Any) -> bool:
-        return isinstance(node, Adaptive)
+        if isinstance(node, Adaptive):
+            # Its structure depends on the number of params, so one leaf stands for all of it.
+            return node.log_size
+        return params if isinstance(node, _StandIn) else node
 
     state = _init(method, _StandIn(jnp.zeros((), jnp.float32)))
-    return jax.tree.map(replace, state, is_leaf=lambda x: isinstance(x, _StandIn) or is_memory(x))
+    return jax.tree.map(replace, state, is_leaf=lambda x: isinstance(x, _StandIn | Adaptive))
 
 
 def _check_like(name: str, tree: Params, params: Params) -> None:

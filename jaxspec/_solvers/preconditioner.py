@@ -1,5 +1,6 @@
 """The spectral preconditioner γ W (H + αI)⁻¹ W, on which a quasi-Newton memory builds."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ class Preconditioner(NamedTuple):
     @property
     def has_curvature(self) -> jax.Array:
         """Whether H is not zero."""
-        return self.damping < 0 if self.curvature is None else self.curvature.values[0] > 0
+        return jnp.array(False) if self.curvature is None else self.curvature.values[0] > 0
 
     def without_curvature(self, flag: jax.Array) -> "Preconditioner":
         """Return it with H = 0 if the flag is set. The basis stays, to start a refresh from."""
@@ -32,8 +33,8 @@ class Preconditioner(NamedTuple):
 
     def damped(self, damping: jax.Array, rhs: Vector) -> Vector:
         """Return W (H + damping · I)⁻¹ W rhs."""
-        inner = lowrank.solve(self.curvature, damping, scaling.apply(self.scaling, rhs))
-        return scaling.apply(self.scaling, inner)
+        inverse = functools.partial(lowrank.solve, self.curvature, damping)
+        return scaling.on_both_sides(self.scaling, inverse)(rhs)
 
     def unscaled(self, rhs: Vector) -> Vector:
         """Apply it but for γ, at no cost for H while that is zero."""

@@ -1,6 +1,5 @@
 """A refresh: one block of Hessian products, made into a new preconditioner."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -43,7 +42,12 @@ def from_pairs_or_probes(ring: Pairs | None, tally: Tally) -> Rescale:
 
 
 def _measure(
-    problem: Problem, x: Vector, basis: Block, old: Vector | None, failed: jax.Array, rescale: Any
+    problem: Problem,
+    x: Vector,
+    basis: Block,
+    old: Vector | None,
+    failed: jax.Array,
+    rescale: Rescale | None,
 ) -> tuple[LowRank, Vector | None, Any]:
     """Return a model of the Hessian in the variables x / W, then W, and the products made."""
     product, count = problem.objective.hessian(x), block.length(basis)
@@ -70,12 +74,8 @@ def _measure(
     if rescale is not None:
         scales, probes = rescale(product, old, allowed)
         scales = chosen(scales)
-    stretch = functools.partial(scaling.apply, scales)
-    return (
-        power.nystrom(lambda rows: stretch(product(stretch(rows))), basis),
-        scales,
-        count + probes,
-    )
+    model = power.nystrom(scaling.on_both_sides(scales, product), basis)
+    return model, scales, count + probes
 
 
 def run(
