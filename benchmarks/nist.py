@@ -77,7 +77,7 @@ MODELS: dict[str, Model] = {
 
 
 class Regression(NamedTuple):
-    """A model, its data, NIST's two starts (rows), and the certified params."""
+    """A model, its data, NIST's two starts (rows), and the certified params and deviations."""
 
     name: str
     model: Model
@@ -85,6 +85,7 @@ class Regression(NamedTuple):
     y: np.ndarray
     starts: np.ndarray
     certified: np.ndarray
+    deviations: np.ndarray
 
     def residuals(self, params: Any, x: Any, y: Any) -> jax.Array:
         return self.model(params, x) - y
@@ -107,4 +108,7 @@ def read(name: str, folder: Folder) -> Regression:
     y, *x = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:]).T
     # Nelson's model is the only one for log y, and the only one with two predictors.
     x, y = (np.array(x), np.log(y)) if name == "Nelson" else (x[0], y)
-    return Regression(name, MODELS[name], x, y, params[:, :2].T, params[:, 2])
+    return Regression(name, MODELS[name], x, y, params[:, :2].T, *params[:, 2:].T)
+
+
+BUILDERS = {name: lambda folder, _, name=name: read(name, folder) for name in MODELS}

@@ -193,6 +193,7 @@ class FlatObjective:
         self._unravel = jax.jit(unravel)
         self._value_and_grad = jax.jit(value_and_grad)
         self._hvp = jax.jit(hvp)
+        self._hessian = jax.jit(jax.jacfwd(lambda x, args: value_and_grad(x, args)[1]))
         # One call of each compiles it before the clock starts.
         self.params(self.start)
         self.value_and_grad(self.start)
@@ -207,6 +208,9 @@ class FlatObjective:
     def hvp(self, x: np.ndarray, vector: np.ndarray) -> np.ndarray:
         x, vector = np.asarray(x, self._dtype), np.asarray(vector, self._dtype)
         return np.asarray(self._hvp(x, vector, self._args), np.float64)
+
+    def hessian(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(self._hessian(np.asarray(x, self._dtype), self._args), np.float64)
 
     def params(self, x: np.ndarray) -> Params:
         return self._unravel(np.asarray(x, self._dtype))
@@ -266,11 +270,19 @@ def scipy_bfgs(case: Case, max_steps: int = MAX_STEPS) -> Run:
     return _scipy_run(FlatObjective(case), method="BFGS", options=options)
 
 
-def scipy_trust_ncg(case: Case) -> Run:
-    """SciPy's trust-region Newton-CG on a jitted gradient and Hessian-vector product."""
+def scipy_trust(case: Case, method: str = "trust-ncg") -> Run:
+    """A trust-region method of SciPy's on a jitted gradient and Hessian-vector product."""
     objective = FlatObjective(case, with_hvp=True)
     options = {"maxiter": MAX_STEPS, "gtol": case.tol}
-    return _scipy_run(objective, hessp=objective.hvp, method="trust-ncg", options=options)
+    return _scipy_run(objective, hessp=objective.hvp, method=method, options=options)
+
+
+def scipy_trust_exact(case: Case) -> Run:
+    """SciPy's trust-exact on a jitted gradient and dense Hessian."""
+    objective = FlatObjective(case)
+    objective.hessian(objective.start)  # Compiles it before the clock starts.
+    options = {"maxiter": MAX_STEPS, "gtol": case.tol}
+    return _scipy_run(objective, hess=objective.hessian, method="trust-exact", options=options)
 
 
 def main_solvers(max_steps: int = MAX_STEPS) -> dict[str, Solver]:

@@ -8,20 +8,26 @@ from jaxspec._solvers.gd import spectral_gd
 from jaxspec._solvers.lbfgs import spectral_lbfgs
 from jaxspec._solvers.solver import Solver
 from jaxspec._solvers.upgrade import upgrade_state
+from jaxspec._spectrum.covariance import Covariance, covariance
 from jaxspec._spectrum.dense import grade, hessian_spectrum
 from jaxspec._spectrum.density import SpectralDensity, spectral_density
-from jaxspec._spectrum.eigenpairs import Eigenpairs, top_eigenpairs
+from jaxspec._spectrum.eigenpairs import Eigenpairs, bottom_eigenpairs, top_eigenpairs
+from jaxspec._spectrum.inverse import inverse_hessian_product
 from jaxspec._status import Status
 
 __all__ = [
+    "Covariance",
     "Eigenpairs",
     "History",
     "Result",
     "Solver",
     "SpectralDensity",
     "Status",
+    "bottom_eigenpairs",
+    "covariance",
     "grade",
     "hessian_spectrum",
+    "inverse_hessian_product",
     "minimize",
     "optimizers",
     "plot",

@@ -13,6 +13,16 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return an option that decides what is compiled, and so cannot be traced."""
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` decides what is compiled, so it must be True or False and cannot be traced. "
+            "Close over it, or list it in `static_argnames` of jax.jit."
+        )
+    return bool(value)
+
+
 def static_count(name: str, value: Any, *, minimum: int = 0) -> int:
     """Return an integer option that fixes array shapes, and so cannot be traced."""
     if is_traced(value):

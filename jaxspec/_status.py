@@ -10,6 +10,7 @@ class Status(enum.IntEnum):
     MAX_STEPS = 1
     STALLED = 2
     NON_FINITE = 3
+    SADDLE = 4
 
     @property
     def message(self) -> str:
@@ -31,6 +32,12 @@ _MESSAGES = {
     Status.NON_FINITE: (
         "The objective or its gradient is NaN or infinite at the start, or the steps ran off to "
         "where it is. Check the start and the data, and that the objective is bounded below. "
-        "Give its domain as a prox. A fixed damping may be too small."
+        "Give its domain as a prox. A fixed damping may be too small. With escape_saddles, the "
+        "Hessian must be finite at the end too, which that of a norm at zero is not."
+    ),
+    Status.SADDLE: (
+        "The gradient is within tol, but the Hessian has a negative eigenvalue here. If max_steps "
+        "ran out, raise it. Otherwise no step along that direction lowers the objective: look for "
+        "a kink, a NaN or a wrong custom derivative, use float64, or start from a random point."
     ),
 }

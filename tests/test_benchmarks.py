@@ -39,7 +39,7 @@ def run_of(seconds, reached=True, counts=True):
     [
         peers.jitted(peers.optax_lbfgs),
         peers.scipy_lbfgsb,
-        peers.scipy_trust_ncg,
+        peers.scipy_trust,
         peers.scipy_bfgs,
     ],
     ids=["optax", "scipy", "trust-ncg", "scipy-bfgs"],

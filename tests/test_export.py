@@ -53,6 +53,12 @@ ENTRY_POINTS = {
     "sgd": one_update(optimizers.sgd(0.1)),
     "lbfgs": one_update(optimizers.lbfgs()),
     "top_eigenpairs": lambda p, c: jaxspec.top_eigenpairs(loss, p, 3, (c,)).values,
+    "bottom_eigenpairs": lambda p, c: jaxspec.bottom_eigenpairs(loss, p, 3, (c,)).values,
+    "covariance": lambda p, c: jaxspec.covariance(loss, p, (c,)).matrix,
+    "inverse_hessian_product": lambda p, c: jaxspec.inverse_hessian_product(loss, p, p, (c,)),
+    "escape_saddles": lambda p, c: (
+        jaxspec.minimize(loss, p, (c,), tol=1e-3, prox=prox.l1(0.1), escape_saddles=True).params
+    ),
     "hessian_spectrum": lambda p, c: jaxspec.hessian_spectrum(loss, p, (c,)),
     "spectral_density": lambda p, c: jaxspec.spectral_density(loss, p, (c,)).nodes,
     "grade": lambda p, c: jaxspec.grade(loss, p, (c,)),

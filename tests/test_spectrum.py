@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import symmetric
 from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
@@ -15,6 +16,7 @@ from jaxspec import Status, grade, hessian_spectrum, problems, spectral_density,
 N, RANK = 120, 6
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(N, N)))[0]
 TOOLS = [functools.partial(top_eigenpairs, rank=1), hessian_spectrum, spectral_density, grade]
+TOOLS += [functools.partial(jaxspec.bottom_eigenpairs, rank=1)]
 
 
 def above(top, high, low):
@@ -57,6 +59,35 @@ def density(matrix, **options):
 def moments(estimate, powers):
     nodes, weights = np.asarray(estimate.nodes, float), np.asarray(estimate.weights, float)
     return [np.sum(weights * nodes**power) for power in powers]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", SPECTRA)
+def test_bottom_eigenpairs_match_eigh(name, dtype):
+    for matrix in (rotated(SPECTRA[name], dtype), rotated(-SPECTRA[name], dtype)):
+        pairs = jaxspec.bottom_eigenpairs(quadratic, np.zeros(N, dtype), RANK, (matrix,))
+        exact, columns = (
+            np.linalg.eigvalsh(matrix.astype(float)),
+            np.asarray(pairs.vectors, float).T,
+        )
+        error = (1e-8 if dtype == np.float64 else 1e-4) * np.abs(exact).max()
+        assert pairs.converged
+        assert_allclose(pairs.values, exact[:RANK], atol=error)
+        assert_allclose(matrix @ columns, columns * exact[:RANK], atol=2 * error)
+        assert_allclose(columns.T @ columns, np.eye(RANK), atol=1e-5)
+
+
+def test_a_crowded_bottom_costs_at_most_twice_the_matrix_and_a_clear_one_far_less():
+    def bottom(values, **options):
+        args = (symmetric(values),)
+        return jaxspec.bottom_eigenpairs(quadratic, np.zeros(500), 2, args, **options)
+
+    crowded, clear = [-0.4, *np.geomspace(1, 1e4, 499)], [-9, -8, *np.linspace(1, 2, 498)]
+    for values, most in [(crowded, 1000), (clear, 50)]:
+        pairs = bottom(values)
+        assert pairs.converged and pairs.num_hvps <= most
+        assert_allclose(pairs.values, values[:2], rtol=1e-9)
+    assert bottom(crowded, max_steps=20).status == Status.MAX_STEPS
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

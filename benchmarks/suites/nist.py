@@ -114,9 +114,8 @@ def _summary(column: tuple[str, str], runs: list[Run]) -> list[Any]:
 def run(options: Options) -> None:
     solvers = options.chosen(SOLVERS)
     columns = [(dtype, solver) for dtype in DIGITS for solver in solvers]
-    builders = {name: lambda folder, _, name=name: nist.read(name, folder) for name in nist.MODELS}
     rows: dict[str, list[list[Run]]] = {}
-    for problem in options.build(builders):
+    for problem in options.build(nist.BUILDERS):
         fits = [(solvers[solver](problem, dtype), dtype) for dtype, solver in columns]
         rows[problem.name] = [
             [attempt(problem, fit, start, dtype) for start in problem.starts] for fit, dtype in fits

@@ -30,7 +30,7 @@ def run(options: Options) -> None:
         **peers.main_solvers(),
         "optimistix": peers.jitted(peers.optimistix_bfgs),
         "drop-in": peers.jitted(peers.optax_lbfgs, make=jaxspec.optimizers.lbfgs),
-        "trust-ncg": peers.scipy_trust_ncg,
+        "trust-ncg": peers.scipy_trust,
     }
     rows = {
         case.name: judge.measure(case, options.chosen(solvers | scikit_learn(case)))

@@ -35,6 +35,7 @@ def minimize(
     memory: int | None = None,
     prox: Term | None = None,
     has_aux: bool = False,
+    escape_saddles: bool = False,
     history: bool = False,
     progress: bool = False,
     state: State = None,
@@ -53,6 +54,7 @@ def minimize(
         memory: How many pairs to keep, as in `spectral_lbfgs`.
         prox: A term ψ from `jaxspec.prox`, to minimise f + ψ.
         has_aux: Whether `fun` returns `(loss, aux)`.
+        escape_saddles: Whether to go on from a saddle to a minimum, as in `solve`.
         history: Whether to record each step in `result.history`.
         progress: Whether to show a tqdm bar.
         state: An earlier result's state, to resume from.
@@ -68,6 +70,7 @@ def minimize(
         args,
         tol=tol,
         max_steps=max_steps,
+        escape_saddles=escape_saddles,
         history=history,
         progress=progress,
         state=state,
@@ -81,6 +84,7 @@ def solve(
     *,
     tol: chex.Numeric | None = None,
     max_steps: int = _MAX_STEPS,
+    escape_saddles: bool = False,
     history: bool = False,
     progress: bool = False,
     state: State = None,
@@ -101,6 +105,9 @@ def solve(
             a point whose Newton step is negligible in every parameter, or gains nothing beyond
             rounding, in any units. Newton steps then finish a run that the solver left short.
         max_steps: The limit on steps. It cannot be traced with `history=True`.
+        escape_saddles: Whether to look for negative curvature where the run would end, step along
+            it, and go on. Success then also means that none was found, and `result.min_eigenvalue`
+            is set. A saddle that the run cannot leave gives `Status.SADDLE`.
         history: Whether to record each step in `result.history`.
         progress: Whether to show a tqdm bar.
         state: An earlier result's state, to resume from. Pass that result's params as `x0`.
@@ -113,12 +120,13 @@ def solve(
     limit = (_checks.static_count if history else _checks.limit)("max_steps", max_steps)
     if tol is not None:
         tol = _checks.nonnegative("tol", tol, finite=False)
-    options = tol, limit, bool(history), bool(progress)
+    flags = {"history": history, "progress": progress, "escape_saddles": escape_saddles}
+    options = loop.Options(tol, limit, **{key: _checks.flag(key, flags[key]) for key in flags})
     args, (free, fixed), aux = check_args(args), masks.split(x0), _Aux()
     if state is not None:
         check_is_state(state)
     solver, data = solver._snapshot(free, fixed, args, aux.arrays if solver._has_aux else None)
-    result = _solve(solver, free, fixed, data, state, *options)
+    result = _solve(solver, free, fixed, data, state, options)
     return dataclasses.replace(
         result, params=masks.merge(result.params, fixed), aux=aux.rebuild(result.aux)
     )
@@ -143,20 +151,15 @@ def _solve(
     fixed: Masks,
     data: list[Any],
     given: State,
-    tol: Any,
-    max_steps: Any,
-    history: bool,
-    progress: bool,
+    options: loop.Options,
 ) -> Result:
     method, space, args = solver._method, Space.of(x0), (fixed, data)
     state = None if given is None else load_state(solver, given, x0, fixed)[0]
     space = space.packed_if_faster()
     problem = solver._problem(space, args)
     x = space.encode(x0)
-    run, arrays = hoist(
-        lambda: loop.run(method, problem, x, state, tol, max_steps, history, progress)
-    )
-    if not progress:
+    run, arrays = hoist(lambda: loop.run(method, problem, x, state, options))
+    if not options.progress:
         layout = jax.eval_shape(lambda: method.init(problem.start(x), problem, state))
         state_size = sum(leaf.size for leaf in jax.tree.leaves(layout))
         run = batching.in_turn_if_faster(run, problem.objective.cost(x), state_size)

@@ -158,7 +158,7 @@ def run(
             work.num_hvps + seen.num_hvps,
         )
         entry = History(point.loss, point.grad_norm, jnp.zeros_like(point.loss), *work[1:])
-        answer = lanes.select(go_back, on_target, Answer(point.x, point.loss, point.grad_norm))
+        answer = lanes.select(go_back, on_target, Answer.at(point))
         return _Carry(
             lanes.select(going, End(answer, work, success, stalled), carry.end),
             record(log, work.num_steps, entry, moved),

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxspec._linalg import block, scaled, scaling, symmetric, vector
-from jaxspec._linalg.block import Block, Operator
+from jaxspec._linalg.block import Block
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective import differences, products
 from jaxspec._objective.objective import Objective
@@ -133,16 +133,12 @@ def _tangents(programs: _Programs, x: Vector, motion: _Motion) -> tuple[Vector, 
         def hessian(one: Block) -> Block:
             return jax.tree.map(lambda y: y[None], linear(jax.tree.map(lambda v: v[0], one)))
 
-    def product_at(index: Any) -> Operator:
-        probe = jax.tree.map(lambda rows: rows[0], block.probes(fixed_x, 1, index))
-        share = jnp.where(index > 0, 4 * programs.eps, 0).astype(vector.dtype(x))
-        return fixed.objective.hessian(
-            fixed.project(vector.add_scaled(fixed_x, share, vector.multiply(fixed_x, probe)))
-        )
-
+    product_at = symmetric.nearby(
+        lambda x: fixed.objective.hessian(fixed.project(x)), fixed_x, programs.eps
+    )
     system = symmetric.System(product_at, fixed.objective.product_eps(fixed_x))
     if live.term is None or fixed.term is None:
-        return _solve(hessian, system, vector.scale(-1, pull)), gain
+        return symmetric.solve(hessian, system, vector.scale(-1, pull), least_squares=True), gain
 
     gradient = live.objective.gradient(x)
     fixed_gradient = jax.lax.stop_gradient(gradient)
@@ -162,18 +158,10 @@ def _tangents(programs: _Programs, x: Vector, motion: _Motion) -> tuple[Vector, 
     push = motion.derivative(prox)
     slope = vector.add(block.apply_to_one(hessian, push), pull)
     rhs = here.transpose(vector.sub(vector.divide(push, metric.steps), slope))
-    w = _solve(here.hessian(hessian), system, rhs)
+    w = symmetric.solve(here.hessian(hessian), system, rhs, least_squares=True)
     gain += vector.dot(gradient, push)
     gain += motion.derivative(lambda c: programs.functions["psi"](c["psi"], prox(c)))
     return vector.add(push, here.jacobian(w)), gain
-
-
-def _solve(product: Operator, system: symmetric.System, rhs: Vector) -> Vector:
-    def solve(_: Any, rhs: Vector) -> Vector:
-        return symmetric.solve(system, rhs)
-
-    multiply = functools.partial(block.apply_to_one, product)
-    return jax.lax.custom_linear_solve(multiply, rhs, solve, symmetric=True)
 
 
 def _pull_and_gain(

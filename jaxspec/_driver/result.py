@@ -11,6 +11,7 @@ from jaxspec import _checks
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.space import Params
 from jaxspec._status import Status
+from jaxspec._step.problem import Point
 
 
 class History(NamedTuple):
@@ -49,6 +50,11 @@ class Answer(NamedTuple):
     loss: jax.Array
     grad_norm: jax.Array
 
+    @classmethod
+    def at(cls, point: Point) -> "Answer":
+        """Return a point as an answer."""
+        return cls(point.x, point.loss, point.grad_norm)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -65,10 +71,12 @@ class Result:
         num_grads: Gradients evaluated by this call.
         num_hvps: Hessian-vector products made by this call. A block of τ counts as τ.
         status: A `Status` code.
-        success: Whether `grad_norm <= tol`.
+        success: Whether `grad_norm <= tol`, and with `escape_saddles` whether it is no saddle.
         aux: What `fun` returns beside the loss at `params`, with `has_aux=True`.
         history: A `History`, with `history=True`.
         state: The solver's last state, to resume from.
+        min_eigenvalue: With `escape_saddles`, an estimate of the Hessian's least eigenvalue at
+            `params`. With a prox it is among the directions left free, and inf if there are none.
     """
 
     params: Params
@@ -83,6 +91,7 @@ class Result:
     aux: Any
     history: History | None
     state: Any
+    min_eigenvalue: jax.Array | None = None
 
     @property
     def message(self) -> str:
@@ -100,6 +109,8 @@ class Result:
         lines = self.message.splitlines()
         for name in ("value", "grad_norm", "tol", "num_steps", "num_grads", "num_hvps"):
             lines.append(f"{name:<10} {_span(np.asarray(getattr(self, name)))}")
+        if self.min_eigenvalue is not None:
+            lines.append(f"min_eigenvalue {_span(np.asarray(self.min_eigenvalue))}")
         lines.append(f"{'params':<10} {_brief(self.params)}")
         return "Result(\n  " + "\n  ".join(lines) + "\n)"
 

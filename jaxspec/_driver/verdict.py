@@ -132,12 +132,8 @@ def judge(
     """
     objective, x, first = problem.objective, answer.x, goal.first
     (own, coupled), eps = _accuracy(problem), objective.eps
-    exact = objective.hessian(x, true=True)
-
-    def product(vectors: Block) -> Block:
-        # At a cusp the curvature is infinite or NaN, and the line search has to do without it.
-        return jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, 0), exact(vectors))
-
+    # At a cusp the curvature is infinite or NaN, and the line search has to do without it.
+    product = scaled.finite_part(objective.hessian(x, true=True))
     hessian = scaled.measure(product, scales, forms_matrix(x), active)
     gradient, errors, terms, error, value_error = _measure_rounding(problem, answer, hessian)
     noise = jnp.maximum(noise, newton.NOISE_MARGIN * value_error)

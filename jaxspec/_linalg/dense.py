@@ -93,3 +93,8 @@ def decompose(
     zeros, count = jnp.zeros_like(scales), jnp.int32(0)
     start = Modes(zeros, jnp.diag(scales), jnp.ones(size, bool), jnp.sum(zeros) + 1, zeros, count)
     return lanes.loop(lambda carry: carry[2], refine, (start, count, active))[0]
+
+
+def rounding(modes: Modes, eps: float) -> jax.Array:
+    """Return the largest value that the rounding of H's entries could make of a zero."""
+    return 4 * len(modes.values) ** 0.5 * eps * modes.top

@@ -1,4 +1,4 @@
-"""The algebraically largest eigenpairs of a symmetric operator, by thick-restart block Lanczos.
+"""The largest or least eigenpairs of a symmetric operator, by thick-restart block Lanczos.
 
 The basis V is stored with its images H V and grows by Ritz residuals. In exact arithmetic those
 span the next Lanczos block. In floating point they are true residuals, and correct their own error.
@@ -23,6 +23,7 @@ _MIN_STEPS = 5  # of a round: in many dimensions a random vector can pass for an
 _PATIENCE = 10  # steps at the level of rounding, before a lower tolerance is given up
 _CLUSTER = 30  # values within so many tolerances of each other may be copies
 _MAX_PROJECTIONS = 4
+_DENSE_SIZE = 2000
 
 
 class Accuracy(NamedTuple):
@@ -82,7 +83,7 @@ def top(
     product: Operator, like: Vector, rank: int, accuracy: Accuracy, max_steps: Any, seed: Any
 ) -> Found:
     """Return the top `rank` pairs, for a rank from 1 to n. A step is one block product."""
-    width = 1 if rank == 1 else max(2, rank // 5)
+    width = _width(rank)
     kept = rank + 4 * width
     capacity = kept + max(16, 8 * width)
     if vector.size(like) <= capacity + width:
@@ -160,8 +161,38 @@ def top(
     return Found(values, vectors, end.residuals, count, end.finite, end.finished, accurate)
 
 
+def bottom(
+    product: Operator, like: Vector, rank: int, accuracy: Accuracy, max_steps: Any, seed: Any
+) -> Found:
+    """Return the bottom `rank` pairs, ascending.
+
+    The bottom of a Hessian's spectrum is usually crowded, and restarts then cost far more than n
+    products. So once it has made that many, a small problem forms the matrix.
+    """
+
+    def negated(vectors: Block) -> Block:
+        return vector.scale(-1, product(vectors))
+
+    size, enough = vector.size(like), math.ceil(vector.size(like) / _width(rank))
+    small = size <= _DENSE_SIZE
+    limit = jnp.minimum(max_steps, enough) if small else max_steps
+    found = top(negated, like, rank, accuracy, limit, seed)
+
+    def complete(old: Found) -> Found:
+        new = _complete(negated, like, rank, accuracy)
+        return new._replace(num_products=old.num_products + new.num_products)
+
+    if small:
+        found = lanes.when(found.finite & ~found.finished & (max_steps >= enough), complete, found)
+    return found._replace(values=-found.values)
+
+
+def _width(rank: int) -> int:
+    return 1 if rank == 1 else max(2, rank // 5)
+
+
 def _complete(product: Operator, like: Vector, rank: int, accuracy: Accuracy) -> Found:
-    """Solve a problem so small that the basis would fill the space."""
+    """Form the matrix, and decompose it."""
     size = vector.size(like)
     vectors = block.identity(like, size)
     images = product(vectors)

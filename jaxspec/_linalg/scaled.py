@@ -1,6 +1,6 @@
 """A symmetric operator H, with the scales of its variables."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,13 @@ class Scaled(NamedTuple):
     num_products: jax.Array
 
 
+def finite_part(product: Operator) -> Operator:
+    """Return the operator with zeros in the place of what is not finite."""
+    return lambda vectors: jax.tree.map(
+        lambda y: jnp.where(jnp.isfinite(y), y, 0), product(vectors)
+    )
+
+
 def measure(product: Operator, start: Vector, form_matrix: bool, active: jax.Array) -> Scaled:
     """Find the scales from the whole matrix, or else from probes and an earlier W to start from."""
     if not form_matrix:
@@ -32,3 +39,8 @@ def measure(product: Operator, start: Vector, form_matrix: bool, active: jax.Arr
         return block.combine(block.dot(vectors, axes), images)
 
     return Scaled(scales, multiply, axes, jnp.int32(vector.size(start)))
+
+
+def rounding(dtype: Any, eps: float) -> float:
+    """Return a bound on an eigenvalue's error as a share of |H|, given that of a product."""
+    return max(32 * float(jnp.finfo(dtype).eps), 2 * eps)

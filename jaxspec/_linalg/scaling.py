@@ -73,9 +73,14 @@ def from_matrix(matrix: jax.Array) -> jax.Array:
     return jnp.maximum(scales * float(jnp.finfo(matrix.dtype).eps) ** 0.25, 1)
 
 
+def least_positive(scaling: Vector) -> jax.Array:
+    """Return W's least entry but for zeros: the scale of the stiffest coordinate."""
+    return vector.least(jax.tree.map(lambda w: jnp.where(w > 0, w, jnp.inf), scaling))
+
+
 def at_least_one(scaling: Vector) -> Vector:
     """Return W as a multiple of its least entry, with 1 in the place of zeros."""
-    least = vector.least(jax.tree.map(lambda w: jnp.where(w > 0, w, jnp.inf), scaling))
+    least = least_positive(scaling)
     # The square has to stay well in range.
     most = float(jnp.finfo(least.dtype).max) ** 0.33
     return jax.tree.map(lambda w: jnp.where(w > 0, jnp.minimum(w / least, most), 1), scaling)

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, conjugate, dense, lanes, lowrank, power, scaling, vector
+from jaxspec._linalg import block, conjugate, dense, lanes, outliers, scaling, vector
 from jaxspec._linalg.block import Block, Operator
-from jaxspec._linalg.vector import Vector
+from jaxspec._linalg.vector import Map, Vector
 from jaxspec._tracing import hoist
 
 # Up to this size the matrix is formed at once. Up to the next, it is if the iteration fails.
@@ -21,7 +21,9 @@ DENSE_SIZE = 256
 _FALLBACK_SIZE = 2048
 
 _MAX_PRODUCTS = 10_000  # of one run of conjugate gradients
-_RANK, _BASIS_BUDGET = 32, 2**25  # of the preconditioner
+# Most systems need no scaling. They get this many products to reach this relative residual.
+_UNSCALED_PRODUCTS, _UNSCALED_RESIDUAL = 500, 1e-10
+_SPIKED = 20.0  # a spread of step sizes from which a preconditioner pays
 _MAX_ROUNDS = 4  # of iterative refinement
 _SAMPLES = 3
 # Scales that spread less than this are tried last. Without them, a singular H gets its least norm.
@@ -37,15 +39,41 @@ class System(NamedTuple):
     scales: Vector | None = None  # a W that suits H, if one is known
 
 
-def solve(system: System, rhs: Vector) -> Vector:
+def nearby(
+    hessian: Callable[[Vector], Operator], x: Vector, eps: float
+) -> Callable[[Any], Operator]:
+    """Return a `System.product_at`, given H as a function of x and the rounding unit of x."""
+
+    def product_at(index: Any) -> Operator:
+        probe = jax.tree.map(lambda rows: rows[0], block.probes(x, 1, index))
+        share = jnp.where(index > 0, 4 * eps, 0).astype(vector.dtype(x))
+        return hessian(vector.add_scaled(x, share, vector.multiply(x, probe)))
+
+    return product_at
+
+
+def solve(product: Operator, system: System, rhs: Vector, *, least_squares: bool) -> Vector:
     """Return the solution, or NaN in every entry if it cannot be had to the working accuracy.
 
-    A singular system gets the solution of least norm. If it has none, a small one gets the
-    least-squares solution.
+    A singular system gets the solution of least norm.
+
+    Args:
+        product: Multiplies by H. Derivatives of the solution go through this alone.
+        system: The same H, for the solve itself.
+        rhs: The right-hand side.
+        least_squares: Whether a small system with no solution gets the least-squares one.
     """
+    multiply = functools.partial(block.apply_to_one, product)
+    return jax.lax.custom_linear_solve(
+        multiply, rhs, lambda _, rhs: _solve(system, rhs, least_squares), symmetric=True
+    )
+
+
+def _solve(system: System, rhs: Vector, least_squares: bool) -> Vector:
     size = vector.size(rhs)
     if size <= DENSE_SIZE:
-        x, sound, _ = _direct(system, rhs)
+        x, sound, consistent = _direct(system, rhs)
+        sound &= consistent | least_squares
     else:
         x, sound = _iterative(system, rhs, _MAX_PRODUCTS if size > _FALLBACK_SIZE else size)
     if DENSE_SIZE < size <= _FALLBACK_SIZE:
@@ -73,11 +101,22 @@ def _is_small(
     return vector.within(correction, vector.scale(_tolerance(eps), sizes))
 
 
-def _direct(system: System, rhs: Vector) -> tuple[Vector, jax.Array, jax.Array]:
-    """Return the pseudo-inverse's answer, whether that is accurate, and whether it solves."""
-    size, eps, product = vector.size(rhs), system.eps, system.product_at(0)
-    axes = block.identity(vector.zeros_like(rhs), size)
-    matrix, b = block.dot(axes, product(axes)), block.dot(axes, rhs)
+class Factored(NamedTuple):
+    """A small H, in the coordinates of `axes`."""
+
+    axes: Block
+    matrix: jax.Array  # zero if it is not finite
+    finite: jax.Array
+    scales: jax.Array
+    modes: dense.Modes
+    flat: jax.Array  # the modes whose value is zero but for rounding
+
+
+def factor(system: System, product: Operator, like: Vector) -> Factored:
+    """Form the matrix from `product`, which is the system's first, and make it diagonal."""
+    size, eps = vector.size(like), system.eps
+    axes = block.identity(vector.zeros_like(like), size)
+    matrix = block.dot(axes, product(axes))
     finite = jnp.all(jnp.isfinite(matrix))
     matrix = jnp.where(finite, matrix, 0)
     scales = (
@@ -90,8 +129,16 @@ def _direct(system: System, rhs: Vector) -> tuple[Vector, jax.Array, jax.Array]:
     modes = dense.decompose(matrix, scales, axes, again, eps, jnp.array(True), _SAMPLES)
     # A value that rounding could have made is taken for zero, unless it comes out the same again.
     sizes = abs(modes.values)
-    doubtful = modes.soft & (sizes <= 4 * size**0.5 * eps * modes.top)
+    doubtful = modes.soft & (sizes <= dense.rounding(modes, eps))
     flat = doubtful & ((sizes <= 32 * modes.scatter) | (sizes <= (32 * eps) ** 2 * modes.top))
+    return Factored(axes, matrix, finite, scales, modes, flat)
+
+
+def _direct(system: System, rhs: Vector) -> tuple[Vector, jax.Array, jax.Array]:
+    """Return the pseudo-inverse's answer, whether that is accurate, and whether it solves."""
+    eps, product = system.eps, system.product_at(0)
+    axes, matrix, finite, scales, modes, flat = factor(system, product, rhs)
+    b = block.dot(axes, rhs)
     inverse = jnp.where(flat, 0, 1 / modes.values)
 
     # The scaling skews the inverse. Projecting out the flat directions, on both sides, mends that.
@@ -143,11 +190,74 @@ def _one_matrix_at_a_time(function: Callable[[Vector], Any], rhs: Vector) -> Any
 
 
 def _iterative(system: System, rhs: Vector, max_products: int) -> tuple[Vector, jax.Array]:
-    """Run preconditioned conjugate gradients with the scaling and without, until one succeeds."""
-    product, scales = system.product_at(0), system.scales
+    """Run conjugate gradients in one way after another, until one succeeds."""
+    product = system.product_at(0)
+    x, sound = _unscaled(product, rhs, system.eps, min(_UNSCALED_PRODUCTS, max_products))
+    return lanes.when(
+        ~sound, lambda _: _scaled(system, product, rhs, max_products, ~sound), (x, sound)
+    )
+
+
+def _unscaled(
+    product: Operator, rhs: Vector, eps: float, max_products: int
+) -> tuple[Vector, jax.Array]:
+    """Solve once in the given units. Also return whether the true residual bears that out."""
+    unit = vector.norm(rhs)
+    unit = jnp.where(unit > 0, unit, 1)
+    rhs, goal = vector.scale(1 / unit, rhs), max(_UNSCALED_RESIDUAL, 8 * eps)
+
+    def run(precondition: Map, active: jax.Array, **options: float) -> conjugate.Solved:
+        def converged(residual: Vector, slope: jax.Array) -> jax.Array:
+            return vector.dot(residual, residual) <= goal**2
+
+        always = jnp.array(True)
+        return conjugate.solve(
+            product,
+            rhs,
+            precondition,
+            converged,
+            lambda *_: always,
+            max_products,
+            active,
+            **options,
+        )
+
+    def without_outliers(_: conjugate.Solved) -> conjugate.Solved:
+        found = outliers.find(product, rhs, eps, spiked)
+        return run(found.precondition, spiked & found.complete)
+
+    # Outliers show within a few steps, so a flat spectrum pays nothing for a preconditioner.
+    end = run(lambda residual: residual, jnp.array(True), max_spread=_SPIKED)
+    spiked = ~end.converged & ~end.refused & (end.steps < max_products)
+    end = lanes.when(spiked, without_outliers, end)
+    residual = vector.sub(rhs, block.apply_to_one(product, end.x))
+    share = _tolerance(eps) / 100
+    small = vector.norm(residual) <= share * end.softest * vector.norm(end.x)
+    sound = end.converged & (small | (end.steps == 0))
+
+    # The norms say nothing of an entry in small units. Its residual must be small beside its terms.
+    def unmet(terms: Vector) -> jax.Array:
+        return sound & ~vector.within(residual, vector.scale(share, terms))
+
+    def add_sample(carry: Any) -> Any:
+        terms, samples, _ = carry
+        image = product(vector.multiply(end.x, block.probes(rhs, 1, samples)))
+        terms = vector.add(terms, block.mean_size(image))
+        return terms, samples + 1, unmet(terms)
+
+    start = vector.absolute(rhs), jnp.int32(0), unmet(vector.absolute(rhs))
+    failed = lanes.loop(lambda c: c[2] & (c[1] < _SAMPLES), add_sample, start)[2]
+    return vector.scale(unit, end.x), sound & ~failed
+
+
+def _scaled(
+    system: System, product: Operator, rhs: Vector, max_products: int, active: jax.Array
+) -> tuple[Vector, jax.Array]:
+    """Solve to the last digit with the scaling and without, until one succeeds."""
+    scales = system.scales
     if scales is None:
-        scales = scaling.equilibrate(product, scaling.none(rhs), jnp.array(True))[0]
-    smallest = vector.least(jax.tree.map(lambda w: jnp.where(w > 0, w, jnp.inf), scales))
+        scales = scaling.equilibrate(product, scaling.none(rhs), active)[0]
+    smallest = scaling.least_positive(scales)
     mild = vector.largest(scales) < _MILD_SPREAD * smallest
     uniform = jax.tree.map(lambda w: jnp.where(w > 0, smallest, 0), scales)
     unit = vector.largest(vector.absolute(vector.multiply(scales, rhs)))
@@ -156,33 +266,21 @@ def _iterative(system: System, rhs: Vector, max_products: int) -> tuple[Vector, 
 
     def attempt(carry: Any) -> Any:
         old, sound, attempts = carry
-        used = lanes.select(mild == (attempts == 0), uniform, scales)
-        precondition = _preconditioner(product, used, system.eps)
-        found = _refine(product, rhs, precondition, scales, system.eps, max_products, ~sound)
+        used, going = lanes.select(mild == (attempts == 0), uniform, scales), active & ~sound
+        stiff = outliers.find(scaling.on_both_sides(used, product), rhs, system.eps, going)
+        precondition = scaling.on_both_sides(used, stiff.precondition)
+        found = _refine(product, rhs, precondition, scales, system.eps, max_products, going)
         return *lanes.select(sound, (old, sound), found), attempts + 1
 
     start = rhs, jnp.array(False), jnp.int32(0)
-    x, sound, _ = jax.lax.while_loop(lambda c: lanes.any_lane(~c[1]) & (c[2] < 2), attempt, start)
+    x, sound, _ = lanes.loop(lambda c: active & ~c[1] & (c[2] < 2), attempt, start)
     return vector.scale(unit, x), sound
-
-
-def _preconditioner(product: Operator, scales: Vector, eps: float) -> Callable[[Vector], Vector]:
-    """Return r ↦ W (H + αI)⁻¹ W r, where H + αI is the Nyström model of W·product·W."""
-    rank = max(1, min(_RANK, _BASIS_BUDGET // vector.size(scales)))
-    start = block.noise(scales, rank, 0)
-    values, vectors = power.nystrom(scaling.on_both_sides(scales, product), start)
-    # Smaller values are rounding error, and inverting them would blow up a null space.
-    damping = jnp.min(values, where=values > 8 * rank * eps * values[0], initial=values[0])
-    damping = jnp.where(damping > 0, damping, 1)
-    model = lowrank.LowRank(jnp.maximum(values / damping - 1, 0), vectors)
-    inverse = functools.partial(lowrank.solve, model, jnp.ones_like(damping))
-    return scaling.on_both_sides(scales, inverse)
 
 
 def _refine(
     product: Operator,
     rhs: Vector,
-    precondition: Callable[[Vector], Vector],
+    precondition: Map,
     scales: Vector,
     eps: float,
     max_products: int,
@@ -204,8 +302,10 @@ def _refine(
         # Until x is known, the largest entry of the scaled rhs, which is 1, sets the scale.
         floor = jnp.where(rounds == 0, eps**0.75, eps**2).astype(vector.dtype(x))
         floors = vector.divide(jax.tree.map(lambda w: jnp.full_like(w, floor), scales), scales)
-        bounds = vector.add_scaled(floors, eps / 16, terms)
-        end = conjugate.solve(product, residual, precondition, bounds, usable, max_products, going)
+        converged = conjugate.within(vector.add_scaled(floors, eps / 16, terms))
+        end = conjugate.solve(
+            product, residual, precondition, converged, usable, max_products, going
+        )
         small = end.converged & _is_small(end.x, x, terms, scales, eps)
         # With a null space, the residual's rounding error has no solution, and calls for none.
         rounding = vector.within(residual, vector.add_scaled(floors, 32 * eps, terms))

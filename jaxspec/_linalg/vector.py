@@ -1,6 +1,7 @@
 """Vectors: pytrees of real arrays that share one dtype."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 import optax
 
 Vector: TypeAlias = Any
+Map: TypeAlias = Callable[[Vector], Vector]
 
 # Several sums over a leaf this short share one kernel, which adds in sequence. In float32, a
 # longer leaf needs the accuracy of `jnp.sum`, which on a CPU costs three kernels and a pass each.

@@ -1,7 +1,6 @@
 """Hessian products by differences of gradients, for a gradient that cannot be differentiated."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,10 +8,8 @@ import jax.numpy as jnp
 
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.block import Block
-from jaxspec._linalg.vector import Vector
+from jaxspec._linalg.vector import Map, Vector
 from jaxspec._tracing import hoist
-
-Map = Callable[[Vector], Vector]
 
 _RATIO = 4.0  # between one step length and the next
 _RUNGS_DOWN, _RUNGS_UP = 24, 12

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxspec import _checks
 from jaxspec._linalg import block
 from jaxspec._linalg.block import Block, Operator
-from jaxspec._linalg.vector import Vector
+from jaxspec._linalg.vector import Map, Vector
 from jaxspec._objective import cost, differences, products
 from jaxspec._objective.cost import Cost
-from jaxspec._objective.products import Hvp, Map
+from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Space
 
 # By default a block product is split so that no array inside it holds more numbers than this.

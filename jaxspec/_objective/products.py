@@ -5,14 +5,13 @@ from typing import Any, Literal, TypeAlias
 
 import jax
 
-from jaxspec._linalg.vector import Vector
+from jaxspec._linalg.vector import Map, Vector
 from jaxspec._objective import cost
 
 Mode: TypeAlias = Literal[
     "auto", "forward_over_reverse", "reverse_over_reverse", "finite_differences"
 ]
 Hvp: TypeAlias = Mode | Callable[..., Any]
-Map: TypeAlias = Callable[[Vector], Vector]
 
 
 def forward_over_reverse(gradient: Map, x: Vector) -> Map:

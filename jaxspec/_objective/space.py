@@ -25,7 +25,7 @@ def _is_packed(node: Any) -> bool:
     return isinstance(node, _Packed)
 
 
-def as_params(params: Params) -> Params:
+def as_params(params: Params, name: str = "params") -> Params:
     """Return the params as arrays. Integers become floats, and other leaves keep their dtype."""
 
     def convert(path: Any, leaf: Any) -> jax.Array:
@@ -38,7 +38,7 @@ def as_params(params: Params) -> Params:
             array = jnp.array(None if isinstance(leaf, str) else as_new(leaf))
         except (TypeError, ValueError):
             raise TypeError(
-                f"params{jax.tree_util.keystr(path)} is {leaf!r}, not an array of numbers. Pass "
+                f"{name}{jax.tree_util.keystr(path)} is {leaf!r}, not an array of numbers. Pass "
                 "only the trainable arrays (see equinox.partition or flax.nnx.split)."
             ) from None
         return jnp.asarray(array, array.dtype if _is_kept(array.dtype) else float)

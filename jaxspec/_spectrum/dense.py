@@ -99,12 +99,12 @@ def _check_size(size: int) -> None:
 
 
 def _eigenvalues(hessian: Hessian) -> jax.Array:
-    size = hessian.space.size
+    size, product = hessian.space.size, hessian.operator()
     chunks = math.ceil(size / min(hessian.chunk_size, _MAX_ROWS))
     rows = math.ceil(size / chunks)
 
     def build(first: jax.Array) -> jax.Array:
-        images = hessian.product(block.identity(hessian.like, rows, first))
+        images = product(block.identity(hessian.x, rows, first))
         return jax.vmap(hessian.flatten)(images)
 
     matrix = jax.lax.map(build, rows * jnp.arange(chunks)).reshape(-1, size)[:size]

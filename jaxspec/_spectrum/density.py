@@ -109,12 +109,13 @@ def spectral_density(
 def _spectral_density(request: Request, steps: int, count: int, seed: Any) -> SpectralDensity:
     hessian = request.hessian()
     size, steps = hessian.space.size, min(steps, hessian.space.size)
+    operator = hessian.operator()
 
     def multiply(direction: jax.Array) -> jax.Array:
         vectors = jax.vmap(hessian.unflatten)(direction[None])
-        return jax.vmap(hessian.flatten)(hessian.product(vectors))[0]
+        return jax.vmap(hessian.flatten)(operator(vectors))[0]
 
-    noise = jax.vmap(hessian.flatten)(block.noise(hessian.like, count, seed))
+    noise = jax.vmap(hessian.flatten)(block.noise(hessian.x, count, seed))
     # Traced here, the objective keeps its own precision of matrix products.
     product, constants = hoist(multiply, noise[0])
     # matfree's norms are plain sums of squares, so it gets an operator of a size near one.

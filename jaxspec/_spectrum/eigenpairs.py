@@ -1,4 +1,4 @@
-"""`top_eigenpairs` and its result."""
+"""`top_eigenpairs`, `bottom_eigenpairs` and their result."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxspec import _checks
 from jaxspec._linalg import block, krylov
-from jaxspec._objective import masks
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params
 from jaxspec._spectrum.batches import Batches
@@ -39,12 +38,12 @@ _MESSAGES = {
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Eigenpairs:
-    """The outcome of `top_eigenpairs`. A pytree: under `vmap` each field gains a lane axis.
+    """Eigenpairs from either end of the spectrum. A pytree: `vmap` adds a lane axis to each field.
 
     After a Hessian product that is not finite, the values, vectors and residuals are NaN.
 
     Attributes:
-        values: The eigenvalues λ, descending.
+        values: The eigenvalues λ: descending from the top, or ascending from the bottom.
         vectors: Orthonormal eigenvectors v: the params' pytree with a leading axis on each leaf,
             in float32 or float64 (or their complex types). They are zero on a boolean leaf.
         residuals: |Hv − λv| for each pair. The Hessian has an eigenvalue that close to λ.
@@ -105,23 +104,60 @@ def top_eigenpairs(
         chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
         seed: Chooses the random start.
     """
-    rank, limit = _checks.static_count("rank", rank), _checks.limit("max_steps", max_steps)
-    if tol is not None:
-        tol = _checks.nonnegative("tol", tol)
     request = Request.checked(fun, params, args, batches, has_aux, hvp, chunk_size)
-    return _top_eigenpairs(request, rank, tol, limit, _checks.seed(seed))
+    return _eigenpairs(krylov.top, request, *_checked(rank, tol, max_steps, seed))
+
+
+def bottom_eigenpairs(
+    fun: Callable[..., Any],
+    params: Params,
+    rank: int,
+    args: tuple[Any, ...] = (),
+    *,
+    tol: chex.Numeric | None = None,
+    max_steps: int = 2000,
+    batches: Batches | None = None,
+    has_aux: bool = False,
+    hvp: Hvp = "auto",
+    chunk_size: int | None = None,
+    seed: int = 0,
+) -> Eigenpairs:
+    """Return the algebraically least eigenpairs of the Hessian of `fun(params, *args)`, ascending.
+
+    The method and the arguments are those of `top_eigenpairs`. The bottom of a spectrum is usually
+    the more crowded end, and needs more products. With up to 2,000 parameters, a search that has
+    not ended after n products forms the matrix.
+    """
+    request = Request.checked(fun, params, args, batches, has_aux, hvp, chunk_size)
+    return _eigenpairs(krylov.bottom, request, *_checked(rank, tol, max_steps, seed))
+
+
+def _checked(rank: int, tol: Any, max_steps: Any, seed: Any) -> tuple[int, Any, Any, Any]:
+    return (
+        _checks.static_count("rank", rank),
+        None if tol is None else _checks.nonnegative("tol", tol),
+        _checks.limit("max_steps", max_steps),
+        _checks.seed(seed),
+    )
 
 
 @compiled
-def _top_eigenpairs(request: Request, rank: int, tol: Any, max_steps: Any, seed: Any) -> Eigenpairs:
+def _eigenpairs(
+    search: Callable[..., krylov.Found],
+    request: Request,
+    rank: int,
+    tol: Any,
+    max_steps: Any,
+    seed: Any,
+) -> Eigenpairs:
     hessian = request.hessian()
     space, rank = hessian.space, min(rank, hessian.space.size)
     if rank == 0:
         empty, yes = jnp.zeros(0, space.dtype), jnp.array(True)
-        found = krylov.Found(empty, block.zeros(hessian.like, 0), empty, jnp.int32(0), *[yes] * 3)
+        found = krylov.Found(empty, block.zeros(hessian.x, 0), empty, jnp.int32(0), *[yes] * 3)
     else:
         accuracy, seed = krylov.Accuracy(tol, hessian.rounding), seed.astype(jnp.uint32)
-        found = krylov.top(hessian.product, hessian.like, rank, accuracy, max_steps, seed)
+        found = search(hessian.operator(), hessian.x, rank, accuracy, max_steps, seed)
     status = jnp.select(
         [~found.finite, ~found.finished, ~found.accurate],
         [jnp.int32(code) for code in (Status.NON_FINITE, Status.MAX_STEPS, Status.STALLED)],
@@ -130,12 +166,9 @@ def _top_eigenpairs(request: Request, rank: int, tol: Any, max_steps: Any, seed:
     values, vectors, residuals = jax.tree.map(
         lambda leaf: jnp.where(found.finite, leaf, jnp.nan), found[:3]
     )
-    vectors = jax.vmap(lambda v: space.decode(v, wide=True))(vectors)
     return Eigenpairs(
         values=values,
-        vectors=masks.merge(
-            vectors, request.masks, lambda mask: jnp.zeros((rank, *mask.shape), space.dtype)
-        ),
+        vectors=jax.vmap(lambda v: hessian.as_params(v, request.masks))(vectors),
         residuals=residuals,
         converged=found.finite & found.finished & found.accurate,
         status=status,

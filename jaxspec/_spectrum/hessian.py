@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
-from jaxspec._linalg import vector
+from jaxspec._linalg import scaled, symmetric, vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective import masks, products, snapshot
@@ -24,10 +24,29 @@ class Hessian(NamedTuple):
     """The Hessian at one point, averaged over the batches."""
 
     space: Space
-    like: Vector
-    product: Operator
-    rounding: float  # a bound on the error of its eigenvalues, relative to the largest |λ|
+    x: Vector
+    at: Callable[[Vector], Operator]  # the Hessian at any point
+    sample: Objective  # of one batch
+    eps: float  # the relative error of a product
     chunk_size: int  # how many vectors it can multiply at once
+
+    @property
+    def rounding(self) -> float:
+        """A bound on the error of its eigenvalues, relative to the largest |λ|."""
+        return scaled.rounding(self.space.dtype, self.eps)
+
+    def operator(self) -> Operator:
+        """Return the Hessian at the params. Work that depends on them alone is done now."""
+        return self.at(self.x)
+
+    def system(self) -> symmetric.System:
+        """Return it as a system to solve."""
+        return symmetric.System(symmetric.nearby(self.at, self.x, self.sample.eps), self.eps)
+
+    def as_params(self, tree: Vector, fixed: Masks) -> Params:
+        """Return a vector like the params, in the working precision, and zero on a boolean leaf."""
+        free = self.space.decode(tree, wide=True)
+        return masks.merge(free, fixed, lambda mask: jnp.zeros(mask.shape, self.space.dtype))
 
     def flatten(self, tree: Vector) -> jax.Array:
         """Return the vector as one array."""
@@ -35,8 +54,8 @@ class Hessian(NamedTuple):
 
     def unflatten(self, flat: jax.Array) -> Vector:
         """Undo `flatten`."""
-        tree = ravel_pytree(jax.tree.map(_replicated, self.like))[1](flat)
-        return jax.tree.map(_sharded_like, tree, self.like)
+        tree = ravel_pytree(jax.tree.map(_replicated, self.x))[1](flat)
+        return jax.tree.map(_sharded_like, tree, self.x)
 
 
 def _replicated(leaf: jax.Array) -> jax.Array:
@@ -105,17 +124,17 @@ class Request(NamedTuple):
         if hvp == "finite_differences":
             noise, chunk_size = 8 * noise ** (2 / 3), 1
 
-        def operator(part: _Part, batch: tuple[Any, ...]) -> Operator:
+        def operator(x: Vector, part: _Part, batch: tuple[Any, ...]) -> Operator:
             own = part.hvp if callable(hvp) else hvp
             return objective(part, batch, hvp=own, chunk_size=chunk_size).hessian(x)
 
-        parts = [_share(part.batches, functools.partial(operator, part)) for part in self.parts]
+        def at(x: Vector) -> Operator:
+            parts = [_share(p.batches, functools.partial(operator, x, p)) for p in self.parts]
+            return lambda vectors: jax.tree.map(
+                lambda *terms: vector.total(terms), *(part(vectors) for part in parts)
+            )
 
-        def product(vectors: Block) -> Block:
-            return jax.tree.map(lambda *terms: vector.total(terms), *(f(vectors) for f in parts))
-
-        rounding = max(32 * float(jnp.finfo(space.dtype).eps), 2 * noise)
-        return Hessian(space, x, product, rounding, chunk_size)
+        return Hessian(space, x, at, sample, noise, chunk_size)
 
 
 def _share(group: Group, operator: Callable[[tuple[Any, ...]], Operator]) -> Operator:

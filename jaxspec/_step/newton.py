@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, conjugate, dense, lanes, vector
+from jaxspec._linalg import block, conjugate, dense, lanes, scaling, vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.scaled import Scaled
 from jaxspec._linalg.vector import Vector
@@ -118,11 +118,10 @@ def _iterative(model: Model, slope: Vector, active: jax.Array) -> tuple[Any, ...
         curvature = curvature / squared_length(direction)
         return (curvature > eps**0.5) | ((curvature > eps**2) & is_signal(direction, slope))
 
-    def precondition(residual: Vector) -> Vector:
-        return vector.multiply(scales, vector.multiply(scales, residual))
-
+    precondition = scaling.on_both_sides(scales, lambda residual: residual)
+    converged = conjugate.within(bounds)
     end = conjugate.solve(
-        model.product, rhs, precondition, bounds, usable, model.max_products, active
+        model.product, rhs, precondition, converged, usable, model.max_products, active
     )
     # A direction that curves down, or not at all, still leads downhill.
     last = vector.dot(end.direction, end.residual)

@@ -1,0 +1,180 @@
+"""`covariance` and its result.
+
+A fit is never exactly at its minimum, and the gradient that is left gives a flat direction a small
+curvature of either sign. So the Hessian is measured again at the end of the Newton step. A
+direction whose curvature is not the same there has none that the data can tell.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec._linalg import block, dense, symmetric, vector
+from jaxspec._linalg.symmetric import Factored
+from jaxspec._objective import masks
+from jaxspec._objective.products import Hvp
+from jaxspec._objective.space import Params, Space
+from jaxspec._spectrum.hessian import Hessian, Request
+from jaxspec._tracing import compiled
+
+# The decompositions hold about twelve n × n matrices: 6.4 GB at this size in float64.
+MAX_SIZE = 2**13
+
+_DISTANCE = 0.1  # to the minimum, in standard errors, beyond which a point is not one
+_CHANGE = 0.25  # of a curvature over the Newton step, beyond which it counts as none
+# A parameter is undetermined if flat directions add this share to its variance, at the largest
+# curvature that they may have, or if it makes up this share of one.
+_SHARE = 0.02
+
+_FINE, _UNDETERMINED, _SADDLE, _SLOPE, _NON_FINITE = range(5)
+_MESSAGES = (
+    "The point is a minimum, and the data determine every parameter.",
+    "The data do not determine the parameters whose error is inf, or not in this precision. The "
+    "other errors hold. Look for redundant features, a symmetry, or classes that are separated.",
+    "The point is a saddle or a maximum, so all is NaN. Fit with escape_saddles=True.",
+    "The point is not a minimum, so all is NaN: a Newton step would move it by over 0.1 standard "
+    "errors. Finish the fit. Hold a parameter that is at its bound fixed, outside the params.",
+    "The objective or one of its first two derivatives is NaN or infinite here, so all is NaN.",
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Covariance:
+    """The outcome of `covariance`. A pytree: under `vmap` each field gains a lane axis.
+
+    Attributes:
+        standard_errors: The roots of the matrix's diagonal, shaped like the params, in float32 or
+            float64. A complex entry holds the errors of its two parts, and a boolean one zero.
+        matrix: The inverse Hessian, in the order of `jax.flatten_util.ravel_pytree(params)`. A
+            complex number takes two rows. A parameter that the data cannot tell has inf on the
+            diagonal, and NaN in the rest of its row and column.
+    """
+
+    standard_errors: Params
+    matrix: jax.Array
+    _outcome: jax.Array = dataclasses.field(repr=False)
+
+    @property
+    def message(self) -> str:
+        """Why any numbers are not finite, and what to try. For a batch, a line for each reason."""
+        return "\n".join(_MESSAGES[code] for code in np.unique(np.asarray(self._outcome)))
+
+
+def covariance(
+    fun: Callable[..., Any],
+    params: Params,
+    args: tuple[Any, ...] = (),
+    *,
+    has_aux: bool = False,
+    hvp: Hvp = "auto",
+    chunk_size: int | None = None,
+) -> Covariance:
+    """Return the covariance and standard errors of a maximum-likelihood fit: the inverse Hessian.
+
+    The parameters' units do not matter. One that the data cannot tell gets an error of inf, and the
+    others stay right. At a point that is no minimum, everything is NaN. It takes O(n²) memory and
+    O(n³) time, and refuses more than 8,192 parameters. It works under `jit` and `vmap`.
+
+    Args:
+        fun: The negative log-likelihood, summed over the data and not averaged.
+        params: Its minimum: any pytree of numbers. Boolean leaves are held fixed.
+        args: The objective's data.
+        has_aux: Whether `fun` returns `(loss, aux)`.
+        hvp: How to multiply by the Hessian, as in `spectral_gd`. A product of your own, such as
+            Gauss-Newton, takes the Hessian's place.
+        chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
+    """
+    request = Request.checked(fun, params, args, None, has_aux, hvp, chunk_size, _check_size)
+    return _covariance(request)
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_SIZE:
+        raise ValueError(
+            f"`params` holds {size:,} numbers, and `covariance` is limited to {MAX_SIZE:,}. Use "
+            "jaxspec.inverse_hessian_product: for a unit vector it gives one column of the matrix."
+        )
+
+
+def _is_stationary(
+    hessian: Hessian, parts: Factored, value: jax.Array, gradient: jax.Array
+) -> jax.Array:
+    """Return whether the minimum is near in standard errors, or as near as a solve can get."""
+    x, eps, modes = block.dot(parts.axes, hessian.x), hessian.sample.eps, parts.modes
+    slopes = block.matmul(modes.directions, gradient)
+    # A flat direction has no standard error, and must simply have no slope to speak of.
+    decrement = jnp.sum(slopes**2 / jnp.where(parts.flat, 1, abs(modes.values)))
+    decrement += jnp.sum((gradient * (1 + abs(x))) ** 2, where=parts.scales == 0)
+    rounding = max(2e-7, 100 * eps) * vector.norm(vector.divide(x, parts.scales))
+    return decrement <= _DISTANCE**2 + eps**0.75 * abs(value) + rounding**2
+
+
+def _invert(
+    hessian: Hessian, parts: Factored, gradient: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return the inverse without the flat directions, whom those touch, and if any curves down."""
+    axes, modes, flat = parts.axes, parts.modes, parts.flat
+    # In these rows, H is diagonal with entries ±1.
+    sizes = jnp.where(flat, dense.rounding(modes, hessian.eps), abs(modes.values))
+    rows = modes.directions * jax.lax.rsqrt(sizes)[:, None]
+    # A row of zeros in H has no direction.
+    real = ~flat & jnp.any(rows != 0, axis=1)
+    signs = jnp.where(real, jnp.sign(modes.values), 0)
+    step = block.matmul(signs * block.matmul(rows, gradient), rows)
+    vectors = block.combine(rows, axes)
+    there = block.dot(
+        vectors, hessian.at(vector.sub(hessian.x, block.combine(step, axes)))(vectors)
+    )
+
+    # The flat directions count as having changed entirely, and stay apart from the rest.
+    change = jnp.where(real[:, None] & real, there - jnp.diag(signs), jnp.diag(1 - abs(signs)))
+    finite = jnp.all(jnp.isfinite(change))
+    changes, columns = jnp.linalg.eigh(jnp.where(finite, change, 0))
+    firm = finite & (abs(changes) <= _CHANGE)
+    turned = block.matmul(columns.T, rows)
+    kept = jnp.where(firm[:, None], turned, 0)
+    inverse = block.matmul(kept.T, kept)
+
+    touched = jnp.sum((turned - kept) ** 2, axis=0) > _SHARE * block.diagonal(inverse)
+    touched |= jnp.any(flat[:, None] & (abs(modes.directions) > _SHARE * parts.scales), axis=0)
+    downward = jnp.sum(columns**2, where=(signs < 0)[:, None] & firm) > 0.5
+    return inverse, touched | (parts.scales == 0), downward
+
+
+def _with_masks(matrix: jax.Array, request: Request) -> jax.Array:
+    """Return the matrix with rows and columns of zeros where the params have booleans."""
+    if request.masks is None:
+        return matrix
+    sizes = jax.tree.map(lambda leaf: np.ones(Space.of(leaf).size, bool), request.params)
+    free = masks.merge(sizes, request.masks, lambda mask: np.zeros(mask.size, bool))
+    places = np.concatenate(jax.tree.leaves(free))
+    return jnp.zeros((len(places),) * 2, matrix.dtype).at[np.ix_(places, places)].set(matrix)
+
+
+@compiled
+def _covariance(request: Request) -> Covariance:
+    hessian = request.hessian()
+    parts = symmetric.factor(hessian.system(), hessian.operator(), hessian.x)
+    value, gradient = hessian.sample.value_and_grad(hessian.x)
+    gradient = block.dot(parts.axes, gradient)
+    inverse, undetermined, downward = _invert(hessian, parts, gradient)
+    finite = parts.finite & jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
+    outcome = jnp.select(
+        [~finite, ~_is_stationary(hessian, parts, value, gradient), downward, undetermined.any()],
+        [jnp.int32(code) for code in (_NON_FINITE, _SLOPE, _SADDLE, _UNDETERMINED)],
+        jnp.int32(_FINE),
+    )
+    unknown = jnp.where(jnp.eye(len(inverse), dtype=bool), jnp.inf, jnp.nan).astype(inverse.dtype)
+    matrix = jnp.where(undetermined[:, None] | undetermined, unknown, inverse)
+    matrix = jnp.where(outcome <= _UNDETERMINED, matrix, jnp.nan)
+    errors = hessian.unflatten(jnp.sqrt(block.diagonal(matrix)))
+    return Covariance(
+        standard_errors=hessian.as_params(errors, request.masks),
+        matrix=_with_masks(matrix, request),
+        _outcome=outcome,
+    )

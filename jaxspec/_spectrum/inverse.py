@@ -1,0 +1,72 @@
+"""`inverse_hessian_product`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec._linalg import symmetric
+from jaxspec._objective import masks
+from jaxspec._objective.products import Hvp
+from jaxspec._objective.space import Params, as_params
+from jaxspec._spectrum.batches import Batches
+from jaxspec._spectrum.hessian import Request
+from jaxspec._tracing import compiled
+
+
+def inverse_hessian_product(
+    fun: Callable[..., Any],
+    params: Params,
+    vector: Params,
+    args: tuple[Any, ...] = (),
+    *,
+    batches: Batches | None = None,
+    has_aux: bool = False,
+    hvp: Hvp = "auto",
+    chunk_size: int | None = None,
+) -> Params:
+    """Return H⁻¹ vector, where H is the Hessian of `fun(params, *args)`.
+
+    It is the solve behind the derivatives of a solution: dense up to 256 parameters, and by
+    conjugate gradients above that. It works under `jit` and `vmap`, and can be differentiated.
+
+    Args:
+        fun: The objective. It returns a scalar.
+        params: The point: any pytree of numbers. A complex number counts as two real ones,
+            and a boolean as none.
+        vector: A pytree like `params`.
+        args: The objective's data.
+        batches: Argument tuples to average the Hessian over, as in `top_eigenpairs`.
+        has_aux: Whether `fun` returns `(loss, aux)`.
+        hvp: How to multiply by the Hessian, as in `spectral_gd`.
+        chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
+
+    Returns:
+        A pytree like `params`, in float32 or float64, and zero on a boolean leaf. Every other entry
+        is NaN if the solve did not converge, or if H is singular and there is no solution.
+    """
+    request = Request.checked(fun, params, args, batches, has_aux, hvp, chunk_size)
+    return _solve(request, _checked(vector, request))
+
+
+def _checked(vector: Params, request: Request) -> Params:
+    vector = as_params(masks.drop(vector, request.masks), "vector")
+    found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (vector, request.params))
+    if found != wanted:
+        raise ValueError(
+            f"`vector` must have the params' shapes {wanted}, got {found}. "
+            "For several vectors, use jax.vmap."
+        )
+    pairs = zip(*map(jax.tree.leaves, (vector, request.params)), strict=True)
+    if any(jnp.iscomplexobj(v) and not jnp.iscomplexobj(x) for v, x in pairs):
+        raise TypeError("`vector` is complex where the params are real.")
+    return vector
+
+
+@compiled
+def _solve(request: Request, vector: Params) -> Params:
+    hessian = request.hessian()
+    rhs = hessian.space.encode(vector)
+    found = symmetric.solve(hessian.operator(), hessian.system(), rhs, least_squares=False)
+    return hessian.as_params(found, request.masks)
