@@ -36,8 +36,8 @@ _MESSAGES = {
         "Hessian must be finite at the end too, which that of a norm at zero is not."
     ),
     Status.SADDLE: (
-        "The gradient is within tol, but the Hessian has a negative eigenvalue here. If max_steps "
-        "ran out, raise it. Otherwise no step along that direction lowers the objective: look for "
-        "a kink, a NaN or a wrong custom derivative, use float64, or start from a random point."
+        "The gradient is within tol, but this is a saddle. If max_steps ran out, raise it. "
+        "Otherwise no step along the negative curvature lowers the objective: look for a kink, a "
+        "NaN or a wrong custom derivative, use float64, or start from a random point."
     ),
 }

@@ -153,6 +153,20 @@ def test_a_symmetry_along_an_axis_hides_no_shallow_saddle():
     assert result.success and np.isclose(result.value, -2.5e-7, rtol=1e-4, atol=0)
 
 
+@pytest.mark.parametrize("width", [2, 16])
+def test_a_deep_network_at_zero_has_no_curvature_and_is_left_even_so(width):
+    inputs = np.random.default_rng(0).normal(size=(30, 3))
+
+    def loss(layers):
+        outputs = jnp.tanh(inputs @ layers[0]) @ layers[1] @ layers[2]
+        return jnp.mean((outputs - np.tanh(inputs @ [1, -1, 0.5])) ** 2)
+
+    zeros = np.zeros((3, width)), np.zeros((width, width)), np.zeros(width)
+    assert least_eigenvalue(loss, zeros) == 0
+    result = jaxspec.minimize(loss, zeros, tol=1e-6, escape_saddles=True)
+    assert result.success and result.value < 1e-6
+
+
 def mixture(means, points):
     return -jnp.sum(jax.nn.logsumexp(-((points[:, None] - means) ** 2) / 2, axis=1))
 
@@ -174,6 +188,8 @@ def test_the_papers_method_with_a_history_parts_equal_means():
 
     plain = jaxspec.solve(solver, np.zeros(3), (points,), **options)
     assert plain.success and np.ptp(plain.params) < 1e-6 and plain.min_eigenvalue is None
+    # orbax restores a stored result only into the structure that it had.
+    assert jax.tree_util.flatten_one_level_with_keys(plain)[0][-1][0].name == "state"
 
 
 def test_each_lane_has_its_own_end_and_derivative():

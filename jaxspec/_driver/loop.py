@@ -1,6 +1,7 @@
 """A whole run: from the user's start and state, through its descents, to the result."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jaxspec._driver import descent, escape
 from jaxspec._driver.finish import Work
 from jaxspec._driver.progress import Bar
-from jaxspec._driver.result import History, Result
+from jaxspec._driver.result import ExaminedResult, History, Result
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._solvers.solver import Method, State, restart
@@ -60,13 +61,15 @@ def run(method: Method, problem: Problem, x0: Vector, state: State, options: Opt
     start = descent.Start(first, first, state, work, log, jnp.array(True))
     bar = Bar() if options.progress else None
     descend = functools.partial(descent.run, method, problem, options.tol, max_steps, bar)
+    make: Callable[..., Result]
     if options.escape_saddles:
         end, min_eigenvalue = escape.run(method, problem, descend, start, max_steps)
+        make = functools.partial(ExaminedResult, min_eigenvalue=min_eigenvalue)
     else:
-        end, min_eigenvalue = descend(start), None
+        end, make = descend(start), Result
     if bar is not None:
         bar.close(end.work.num_steps, end.best.grad_norm)
-    return Result(
+    return make(
         params=end.best.x,
         value=end.best.loss,
         grad_norm=end.best.grad_norm,
@@ -79,5 +82,4 @@ def run(method: Method, problem: Problem, x0: Vector, state: State, options: Opt
         aux=None,
         history=end.history,
         state=end.state,
-        min_eigenvalue=min_eigenvalue,
     )

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +91,8 @@ class Result:
     aux: Any
     history: History | None
     state: Any
-    min_eigenvalue: jax.Array | None = None
+    # No field, so that a stored result keeps its structure. `ExaminedResult` makes it one.
+    min_eigenvalue = cast(Any, None)
 
     @property
     def message(self) -> str:
@@ -113,6 +114,14 @@ class Result:
             lines.append(f"min_eigenvalue {_span(np.asarray(self.min_eigenvalue))}")
         lines.append(f"{'params':<10} {_brief(self.params)}")
         return "Result(\n  " + "\n  ".join(lines) + "\n)"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ExaminedResult(Result):
+    """The result of a solve with `escape_saddles`."""
+
+    min_eigenvalue: jax.Array
 
 
 def _span(values: np.ndarray) -> str:

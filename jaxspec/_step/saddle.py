@@ -5,6 +5,9 @@ downwards. F falls along those by no more than a Newton step would gain. So a di
 −λ counts only if F falls along it by more than |g|² / λ. For a Hessian with Lipschitz constant L,
 that is the usual condition λ > √(L |g|), with L read off F itself. A direction that fails raises
 the tolerance to 2λ, and the search goes on below that.
+
+Where nothing curves down but something is flat, F may still fall at third order, as it does for a
+deep network at zero. One random flat direction is then tried.
 """
 
 import functools
@@ -30,6 +33,8 @@ _MAX_PRODUCTS = 5000  # of all the searches at one point
 _MAX_ROUNDS = 40  # each raises the tolerance, or narrows the face
 _DECREASE = 0.1  # the share of the model's gain that a step must make
 _GROWTH, _MAX_GROWTHS, _MAX_TRIALS = 4.0, 20, 100
+# A curvature below this, or near rounding, is flat. F is then tried at so many points.
+_FLAT, _FLAT_TRIALS = 1e-6, 12
 
 
 class Examined(NamedTuple):
@@ -126,23 +131,26 @@ def _search(
     around: _Surroundings,
     direction: Vector,
     curvature: jax.Array,
+    flat: jax.Array,
     active: jax.Array,
 ) -> _Line:
     """Try both ways at ever shorter sizes until one passes, and then go on while F falls."""
     origin, bend = around.origin, abs(curvature)
     # No shorter step could gain more than the slope explains.
-    shortest = around.slope / jnp.minimum(bend, 1)
+    shortest = jnp.where(flat, 0, around.slope / jnp.minimum(bend, 1))
+    max_trials = jnp.where(flat, _FLAT_TRIALS, _MAX_TRIALS)
 
     def attempt(old: _Line) -> _Line:
         trial = problem.attempt(origin, around.propose(vector.scale(old.size, direction)))
         found, trials = old.gain > 0, old.trials + 1
         needed = jnp.maximum(around.slope * shortest, _DECREASE * bend * old.size**2 / 2)
+        needed = jnp.where(flat, 4 * (around.slope * abs(old.size) + trial.resolution), needed)
         # The slopes may speak for a gain that F is too coarse to show, but not for more.
         gain = jnp.minimum(trial.decrease, origin.loss - trial.point.loss + trial.resolution)
         better = gain > jnp.where(found, old.gain, needed)
         size = jnp.where(better, _GROWTH, jnp.where(trials % 2 == 1, -1, -1 / _GROWTH)) * old.size
         growths = old.growths + better.astype(jnp.int32)
-        shorter = ~found & (abs(size) > shortest) & (trials < _MAX_TRIALS)
+        shorter = ~found & (abs(size) > shortest) & (trials < max_trials)
         reached = trial.point, gain, gain / trial.length
         new = _Line(
             *lanes.select(better, reached, old[:3]),
@@ -210,13 +218,14 @@ def examine(problem: Problem, origin: Point, may_step: jax.Array, active: jax.Ar
         length = vector.norm(vector.divide(move, scales))
         direction, move = vector.scale(1 / length, (tested.vector, move))
         curvature = vector.dot(direction, block.apply_to_one(reduced, direction))
-        line = _search(problem, around, direction, curvature, negative)
+        flat = going & has_room & ~negative & (curvature < max(_FLAT, 16 * rounding))
+        line = _search(problem, around, direction, curvature, flat, negative | flat)
         failed, value = negative & (line.gain == 0), curvature / vector.norm(move) ** 2
 
         faces, again = old.faces, failed
         if around.cone is not None and faces is not None:
             narrower, blocked = around.cone.narrow(faces, direction, move, curvature)
-            cleared = going & ~negative & faces.has_other
+            cleared = going & ~negative & (line.gain == 0) & faces.has_other
             faces = lanes.select(cleared, cone.next_face(faces), faces)
             faces = lanes.select(failed & blocked, narrower, faces)
             failed, again = failed & ~blocked, again | cleared
