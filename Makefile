@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks check-notebooks benchmarks api clean
+.PHONY: demo test contract lint notebooks check-notebooks benchmarks api clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m jaxspec
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# Runs every entry point under every transformation. `make test` runs some, and lowers the rest.
+contract: $(VENV)/.has-test
+	JAXSPEC_RUN_ALL=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -k contract tests/test_contract.py tests/test_sharding.py
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ from jaxspec import optimizers, plot, problems, prox, rules, theory
 from jaxspec._driver.api import minimize, solve
 from jaxspec._driver.result import History, Result
 from jaxspec._optax.spectral import scale_by_spectral
+from jaxspec._scipy import scipy_method
 from jaxspec._solvers.gd import spectral_gd
 from jaxspec._solvers.lbfgs import spectral_lbfgs
 from jaxspec._solvers.solver import Solver
@@ -35,6 +36,7 @@ __all__ = [
     "prox",
     "rules",
     "scale_by_spectral",
+    "scipy_method",
     "solve",
     "spectral_density",
     "spectral_gd",

@@ -11,6 +11,7 @@ class Status(enum.IntEnum):
     STALLED = 2
     NON_FINITE = 3
     SADDLE = 4
+    STOPPED = 5
 
     @property
     def message(self) -> str:
@@ -40,4 +41,5 @@ _MESSAGES = {
         "Otherwise no step along the negative curvature lowers the objective: look for a kink, a "
         "NaN or a wrong custom derivative, use float64, or start from a random point."
     ),
+    Status.STOPPED: "Your callback or stop ended the run. To go on, pass state=result.state.",
 }

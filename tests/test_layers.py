@@ -13,7 +13,7 @@ LAYERS = [
     ["rules", "prox"],
     ["_solvers"],
     ["_driver", "_optax", "_spectrum"],
-    ["plot", "problems", "theory", "optimizers"],
+    ["plot", "problems", "theory", "optimizers", "_scipy"],
     ["__main__", "__init__"],
 ]
 HEIGHTS = {name: height for height, names in enumerate(LAYERS) for name in names}

@@ -8,6 +8,8 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
+from cases import compilations
+from jax.experimental.ode import odeint
 
 import jaxspec
 from jaxspec import optimizers, rules
@@ -304,3 +306,54 @@ def test_sgd_beats_adam_on_unscaled_minibatches():
             return np.nanmin(jax.jit(jax.vmap(train))(np.geomspace(1e-3, 1, 7))) - minimum().fun
 
     assert best_excess(functools.partial(optimizers.sgd, rank=2)) < best_excess(optax.adam) / 3
+
+
+def optax_loop(tx, fun, x, steps):
+    value_and_grad = optax.value_and_grad_from_state(fun)
+
+    def step(carry, _):
+        x, state = carry
+        value, grad = value_and_grad(x, state=state)
+        updates, state = tx.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        return (optax.apply_updates(x, updates), state), None
+
+    return jax.lax.scan(step, (x, tx.init(x)), length=steps)[0][0]
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, None])
+def test_lbfgs_keeps_its_value_in_the_dtype_of_the_loss(dtype):
+    def fun(x):
+        return jnp.sum(jnp.cosh(x.astype(dtype or jnp.float32) - 0.5))
+
+    tx = jaxspec.optimizers.lbfgs(value_dtype=dtype)
+    found = optax_loop(tx, fun, jnp.zeros(3, jnp.bfloat16), 10)
+    np.testing.assert_allclose(np.asarray(found, float), 0.5, atol=4e-3)
+    with pytest.raises(TypeError, match="`value_dtype` must be a floating dtype"):
+        jaxspec.optimizers.lbfgs(value_dtype=int)
+
+
+def test_the_derivative_through_an_lbfgs_loop_stays_right_long_after_it_has_converged():
+    def fit(t):
+        tx = jaxspec.optimizers.lbfgs()
+        return optax_loop(tx, lambda x: jnp.sum(jnp.cosh(x) - t * x), np.zeros(3), 100)
+
+    t = np.array([0.5, 1, 2])
+    found, slopes = jax.jit(lambda t: jax.jvp(fit, (t,), (np.ones(3),)))(t)
+    np.testing.assert_allclose([found, slopes], [np.arcsinh(t), 1 / np.hypot(1, t)], rtol=1e-9)
+
+
+def test_eager_updates_through_odeint_compile_once():
+    def fun(params):
+        times = jnp.linspace(0, 1, 3)
+        path = odeint(lambda y, t, rate: -rate * y, 1.0, times, params["rate"])
+        return jnp.sum((path - np.exp(-np.linspace(0, 1, 3))) ** 2)
+
+    # The unused leaf starts weakly typed, and so does its gradient.
+    tx, params, counts = jaxspec.optimizers.lbfgs(rank=0), {"rate": 0.3, "unused": 1.0}, []
+    state, gradient = tx.init(params), jax.jit(jax.grad(fun))
+    for _ in range(3):
+        grad = gradient(params)
+        with compilations() as names:
+            updates, state = tx.update(grad, state, params, value_fn=fun)
+        params, counts = optax.apply_updates(params, updates), [*counts, len(names)]
+    assert counts[0] > 0 and counts[1:] == [0, 0] and abs(params["rate"] - 1) < 0.2

@@ -1,25 +1,28 @@
 """`minimize` and `solve`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxspec import _checks
-from jaxspec._driver import batching, implicit, loop
+from jaxspec._driver import interrupt, loop, program
+from jaxspec._driver.monitor import Observers
 from jaxspec._driver.result import Result
+from jaxspec._driver.watch import Step, Watch
 from jaxspec._objective import masks
-from jaxspec._objective.masks import Masks
 from jaxspec._objective.objective import check_args
 from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params, Space
+from jaxspec._objective.space import Params
 from jaxspec._solvers.lbfgs import spectral_lbfgs
-from jaxspec._solvers.solver import Solver, State, check_is_state, load_state, store_state
+from jaxspec._solvers.solver import Solver, State, check_is_state
 from jaxspec._step.term import Term
-from jaxspec._tracing import compiled, hoist, split_data
+from jaxspec._tracing import scope, split_data
 
 _MAX_STEPS = 5000
 
@@ -38,6 +41,8 @@ def minimize(
     escape_saddles: bool = False,
     history: bool = False,
     progress: bool = False,
+    callback: Callable[[Step], Any] | None = None,
+    stop: Callable[[Step], Any] | None = None,
     state: State = None,
     hvp: Hvp = "auto",
     chunk_size: int | None = None,
@@ -46,7 +51,7 @@ def minimize(
 
     Args:
         fun: The objective. It returns a scalar.
-        x0: The start: any pytree of numbers. Boolean leaves are held fixed.
+        x0: The start: any pytree, such as a whole model. Only its numbers vary, as in `solve`.
         args: The objective's data, as in `solve`.
         tol: The bound on the gradient's Euclidean norm, as in `solve`.
         max_steps: The limit on steps.
@@ -57,6 +62,8 @@ def minimize(
         escape_saddles: Whether to go on from a saddle to a minimum, as in `solve`.
         history: Whether to record each step in `result.history`.
         progress: Whether to show a tqdm bar.
+        callback: Python to call after each step, as in `solve`.
+        stop: A traced rule for ending early, as in `solve`.
         state: An earlier result's state, to resume from.
         hvp: How to multiply by the Hessian, as in `spectral_gd`.
         chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
@@ -73,6 +80,8 @@ def minimize(
         escape_saddles=escape_saddles,
         history=history,
         progress=progress,
+        callback=callback,
+        stop=stop,
         state=state,
     )
 
@@ -87,6 +96,8 @@ def solve(
     escape_saddles: bool = False,
     history: bool = False,
     progress: bool = False,
+    callback: Callable[[Step], Any] | None = None,
+    stop: Callable[[Step], Any] | None = None,
     state: State = None,
 ) -> Result:
     """Run a solver from `x0` in one compiled loop.
@@ -96,8 +107,8 @@ def solve(
 
     Args:
         solver: From `spectral_gd` or `spectral_lbfgs`.
-        x0: The start: any pytree of numbers. Integers become floats, and boolean leaves are held
-            fixed.
+        x0: The start: any pytree, such as a whole model. Integers become floats. Booleans, and
+            leaves that are not numbers, are held fixed.
         args: The objective's data. Arrays and floats are traced, and any other leaf, such as an
             int or a string, stays a Python value. The objective is traced at each call, and the
             compiled loop is reused if only its arrays and floats have changed.
@@ -110,6 +121,11 @@ def solve(
             is set. A saddle that the run cannot leave gives `Status.SADDLE`.
         history: Whether to record each step in `result.history`.
         progress: Whether to show a tqdm bar.
+        callback: `callback(step)` is called on the host after each step. `step` has `num_steps`,
+            which counts from 1, `value`, `grad_norm`, `params` and `aux`, as NumPy values. If it
+            returns True, the run ends with `Status.STOPPED`.
+        stop: `stop(step)` sees the same, but is traced, and returns a boolean. Under `vmap` each
+            lane stops by its own answer.
         state: An earlier result's state, to resume from. Pass that result's params as `x0`.
     """
     if not isinstance(solver, Solver):
@@ -117,18 +133,27 @@ def solve(
             f"`solver` must come from spectral_gd or spectral_lbfgs, got {solver!r}. "
             "To minimise a function, call jaxspec.minimize."
         )
+    history = _checks.flag("history", history)
     limit = (_checks.static_count if history else _checks.limit)("max_steps", max_steps)
     if tol is not None:
         tol = _checks.nonnegative("tol", tol, finite=False)
-    flags = {"history": history, "progress": progress, "escape_saddles": escape_saddles}
-    options = loop.Options(tol, limit, **{key: _checks.flag(key, flags[key]) for key in flags})
-    args, (free, fixed), aux = check_args(args), masks.split(x0), _Aux()
+    # `jax.debug_nans` would take the history's usual padding for a fault.
+    padding = 0.0 if scope.checks_nans() else np.nan
+    escapes = _checks.flag("escape_saddles", escape_saddles)
+    options = loop.Options(tol, limit, history, escapes, padding)
+    args, parts, aux, watch = check_args(args), masks.split(x0), _Aux(), Watch(callback, stop)
     if state is not None:
         check_is_state(state)
-    solver, data = solver._snapshot(free, fixed, args, aux.arrays if solver._has_aux else None)
-    result = _solve(solver, free, fixed, data, state, options)
+    keep_aux = aux.arrays if solver._has_aux else None
+    solver, free, data = solver._snapshot(parts, args, (state, options), keep_aux)
+    evaluate = functools.partial(solver._fun, free, parts.fixed, data) if keep_aux else None
+    watcher = watch.captured(parts._replace(free=free), evaluate, lambda x: aux.rebuild(x))
+    observers = Observers(_checks.flag("progress", progress), watcher, interrupt.polls())
+    with interrupt.listening():
+        result = program.solve(solver, free, parts.fixed, data, state, options, observers)
+        watch.finish()
     return dataclasses.replace(
-        result, params=masks.merge(result.params, fixed), aux=aux.rebuild(result.aux)
+        result, params=parts.whole(result.params, parts.fixed), aux=aux.rebuild(result.aux)
     )
 
 
@@ -142,31 +167,3 @@ class _Aux:
         aux = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, int) else leaf, aux)
         arrays, self.rebuild = split_data(aux)
         return arrays
-
-
-@compiled
-def _solve(
-    solver: Solver,
-    x0: Params,
-    fixed: Masks,
-    data: list[Any],
-    given: State,
-    options: loop.Options,
-) -> Result:
-    method, space, args = solver._method, Space.of(x0), (fixed, data)
-    state = None if given is None else load_state(solver, given, x0, fixed)[0]
-    space = space.packed_if_faster()
-    problem = solver._problem(space, args)
-    x = space.encode(x0)
-    run, arrays = hoist(lambda: loop.run(method, problem, x, state, options))
-    if not options.progress:
-        layout = jax.eval_shape(lambda: method.init(problem.start(x), problem, state))
-        state_size = sum(leaf.size for leaf in jax.tree.leaves(layout))
-        run = batching.in_turn_if_faster(run, problem.objective.cost(x), state_size)
-    # Differentiation never enters the loop, whatever the objective closes over.
-    result = run(jax.lax.stop_gradient(arrays))
-    x, value = implicit.attach(problem, solver._hvp, result.params, result.value)
-    params = space.decode(x)
-    aux = solver._fun(params, *args)[1] if solver._has_aux else None
-    state = store_state(solver, space.unpack(result.state), x0, fixed, given)
-    return dataclasses.replace(result, params=params, value=value, aux=aux, state=state)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxspec._objective.cost import Cost
+from jaxspec._tracing import has_effects
 
 T = TypeVar("T")
 
@@ -26,9 +27,9 @@ _GROUP_BUDGET = 2**22
 def in_turn_if_faster(
     solve: Callable[[list[Any]], T], cost: Cost, state_size: int
 ) -> Callable[[list[Any]], T]:
-    """Return the solve, a function of all the arrays that it reads, with a rule for `vmap`."""
+    """Return the solve, as `hoist` gives it, with a rule for `vmap`."""
     # A sharded batch must stay in lockstep, or its devices would wait on each other.
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if jax.device_count() > 1 or has_effects(solve):
         return solve
     wrapped = jax.custom_batching.custom_vmap(solve)
 
@@ -43,11 +44,17 @@ def in_turn_if_faster(
         reads = [2 * _READ * np.size(array) for array in arrays]
         work = sum(reads[i] for i in own) / max(count, 1) + cost.column + _SOLVER_WORK * state_size
         shared = sum(read for i, read in enumerate(reads) if i not in own)
-        if work > _SHARED_OVERHEAD + 2 * shared:
-            result = jax.lax.map(lambda own: wrapped(lane(own)), own)
+        together, most = jax.vmap(lambda own: solve(lane(own))), _GROUP_BUDGET // state_size
+
+        def on_cpu(own: dict[int, Any]) -> T:
+            if work > _SHARED_OVERHEAD + 2 * shared:
+                return jax.lax.map(lambda own: wrapped(lane(own)), own)
+            return _in_groups(together, own, count, max(most, 1))
+
+        if work <= _SHARED_OVERHEAD + 2 * shared and count <= most:
+            result = together(own)
         else:
-            together = jax.vmap(lambda own: solve(lane(own)))
-            result = _in_groups(together, own, count, max(_GROUP_BUDGET // state_size, 1))
+            result = jax.lax.platform_dependent(own, cpu=on_cpu, default=together)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxspec._driver import finish, tolerance
 from jaxspec._driver.finish import Work
-from jaxspec._driver.progress import Bar
+from jaxspec._driver.monitor import Monitor
 from jaxspec._driver.result import Answer, History, record
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
@@ -44,12 +44,14 @@ class Descent(NamedTuple):
     history: History | None
     tol: jax.Array
     status: jax.Array
+    stopped: jax.Array  # whether that was asked for, though it may have converged at the same step
 
     @classmethod
     def at(cls, start: Start) -> "Descent":
         """Return a descent that has not begun."""
         tol, status = jnp.zeros_like(start.point.loss), jnp.int32(Status.MAX_STEPS)
-        return cls(Answer.at(start.point), start.state, start.work, start.history, tol, status)
+        so_far = Answer.at(start.point), start.state, start.work, start.history
+        return cls(*so_far, tol, status, jnp.array(False))
 
 
 class _Records(NamedTuple):
@@ -67,6 +69,7 @@ class _Carry(NamedTuple):
     step: jax.Array
     active: jax.Array
     stalled: jax.Array
+    stopped: jax.Array
     peaks: Vector | None  # the largest size that each coordinate has had, for the default tolerance
 
 
@@ -98,7 +101,7 @@ def entry(state: State, work: Work) -> History:
 
 
 def run(
-    method: Method, problem: Problem, tol: Any, max_steps: Any, bar: Bar | None, start: Start
+    method: Method, problem: Problem, tol: Any, max_steps: Any, monitor: Monitor, start: Start
 ) -> Descent:
     """Take the solver's steps, and with the default tolerance Newton's after them."""
     first, origin, taken = start.first, start.point, start.work.num_steps
@@ -111,7 +114,7 @@ def run(
         return Work(*map(jnp.add, offsets, state.tally[:3]))
 
     def advance(carry: _Carry) -> _Carry:
-        state, best, records, log, step, active, stalled, peaks = carry
+        state, best, records, log, step, active, stalled, stopped, peaks = carry
         state, step = method.step(problem, state, active), step + 1
         # A failed step evaluated nothing new, and its point may be a resumed state's.
         moved = active & (state.tally.failures == 0)
@@ -126,10 +129,11 @@ def run(
         log = record(log, taken + lanes.highest(step), entry(state, spent(state)), active)
         if default:
             peaks = jax.tree.map(lambda peak, x: jnp.maximum(peak, abs(x)), peaks, best.x)
-        active &= ~stalled & ~(best.grad_norm <= tol) & (step < limit)
-        if bar is not None:
-            bar.update(taken + step, max_steps, best.grad_norm)
-        return _Carry(state, best, records, log, step, active, stalled, peaks)
+        stopped |= monitor.should_stop(taken + step, state.point, active)
+        active &= ~stalled & ~stopped & ~(best.grad_norm <= tol) & (step < limit)
+        if monitor.bar is not None:
+            monitor.bar.update(taken + step, max_steps, best.grad_norm)
+        return _Carry(state, best, records, log, step, active, stalled, stopped, peaks)
 
     last = lanes.loop(
         lambda carry: carry.active,
@@ -142,21 +146,23 @@ def run(
             jnp.int32(0),
             start.active & origin.finite & ~(origin.grad_norm <= tol) & (limit > 0),
             jnp.array(False),
+            jnp.array(False),
             vector.absolute(origin.x) if default else None,
         ),
     )
 
     best, stalled, log, tally = last.best, last.stalled, last.history, last.state.tally
-    work = spent(last.state)
+    work, stopped = spent(last.state), last.stopped
     success, met_non_finite = first.finite & (best.grad_norm <= tol), tally.met_non_finite
     if default:
         # A fixed damping that is too small throws the iterates out, and the user should hear of it.
         diverged = stalled & met_non_finite & (last.state.point.loss > first.loss)
         sound = first.finite & ~diverged & ~tolerance.is_unbounded(first, best.x, best.loss)
-        sound &= start.active
+        sound &= start.active & ~stopped
         goal = finish.Goal(first, tol, last.peaks, max_steps)
-        end, log = finish.run(problem, goal, best, last.state.point.noise, work, log, sound)
-        best, work, success = end.best, end.work, end.success
+        noise = last.state.point.noise
+        end, log = finish.run(problem, goal, monitor, best, noise, work, log, sound)
+        best, work, success, stopped = end.best, end.work, end.success, stopped | end.stopped
         stalled = jnp.where(sound, end.stalled, stalled)
         # The tolerance reported is one that decides as the verdict did.
         tol = jnp.where(
@@ -164,9 +170,10 @@ def run(
         )
     ran_off = tolerance.ran_off(problem, first, best)
     non_finite = ~first.finite | (stalled & (ran_off | met_non_finite))
+    codes = Status.CONVERGED, Status.STOPPED, Status.NON_FINITE, Status.STALLED
     status = jnp.select(
-        [success, non_finite, stalled],
-        [jnp.int32(code) for code in (Status.CONVERGED, Status.NON_FINITE, Status.STALLED)],
+        [success, stopped, non_finite, stalled],
+        list(map(jnp.int32, codes)),
         jnp.int32(Status.MAX_STEPS),
     )
-    return Descent(best, last.state, work, log, tol, status)
+    return Descent(best, last.state, work, log, tol, status, stopped)

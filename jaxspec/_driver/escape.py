@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from jaxspec._driver.descent import Descent, Start
 from jaxspec._driver.finish import Work
-from jaxspec._driver.result import History, record
+from jaxspec._driver.monitor import Monitor
+from jaxspec._driver.result import Answer, History, record
 from jaxspec._linalg import lanes
 from jaxspec._solvers.solver import Method, State
 from jaxspec._status import Status
@@ -30,6 +31,7 @@ class _Carry(NamedTuple):
 def run(
     method: Method,
     problem: Problem,
+    monitor: Monitor,
     descend: Callable[[Start], Descent],
     start: Start,
     max_steps: Any,
@@ -39,13 +41,15 @@ def run(
     def advance(carry: _Carry) -> _Carry:
         start, going = carry.start, carry.start.active
         end = descend(start)
-        converged, stalled = (end.status == code for code in (Status.CONVERGED, Status.STALLED))
+        converged, stalled = (
+            end.status == code.value for code in (Status.CONVERGED, Status.STALLED)
+        )
         origin = problem.start(end.best.x)._replace(noise=end.state.point.noise)
         lower = origin.loss < carry.level - problem.resolution(origin)
         fruitless = jnp.where(lower, 0, carry.fruitless + 1)
         may_step = (converged | stalled) & (end.work.num_steps < max_steps)
         may_step &= fruitless < _MAX_FRUITLESS
-        active = going & (end.status != Status.NON_FINITE)
+        active = going & (end.status != Status.NON_FINITE.value) & ~end.stopped
         seen = saddle.examine(problem, origin, may_step, active)
 
         point, leaves = seen.point, seen.leaves
@@ -53,17 +57,27 @@ def run(
         work = Work(*map(jnp.add, end.work, spent))
         entry = History(point.loss, point.grad_norm, jnp.zeros_like(point.loss), *work[1:])
         log = record(end.history, work.num_steps, entry, leaves)
-        status = jnp.where(converged & seen.is_saddle, jnp.int32(Status.SADDLE), end.status)
-        unknown = converged & jnp.isnan(seen.min_eigenvalue)
-        status = jnp.where(unknown, jnp.int32(Status.NON_FINITE), status)
-        state = _with_work(end.state, carry.end.state, start.work.num_steps > 0)
-        end = end._replace(work=work, status=status, history=log, state=state)
+        stopped = monitor.should_stop(work.num_steps, point, leaves)
+        codes = Status.STOPPED, Status.SADDLE, Status.NON_FINITE
+        unknown = converged & jnp.isnan(seen.min_eigenvalue) & ~leaves
+        status = jnp.select(
+            [end.stopped | stopped, converged & seen.is_saddle, unknown],
+            list(map(jnp.int32, codes)),
+            end.status,
+        )
+        end = end._replace(
+            best=lanes.select(leaves, Answer.at(point), end.best),
+            state=_with_work(end.state, carry.end.state, start.work.num_steps > 0),
+            work=work,
+            history=log,
+            status=status,
+        )
 
         # What the solver learnt on its way to a saddle says nothing of the way out.
         fresh = method.init(point, None, end.state)
         first = _as_steep_as(start.first, point, seen.slope)
         return _Carry(
-            Start(first, point, fresh, work, log, leaves),
+            Start(first, point, fresh, work, log, leaves & ~stopped),
             lanes.select(going, end, carry.end._replace(history=log)),
             jnp.where(going, seen.min_eigenvalue, carry.min_eigenvalue),
             origin.loss,

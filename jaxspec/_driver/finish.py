@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._driver import tolerance, verdict
+from jaxspec._driver.monitor import Monitor
 from jaxspec._driver.result import Answer, History, record
 from jaxspec._driver.verdict import Goal, Verdict
 from jaxspec._linalg import lanes, scaling, vector
@@ -20,6 +21,7 @@ from jaxspec._step.problem import Problem
 # A run that may take more steps than this leaves the last tenth of them to Newton's method.
 _LONG_RUN = 2000
 _MAX_PRODUCTS = 2000  # of one iterative solve
+_STEP_PRICE = 30  # roughly, in steps of the solver
 _PRODUCTS_PER_STEP = 4  # of `max_steps`, for all iterative solves together
 # After this many steps in a row that neither lower F by more than rounding nor halve the Newton
 # step, a point with no true slope is at the floor that rounding sets.
@@ -42,12 +44,13 @@ class Work(NamedTuple):
 
 
 class End(NamedTuple):
-    """The last point, and how the run ended. Neither flag is set if the steps ran out."""
+    """The last point, and how the run ended. No flag is set if the steps ran out."""
 
     best: Answer
     work: Work
     success: jax.Array
     stalled: jax.Array
+    stopped: jax.Array
 
 
 class _Progress(NamedTuple):
@@ -98,6 +101,7 @@ def solver_steps(max_steps: Any) -> jax.Array:
 def run(
     problem: Problem,
     goal: Goal,
+    monitor: Monitor,
     best: Answer,
     noise: jax.Array,
     work: Work,
@@ -110,7 +114,7 @@ def run(
     share = _NEGLIGIBLE_DENSE if dense else max(_NEGLIGIBLE_ITERATIVE, problem.objective.eps)
 
     def advance(carry: _Carry) -> _Carry:
-        (best, work, _, _), log, on_target, progress, noise, scales, going = carry
+        (best, work, *_), log, on_target, progress, noise, scales, going = carry
         may_step = work.num_steps < goal.max_steps
         if not dense:
             may_step &= (work.num_hvps - solver_hvps) // _PRODUCTS_PER_STEP < goal.max_steps
@@ -159,21 +163,22 @@ def run(
         )
         entry = History(point.loss, point.grad_norm, jnp.zeros_like(point.loss), *work[1:])
         answer = lanes.select(go_back, on_target, Answer.at(point))
+        stopped = monitor.should_stop(work.num_steps, point, moved, _STEP_PRICE)
         return _Carry(
-            lanes.select(going, End(answer, work, success, stalled), carry.end),
+            lanes.select(going, End(answer, work, success, stalled, stopped), carry.end),
             record(log, work.num_steps, entry, moved),
             on_target,
             progress.after_step(seen, point.loss, negligible),
             point.noise,
             seen.model.scaled.scales,
-            moved & ~stalled,
+            moved & ~stalled & ~stopped,
         )
 
     zero, infinity = jnp.int32(0), jnp.full_like(best.loss, jnp.inf)
     # A gradient of exactly zero leaves no direction to examine.
     stationary = active & (best.grad_norm == 0)
     start = _Carry(
-        End(best, work, stationary, jnp.array(False)),
+        End(best, work, stationary, jnp.array(False), jnp.array(False)),
         history,
         best,
         _Progress(zero, zero, zero, zero, infinity, infinity, best.loss),

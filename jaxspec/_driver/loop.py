@@ -9,13 +9,14 @@ import jax.numpy as jnp
 
 from jaxspec._driver import descent, escape
 from jaxspec._driver.finish import Work
-from jaxspec._driver.progress import Bar
+from jaxspec._driver.monitor import Monitor
 from jaxspec._driver.result import ExaminedResult, History, Result
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._solvers.solver import Method, State, restart
 from jaxspec._status import Status
 from jaxspec._step.problem import Point, Problem
+from jaxspec._tracing import manual
 
 
 class Options(NamedTuple):
@@ -24,8 +25,8 @@ class Options(NamedTuple):
     tol: Any
     max_steps: Any
     history: bool
-    progress: bool
     escape_saddles: bool
+    padding: Any  # of the history
 
 
 def _resume(state: State, fresh: Point, x0: Vector) -> State:
@@ -37,17 +38,19 @@ def _resume(state: State, fresh: Point, x0: Vector) -> State:
     return restart(state, lanes.select(true, old, fresh))
 
 
-def _history(state: State, work: Work, max_steps: int) -> History:
+def _history(state: State, work: Work, max_steps: int, padding: Any) -> History:
     """Return a history that holds the start alone."""
 
     def row(first: jax.Array) -> jax.Array:
-        empty = jnp.nan if jnp.issubdtype(first.dtype, jnp.floating) else 0
+        empty = padding if jnp.issubdtype(first.dtype, jnp.floating) else 0
         return jnp.full(max_steps + 1, empty, first.dtype).at[0].set(first)
 
     return jax.tree.map(row, descent.entry(state, work))
 
 
-def run(method: Method, problem: Problem, x0: Vector, state: State, options: Options) -> Result:
+def run(
+    method: Method, problem: Problem, x0: Vector, state: State, options: Options, monitor: Monitor
+) -> Result:
     """Run from x0, and from a state unless that is None. The result's params are a vector."""
     # Only fresh evaluations can be the answer, so a state from other data cannot fake a success.
     first = problem.start(x0)
@@ -57,18 +60,17 @@ def run(method: Method, problem: Problem, x0: Vector, state: State, options: Opt
         like = jax.eval_shape(lambda: method.init(first, None, state))
         state = _resume(problem.objective.space.pack(state, like), first, x0)
     work, max_steps = Work(jnp.int32(0), jnp.int32(1), jnp.int32(0)), options.max_steps
-    log = _history(state, work, max_steps) if options.history else None
-    start = descent.Start(first, first, state, work, log, jnp.array(True))
-    bar = Bar() if options.progress else None
-    descend = functools.partial(descent.run, method, problem, options.tol, max_steps, bar)
+    log = _history(state, work, max_steps, options.padding) if options.history else None
+    start = manual.alike(descent.Start(first, first, state, work, log, jnp.array(True)))
+    descend = functools.partial(descent.run, method, problem, options.tol, max_steps, monitor)
     make: Callable[..., Result]
     if options.escape_saddles:
-        end, min_eigenvalue = escape.run(method, problem, descend, start, max_steps)
+        end, min_eigenvalue = escape.run(method, problem, monitor, descend, start, max_steps)
         make = functools.partial(ExaminedResult, min_eigenvalue=min_eigenvalue)
     else:
         end, make = descend(start), Result
-    if bar is not None:
-        bar.close(end.work.num_steps, end.best.grad_norm)
+    if monitor.bar is not None:
+        monitor.bar.close(end.work.num_steps, end.best.grad_norm)
     return make(
         params=end.best.x,
         value=end.best.loss,
@@ -78,7 +80,7 @@ def run(method: Method, problem: Problem, x0: Vector, state: State, options: Opt
         num_grads=end.work.num_grads,
         num_hvps=end.work.num_hvps,
         status=end.status,
-        success=end.status == Status.CONVERGED,
+        success=end.status == Status.CONVERGED.value,
         aux=None,
         history=end.history,
         state=end.state,

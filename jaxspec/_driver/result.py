@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxspec import _checks
 from jaxspec._linalg.vector import Vector
+from jaxspec._objective import static
 from jaxspec._objective.space import Params
 from jaxspec._status import Status
 from jaxspec._step.problem import Point
@@ -17,7 +18,7 @@ from jaxspec._step.problem import Point
 class History(NamedTuple):
     """The course of a solve: entry k is after k steps, of `max_steps + 1` entries.
 
-    After `num_steps`, the floats are NaN and the counts are zero.
+    After `num_steps`, the floats are NaN (zero under `jax.debug_nans`) and the counts are zero.
 
     Attributes:
         value: f + ψ.
@@ -130,6 +131,7 @@ def _span(values: np.ndarray) -> str:
 
 
 def _brief(params: Params) -> str:
+    params = static.without(params)
     leaves = jax.tree.leaves(params)
     if len(leaves) > 8:
         return f"{len(leaves)} arrays, {sum(leaf.size for leaf in leaves)} numbers"

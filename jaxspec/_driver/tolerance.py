@@ -34,7 +34,7 @@ def is_unbounded(first: Point, x: Vector, loss: jax.Array) -> jax.Array:
     scale = jnp.abs(first.loss) + first.grad_norm * (1 + vector.norm(first.x))
     deep = loss < -scale / jnp.finfo(loss.dtype).eps ** 3
     # This runs at every step, so the pass over x waits until it matters.
-    return jax.lax.cond(lanes.any_lane(deep), lambda: deep & plunged(first, x, loss), lambda: deep)
+    return lanes.branch(deep, lambda: deep & plunged(first, x, loss), lambda: deep)
 
 
 def ran_off(problem: Problem, first: Point, end: Answer) -> jax.Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxspec._linalg import vector
+from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 
 Block: TypeAlias = Any
@@ -184,4 +184,4 @@ def orthonormalize(block: Block, seed: Any = 0) -> Block:
         return block, jnp.where(broke, 30 * shift, shift), passes + 1, last
 
     start = block, jnp.asarray(4 * rows * eps, dtype), jnp.int32(0), jnp.array(False)
-    return jax.lax.while_loop(lambda c: ~c[3] & (c[2] < _MAX_CHOLESKY_PASSES), one_pass, start)[0]
+    return lanes.repeat(lambda c: ~c[3] & (c[2] < _MAX_CHOLESKY_PASSES), one_pass, start)[0]

@@ -66,7 +66,7 @@ def decompose(
             return block.dot(vectors, product(vectors, passes)).T / length**2
 
         # Row k holds the product with direction k, which is the accurate one if k is soft.
-        core = jax.lax.cond(lanes.highest(passes) == 0, lambda: scaled, measure)
+        core = lanes.branch(passes > 0, measure, lambda: scaled)
         coupling = jnp.where(soft[:, None] & ~soft, core / old.values, 0)
         rest = jnp.where(both, core - block.matmul(coupling, core.T), 0)
         unit = jnp.maximum(size * jnp.max(jnp.abs(rest)), jnp.finfo(matrix.dtype).tiny)

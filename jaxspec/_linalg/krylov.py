@@ -154,7 +154,7 @@ def top(
         finite=jnp.array(True),
         finished=jnp.array(False),
     )
-    end = jax.lax.while_loop(lambda s: s.finite & ~s.finished & (s.steps < limit), step, start)
+    end = lanes.repeat(lambda s: s.finite & ~s.finished & (s.steps < limit), step, start)
     values, vectors = end.values[:rank], block.combine(end.weights[:rank], end.basis.vectors)
     accurate = jnp.all(end.residuals <= accuracy.bounds(values, end.norm)[0])
     count = width * end.steps
@@ -234,7 +234,7 @@ def _grow(basis: _Basis, product: Operator, directions: Block, seed: jax.Array) 
         return jax.lax.dynamic_update_slice_in_dim(rows, new, basis.filled, axis)
 
     start = directions, block.dot(basis.vectors, directions), jnp.int32(0)
-    new = jax.lax.while_loop(going, project, start)[0]
+    new = lanes.repeat(going, project, start)[0]
     vectors, images = jax.tree.map(write, basis.vectors, new), product(new)
     border = block.dot(vectors, images)
     core = write(write(basis.core, border.T), border, axis=1)

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspec._tracing import manual
+
 T = TypeVar("T")
 
 
@@ -55,6 +57,7 @@ def loop(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T
     The scalars travel in one array per dtype. Apart, each would be computed by a kernel of its
     own, which on a CPU takes as long to compile and to start as one on a whole vector.
     """
+    varying = manual.axes(start)
     leaves, treedef = jax.tree.flatten(start)
     kinds = [jnp.result_type(leaf) if jnp.ndim(leaf) == 0 else None for leaf in leaves]
     groups: dict[Any, list[int]] = {}
@@ -63,7 +66,7 @@ def loop(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T
             groups.setdefault(jnp.dtype("int32") if kind == jnp.bool else kind, []).append(index)
 
     def pack(tree: T) -> Any:
-        leaves = jax.tree.leaves(tree)
+        leaves = jax.tree.leaves(manual.vary(tree, varying))
         rows = [_row([leaves[i] for i in row], k) for k, row in groups.items()]
         return rows, [
             leaf if kind is None else None for leaf, kind in zip(leaves, kinds, strict=True)
@@ -85,14 +88,30 @@ def loop(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T
     )
 
 
+def repeat(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
+    """Like `loop`, for a body that need not look after the lanes that have ended."""
+    return loop(going, lambda carry: select(going(carry), body(carry), carry), start)
+
+
+def branch(flag: jax.Array, if_any: Callable[[], T], if_none: Callable[[], T]) -> T:
+    """Return `if_any()` in all lanes if the flag is set in any, and otherwise `if_none()`."""
+    varying = manual.axes(flag)
+    return jax.lax.cond(
+        any_lane(flag),
+        lambda: manual.vary(if_any(), varying),
+        lambda: manual.vary(if_none(), varying),
+    )
+
+
 def when(flag: jax.Array, change: Callable[[T], T], value: T) -> T:
     """Return `change(value)` where the flag is set, at no cost if it is set in no lane."""
+    flag, value = manual.alike((flag, value))
 
     def trip(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         # The `cond` keeps the compiler from hoisting part of the change out of the loop.
         needed, value = carry
         value = jax.lax.cond(needed, lambda: select(flag, change(value), value), lambda: value)
-        return jnp.array(False), value
+        return jnp.zeros_like(needed), value
 
     # Zero or one trips: unlike a `cond` alone, a loop that does not run copies nothing.
     return jax.lax.while_loop(lambda carry: carry[0], trip, (any_lane(flag), value))[1]

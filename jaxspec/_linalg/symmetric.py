@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jaxspec._linalg import block, conjugate, dense, lanes, outliers, scaling, vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Map, Vector
-from jaxspec._tracing import hoist
+from jaxspec._tracing import has_effects, hoist
+from jaxspec._tracing.linear import linear_solve
 
 # Up to this size the matrix is formed at once. Up to the next, it is if the iteration fails.
 DENSE_SIZE = 256
@@ -63,10 +64,9 @@ def solve(product: Operator, system: System, rhs: Vector, *, least_squares: bool
         rhs: The right-hand side.
         least_squares: Whether a small system with no solution gets the least-squares one.
     """
+
     multiply = functools.partial(block.apply_to_one, product)
-    return jax.lax.custom_linear_solve(
-        multiply, rhs, lambda _, rhs: _solve(system, rhs, least_squares), symmetric=True
-    )
+    return linear_solve(multiply, rhs, lambda rhs: _solve(system, rhs, least_squares))
 
 
 def _solve(system: System, rhs: Vector, least_squares: bool) -> Vector:
@@ -170,6 +170,8 @@ def _direct(system: System, rhs: Vector) -> tuple[Vector, jax.Array, jax.Array]:
 def _one_matrix_at_a_time(function: Callable[[Vector], Any], rhs: Vector) -> Any:
     """Return function(rhs). Under `vmap`, lanes that do not share their operator go in turn."""
     pure, constants = hoist(function, rhs)
+    if has_effects(pure):
+        return pure(constants, rhs)
     wrapped = jax.custom_batching.custom_vmap(pure)
 
     @wrapped.def_vmap

@@ -45,9 +45,18 @@ def add_scaled(base: Vector, factor: Any, other: Vector) -> Vector:
 def _sums(*terms: jax.Array) -> tuple[jax.Array, ...]:
     if (terms[0].size > _SHORT and terms[0].dtype != np.float64) or len(terms) == 1:
         return tuple(map(jnp.sum, terms))
+    return _sums_in_one_kernel(*terms)
+
+
+@jax.custom_jvp
+def _sums_in_one_kernel(*terms: jax.Array) -> tuple[jax.Array, ...]:
     zeros = (np.zeros((), terms[0].dtype),) * len(terms)
     axes = tuple(range(terms[0].ndim))
     return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), axes)
+
+
+# JAX's own rule fails unless every term has a tangent.
+_sums_in_one_kernel.defjvp(lambda terms, dots: (_sums(*terms), tuple(map(jnp.sum, dots))))
 
 
 def dots(*pairs: tuple[Vector, Vector]) -> tuple[jax.Array, ...]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.vector import Map, Vector
-from jaxspec._tracing import hoist
+from jaxspec._tracing import has_effects, hoist
 
 _RATIO = 4.0  # between one step length and the next
 _RUNGS_DOWN, _RUNGS_UP = 24, 12
@@ -86,11 +86,12 @@ def product(
         zero = vector.zeros_like(v)
         down, unknown = jnp.full_like(first, 1 / _RATIO), jnp.full_like(first, jnp.inf)
         start = _Ladder(first, down, jnp.int32(0), zero, zero, unknown, reach != 0)
-        return jax.lax.while_loop(lambda ladder: ladder.going, climb, start).best
+        return lanes.repeat(lambda ladder: ladder.going, climb, start).best
 
     # A callback may have no rule for `vmap`, and each vector needs a search of its own anyway.
     pure, constants = hoist(multiply, x)
-    return functools.partial(jax.custom_batching.sequential_vmap(pure), constants)
+    pure = pure if has_effects(pure) else jax.custom_batching.sequential_vmap(pure)
+    return functools.partial(pure, constants)
 
 
 def _disagreement(v: Vector, first: Vector, second: Vector) -> jax.Array:

@@ -5,13 +5,15 @@ opposite tree, with None at every other leaf, or None itself if there is no bool
 """
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec._objective.space import Params, as_params
+from jaxspec._objective import static
+from jaxspec._objective.space import Params
+from jaxspec._objective.static import Static
 
 Masks: TypeAlias = Any
 
@@ -31,9 +33,25 @@ def find(params: Params) -> Masks:
     return jax.tree.map(lambda leaf: leaf if _is_mask(leaf) else None, params)
 
 
-def split(params: Params) -> tuple[Params, Masks]:
-    """Return the free params as floating arrays, and the masks."""
-    params = as_params(params)
+class Parts(NamedTuple):
+    """The user's params, taken apart."""
+
+    free: Params  # floating arrays
+    fixed: Masks
+    static: Static
+
+    def whole(self, free: Params, fixed: Masks) -> Params:
+        """Return params as the user's functions take them."""
+        return self.static.restore(merge(free, fixed))
+
+    def free_part(self, tree: Params) -> Params:
+        """Return what a tree like the params has in the places of the free ones."""
+        return drop(self.static.drop(tree), self.fixed)
+
+
+def split(params: Params) -> Parts:
+    """Take the params apart."""
+    params, others = static.split(params)
     masks = find(params)
     free = drop(params, masks)
     if masks is not None and not any(leaf.size for leaf in jax.tree.leaves(free)):
@@ -41,11 +59,11 @@ def split(params: Params) -> tuple[Params, Masks]:
             "`params` holds only booleans, which are held fixed, so nothing is left to vary. "
             "Give the leaves to optimise a floating dtype."
         )
-    return free, masks
+    return Parts(free, masks, others)
 
 
 def merge(free: Params, masks: Masks, fill: Callable[[jax.Array], Any] = lambda x: x) -> Params:
-    """Undo `split`, with `fill(mask)` in the place of each mask."""
+    """Return the free params with `fill(mask)` in the place of each mask."""
     if masks is None:
         return free
     return jax.tree.map(

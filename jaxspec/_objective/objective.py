@@ -11,10 +11,11 @@ from jaxspec import _checks
 from jaxspec._linalg import block
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Map, Vector
-from jaxspec._objective import cost, differences, products
+from jaxspec._objective import cost, differences, gradients, products
 from jaxspec._objective.cost import Cost
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Space
+from jaxspec._tracing import manual
 
 # By default a block product is split so that no array inside it holds more numbers than this.
 CHUNK_BUDGET = 2**25
@@ -55,13 +56,6 @@ def split_output(output: Any, has_aux: bool) -> tuple[jax.Array, Any]:
     return loss.reshape(()), aux
 
 
-def _default_chunk_size(estimate: Cost) -> int:
-    # Where the vectors share next to no work, a block only drives a CPU's arrays out of the cache.
-    if jax.default_backend() == "cpu" and estimate.shared < estimate.column / 10:
-        return 1
-    return max(1, CHUNK_BUDGET // estimate.width)
-
-
 class Objective:
     """f(x) = fun(params, *args) on the vectors of a space. Build one inside each trace.
 
@@ -92,16 +86,24 @@ class Objective:
             raise ValueError("`params` holds no numbers: every leaf is None or empty.")
         self.space = space
         self._fun, self._args, self._has_aux = fun, args, has_aux
-        self._hvp, self._chunk_size, self._project = hvp, chunk_size, project
+        self.hvp, self._chunk_size, self._project = hvp, chunk_size, project
         self._loss_eps, self._inner_eps = space.eps, eps
         self._modes: dict[str, Any] = {}
         self._cost: Cost | None = None
-        # One trace of the user's function serves every place that evaluates it.
-        self.value_and_grad = jax.jit(jax.value_and_grad(self.value))
+        self.value_and_grad = gradients.ValueAndGrad(self.value)
 
     def value(self, x: Vector) -> jax.Array:
         """Return f(x) in the working dtype."""
+        return manual.averaged_over_copies(self._value, x)(x)
+
+    def _value(self, x: Vector) -> jax.Array:
         loss, _ = split_output(self._fun(self.space.decode(x), *self._args), self._has_aux)
+        if shared := manual.axes(x) - manual.axes(loss):
+            raise ValueError(
+                f"Along the axes {sorted(shared)} of `shard_map`, the params differ between "
+                "devices but the loss does not. Replicate the params, or give each device a loss "
+                "of its own. To shard the params of one problem, use jax.jit and not shard_map."
+            )
         self._loss_eps = float(jnp.finfo(loss.dtype).eps)
         return loss.astype(self.space.dtype)
 
@@ -122,7 +124,7 @@ class Objective:
     @property
     def names_product(self) -> bool:
         """Whether the user chose how to multiply by the Hessian."""
-        return callable(self._hvp) or self._hvp != "auto"
+        return callable(self.hvp) or self.hvp != "auto"
 
     def product_eps(self, x: Vector) -> float:
         """Return the relative error of a true Hessian product."""
@@ -133,7 +135,7 @@ class Objective:
         return self._mode(x, true=True) in products.EXACT
 
     def _mode(self, x: Vector, *, true: bool) -> Hvp:
-        hvp = "auto" if true and callable(self._hvp) else self._hvp
+        hvp = "auto" if true and callable(self.hvp) else self.hvp
         if callable(hvp):
             return hvp
         if hvp not in self._modes:
@@ -160,12 +162,22 @@ class Objective:
         else:
             product = differences.product(self.gradient, x, self.eps, self._project)
             return jax.vmap(product)
-        chunk_size = self._chunk_size or _default_chunk_size(self.cost(x))
+        estimate = None if self._chunk_size else self.cost(x)
+        chunk_size = self._chunk_size or max(1, CHUNK_BUDGET // self.cost(x).width)
 
-        def apply(vectors: Block) -> Block:
+        def in_turn(vectors: Block) -> Block:
+            return jax.lax.map(product, vectors)
+
+        def in_chunks(vectors: Block) -> Block:
             if block.length(vectors) <= chunk_size:
                 return jax.vmap(product)(vectors)
             return jax.lax.map(product, vectors, batch_size=chunk_size if chunk_size > 1 else None)
+
+        def apply(vectors: Block) -> Block:
+            # If the vectors share next to no work, a block only drives a CPU's arrays out of cache.
+            if estimate and estimate.shared < estimate.column / 10 and block.length(vectors) > 1:
+                return jax.lax.platform_dependent(vectors, cpu=in_turn, default=in_chunks)
+            return in_chunks(vectors)
 
         return apply
 

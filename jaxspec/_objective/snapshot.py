@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxspec._objective import masks
-from jaxspec._objective.masks import Masks
+from jaxspec._objective.masks import Masks, Parts
 from jaxspec._objective.objective import split_output
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params
-from jaxspec._tracing import capture, split_data
+from jaxspec._tracing import capture, manual, split_data
 
 
 class Snapshot(NamedTuple):
@@ -19,51 +19,50 @@ class Snapshot(NamedTuple):
 
     fun: Callable[..., Any]  # fun(free, masks, data)
     hvp: Hvp  # a mode, or hvp(free, vector, masks, data)
-    masks: Masks
+    free: Params
     data: list[Any]  # the arrays and floats in `args`, and then any in the functions themselves
-
-    @property
-    def args(self) -> tuple[Masks, list[Any]]:
-        """The functions' last arguments."""
-        return self.masks, self.data
 
 
 def take(
     fun: Callable[..., Any],
     hvp: Hvp,
-    free: Params,
-    fixed: Masks,
+    params: Parts,
     args: tuple[Any, ...],
     has_aux: bool,
     keep_aux: Callable[[Any], Any] | None = None,
 ) -> Snapshot:
     """Trace the functions. The new `fun` returns the loss, or `(loss, keep_aux(aux))`."""
+    free, fixed, _ = params
     if not any(leaf.size for leaf in jax.tree.leaves(free)):
         raise ValueError("`params` holds no numbers: every leaf is None or empty.")
     data, rebuild = split_data((args, fun, hvp))
 
     def loss(free: Params, fixed: Masks, data: list[Any]) -> Any:
         args, fun, _ = rebuild(data)
-        value, aux = split_output(fun(masks.merge(free, fixed), *args), has_aux)
+        value, aux = split_output(fun(params.whole(free, fixed), *args), has_aux)
         return value if keep_aux is None else (value, keep_aux(aux))
 
     def product(free: Params, vector: Params, fixed: Masks, data: list[Any]) -> Params:
         args, _, hvp = rebuild(data)
-        return free_product(lambda *pair: hvp(*pair, *args))(free, vector, fixed)
+        return free_product(lambda *pair: hvp(*pair, *args), params)(free, vector, fixed)
 
+    if manual.is_active():
+        # JAX would add up the gradients of devices that have different losses but the same start.
+        value = jax.make_jaxpr(loss)(free, fixed, data).out_avals[0]
+        free = manual.vary(free, manual.axes(free) | manual.of_type(value))
     return Snapshot(
         capture(loss, free, fixed, data),
         capture(product, free, free, fixed, data) if callable(hvp) else hvp,
-        fixed,
+        free,
         data,
     )
 
 
-def free_product(hvp: Callable[[Params, Params], Params]) -> Callable[..., Params]:
+def free_product(hvp: Callable[[Params, Params], Params], parts: Parts) -> Callable[..., Params]:
     """Return the user's Hessian product as a function of the free params, a vector and masks."""
 
     def product(free: Params, vector: Params, fixed: Masks) -> Params:
-        params = masks.merge(free, fixed)
+        params = parts.whole(free, fixed)
         try:
             image = hvp(params, masks.merge(vector, fixed, masks.zeros))
         except TypeError:
@@ -71,7 +70,7 @@ def free_product(hvp: Callable[[Params, Params], Params]) -> Callable[..., Param
                 raise
             # Arithmetic needs floats in a mask's place, but `jax.jvp` insists on float0.
             image = hvp(params, masks.merge(vector, fixed, _no_tangent))
-        return masks.drop(image, fixed)
+        return parts.free_part(image)
 
     return product
 

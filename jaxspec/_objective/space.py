@@ -25,25 +25,22 @@ def _is_packed(node: Any) -> bool:
     return isinstance(node, _Packed)
 
 
-def as_params(params: Params, name: str = "params") -> Params:
-    """Return the params as arrays. Integers become floats, and other leaves keep their dtype."""
-
-    def convert(path: Any, leaf: Any) -> jax.Array:
-        if isinstance(leaf, jax.Array) and _is_kept(leaf.dtype) and not jax.typeof(leaf).weak_type:
-            return leaf
-        if isinstance(leaf, int) and not isinstance(leaf, bool):
-            leaf = float(leaf)  # It may be too large for an integer dtype.
-        try:
-            # A copy, since the user may change a NumPy array while the solve still runs.
-            array = jnp.array(None if isinstance(leaf, str) else as_new(leaf))
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"{name}{jax.tree_util.keystr(path)} is {leaf!r}, not an array of numbers. Pass "
-                "only the trainable arrays (see equinox.partition or flax.nnx.split)."
-            ) from None
-        return jnp.asarray(array, array.dtype if _is_kept(array.dtype) else float)
-
-    return jax.tree.map_with_path(convert, params)
+def as_array(leaf: Any) -> jax.Array | None:
+    """Return a leaf as an array, or None if it holds no numbers. Integers become floats."""
+    if isinstance(leaf, jax.Array) and _is_kept(leaf.dtype) and not jax.typeof(leaf).weak_type:
+        return leaf
+    if isinstance(leaf, str | bytes):
+        return None
+    if isinstance(leaf, int) and not isinstance(leaf, bool):
+        leaf = float(leaf)  # It may be too large for an integer dtype.
+    try:
+        # A copy, since the user may change a NumPy array while the solve still runs.
+        array = jnp.array(as_new(leaf))
+    except (TypeError, ValueError):
+        return None
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return None
+    return jnp.asarray(array, array.dtype if _is_kept(array.dtype) else float)
 
 
 def _is_kept(dtype: Any) -> bool:

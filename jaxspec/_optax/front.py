@@ -11,7 +11,7 @@ import optax
 from jaxspec import _checks
 from jaxspec._linalg import lanes
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective import masks, snapshot
+from jaxspec._objective import masks, snapshot, static
 from jaxspec._objective.masks import Masks
 from jaxspec._objective.objective import Objective, check_options, split_output
 from jaxspec._objective.products import Hvp
@@ -19,7 +19,7 @@ from jaxspec._objective.space import Params, Space
 from jaxspec._solvers import stored
 from jaxspec._solvers.adaptive import Adaptive
 from jaxspec._step.problem import Problem
-from jaxspec._tracing import capture, compiled
+from jaxspec._tracing import capture, compiled, manual, scope
 
 ValueFn = Callable[..., Any]
 
@@ -53,7 +53,7 @@ def transformation(
 
     def init(params: Params) -> Any:
         # No schedule shapes the first state, and the cache must hold none.
-        return _init(_map_schedules(lambda _: _no_schedule, method), *masks.split(params))
+        return _init(_map_schedules(lambda _: _no_schedule, method), *masks.split(params)[:2])
 
     def update(
         updates: Params,
@@ -70,28 +70,36 @@ def transformation(
                 "`params` is missing, and curvature is measured there. "
                 "Call tx.update(grads, opt_state, params, value_fn=loss)."
             )
-        free, fixed = masks.split(params)
+        parts = masks.split(params)
+        free, fixed = manual.alike(parts.free, updates, state), parts.fixed
         if Space.of(free).size == 0:
             return updates, state
         value_fn = default if value_fn is None else _check_value_fn(value_fn)
         loss = _no_objective if value_fn is None else _loss(_bind("value_fn", value_fn, 1, extras))
 
         def fun(free: Params, fixed: Masks) -> jax.Array:
-            return loss(masks.merge(free, fixed))
+            return loss(parts.whole(free, fixed))
 
-        product = snapshot.free_product(_bind("hvp", hvp, 2, extras)) if callable(hvp) else hvp
-        grad = None if grad is None else masks.drop(grad, fixed)
-        arrays = masks.drop(updates, fixed), state, free, fixed, value, grad
+        product = hvp
+        if callable(hvp):
+            product = snapshot.free_product(_bind("hvp", hvp, 2, extras), parts)
+        grad = None if grad is None else parts.free_part(grad)
+        arrays = parts.free_part(updates), state, free, fixed, value, grad
         if _checks.is_traced((arrays, extras)):
-            updates, state = _update(method, fun, product, chunk_size, *arrays)
+            product = scope.as_users(product) if callable(product) else product
+            options = _map_schedules(scope.as_users, method)
+            updates, state = scope.run_own(
+                _update, options, scope.as_users(fun), product, *arrays, chunk_size
+            )
         else:
             count = jax.ShapeDtypeStruct((), jnp.int32)
             updates, state = compiled(_update)(
                 _map_schedules(lambda schedule: capture(schedule, count), method),
                 _no_objective if value_fn is None else capture(fun, free, fixed),
                 capture(product, free, free, fixed) if callable(product) else product,
+                # A weak type would come and go between steps, and compile again.
+                *jax.tree.map(_strong, arrays),
                 chunk_size,
-                *arrays,
             )
         return masks.merge(updates, fixed, jnp.zeros_like), state
 
@@ -102,9 +110,11 @@ def around_masks(stage: optax.GradientTransformation) -> optax.GradientTransform
     """Return a stage of optax's that sees zeros for a boolean leaf, and leaves that leaf alone."""
 
     def init(params: Params) -> Any:
+        params = static.without(params)
         return stage.init(masks.merge(params, masks.find(params), masks.zeros))
 
     def update(updates: Params, state: Any, params: Params = None) -> tuple[Params, Any]:
+        updates, params = static.without(updates), static.without(params)
         fixed = masks.find(params)
         updates, state = stage.update(masks.merge(updates, fixed, masks.zeros), state, params)
         return masks.merge(updates, fixed, jnp.zeros_like), state
@@ -114,6 +124,11 @@ def around_masks(stage: optax.GradientTransformation) -> optax.GradientTransform
 
 def _map_schedules(change: Callable[[Any], Any], method: Method) -> Method:
     return jax.tree.map(lambda x: change(x) if callable(x) else x, method, is_leaf=callable)
+
+
+def _strong(leaf: Any) -> Any:
+    weak = isinstance(leaf, float) or (isinstance(leaf, jax.Array) and leaf.weak_type)
+    return jnp.asarray(leaf, jnp.result_type(leaf)) if weak else leaf
 
 
 def _no_schedule(count: jax.Array) -> float:
@@ -208,9 +223,9 @@ def _init(method: Method, params: Params, fixed: Masks = None) -> Any:
     space = Space.of(params)
     if space.size:
         state = method.init(space, space.encode(params))
-        if fixed is None:
-            return state
-        return stored.widen(state, method.init(*stored.encode(params, fixed), state))
+        if fixed is not None:
+            state = stored.widen(state, method.init(*stored.encode(params, fixed), state))
+        return manual.alike(state, params)
 
     # optax.tree_map_params finds the params in a state by calling `init` on a tree with no leaves.
     def replace(node: Any) -> Any:
@@ -264,16 +279,17 @@ def _update(
     method: Method,
     fun: ValueFn,
     hvp: Hvp,
-    chunk_size: int | None,
     updates: Params,
     state: Any,
     params: Params,
     fixed: Masks,
     value: Any,
     grad: Params,
+    chunk_size: int | None,
 ) -> tuple[Params, Any]:
     given, space = _check_state(method, state, params, fixed), Space.of(params)
-    state, x = given, space.encode(params)
+    state, x = manual.alike(given, params), space.encode(params)
+    updates, grad, value = manual.vary((updates, grad, value), manual.axes(params))
     if fixed is not None:
         blank = method.init(space, x, given)
         state, trained = stored.narrow(given, blank)
@@ -290,4 +306,5 @@ def _update(
     problem = Problem(Objective(fun, space, (fixed,), hvp=hvp, chunk_size=chunk_size))
     call = Call(problem, x, space.encode(updates), value, grad)
     direction, state = method.update(call, state)
-    return space.decode(direction), state if fixed is None else stored.widen(state, given)
+    state = state if fixed is None else stored.widen(state, given)
+    return space.decode(direction), manual.alike(state)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import DTypeLike
 
 from jaxspec import _checks
 from jaxspec._linalg import vector
@@ -14,7 +15,10 @@ from jaxspec._objective.space import Params, Space
 from jaxspec._optax import front
 from jaxspec._optax.front import Call, ValueFn
 from jaxspec._solvers.lbfgs import SpectralLBFGS, SpectralLBFGSState, make_method
-from jaxspec._step.problem import point_from
+from jaxspec._solvers.solver import State
+from jaxspec._step import implicit
+from jaxspec._step.problem import Problem, point_from
+from jaxspec._tracing import hoist, is_transformed
 
 
 class LinesearchInfo(NamedTuple):
@@ -38,6 +42,10 @@ class LBFGS(NamedTuple):
 
     solver: SpectralLBFGS
     learning_rate: Any
+    value_dtype: Any
+
+    def _stored(self, value: jax.Array) -> jax.Array:
+        return value if self.value_dtype is None else value.astype(self.value_dtype)
 
     def init(self, space: Space, x: Vector, like: Any = None) -> LBFGSState:
         unknown, zeros = jnp.full((), jnp.inf, space.dtype), vector.zeros_like(x)
@@ -46,7 +54,16 @@ class LBFGS(NamedTuple):
         if like is not None:
             solver = solver._replace(tally=like.solver.tally)
         info = LinesearchInfo(jnp.int32(0))
-        return LBFGSState(unknown, space.decode(zeros), info, point.noise, solver)
+        return LBFGSState(self._stored(unknown), space.decode(zeros), info, point.noise, solver)
+
+    def _step(self, problem: Problem, state: State, active: jax.Array) -> State:
+        if not is_transformed():  # Under `jax.disable_jit`, a traced step would compile its loops.
+            return self.solver.step(problem, state, active)
+        # The derivative of the steps themselves explodes once they are down to rounding error.
+        run, arrays = hoist(lambda: self.solver.step(problem, state, active))
+        state = run(jax.lax.stop_gradient(arrays))
+        x, loss = implicit.attach(problem, state.point.x, state.point.loss)
+        return state._replace(point=state.point._replace(x=x, loss=loss))
 
     def update(self, call: Call, state: LBFGSState) -> tuple[Vector, LBFGSState]:
         objective, tally = call.problem.objective, state.solver.tally
@@ -55,7 +72,7 @@ class LBFGS(NamedTuple):
         gradient = call.updates if call.gradient is None else call.gradient
         origin = point_from(call.x, value, gradient)._replace(noise=state.noise)
         active = origin.finite & (origin.grad_norm > 0)
-        solver = self.solver.step(call.problem, state.solver._replace(point=origin), active)
+        solver = self._step(call.problem, state.solver._replace(point=origin), active)
 
         point, arrives = solver.point, jnp.array(True)
         step = vector.sub(point.x, call.x)
@@ -70,7 +87,7 @@ class LBFGS(NamedTuple):
         # Every call counts, or a loop that waits for `count` would never leave a NaN start.
         counted = solver.tally._replace(count=optax.safe_increment(tally.count))
         return step, LBFGSState(
-            value=jnp.where(arrives, point.loss, jnp.inf),
+            value=self._stored(jnp.where(arrives, point.loss, jnp.inf)),
             grad=optax.tree.conj(space.decode(point.gradient)),
             info=LinesearchInfo(solver.tally.num_grads - tally.num_grads),
             noise=point.noise,
@@ -85,6 +102,7 @@ def lbfgs(
     rank: int | None = None,
     seed: int = 0,
     value_fn: ValueFn | None = None,
+    value_dtype: DTypeLike | None = None,
     hvp: Hvp = "auto",
     chunk_size: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -94,6 +112,7 @@ def lbfgs(
     state holds the next `value` and `grad` for `optax.value_and_grad_from_state`. It has its own
     line search and minimises `value_fn` itself, so a penalty belongs in the loss and not in an
     earlier stage of a chain. Where the loss or its gradient is not finite, the update is zero.
+    A derivative through the loop is that of the minimum, by implicit differentiation.
 
     Args:
         learning_rate: The share of each step to take, or a schedule of it. None, or anything from
@@ -103,6 +122,8 @@ def lbfgs(
         rank: τ. Zero is plain L-BFGS. None chooses from the number of params.
         seed: Chooses the random start of the basis.
         value_fn: The loss to use when `update` is given none.
+        value_dtype: The loss's dtype, which `optax.value_and_grad_from_state` needs the state's
+            `value` to have. None means float64 if any param is, and otherwise float32.
         hvp: How to multiply by the Hessian, as in `scale_by_spectral`.
         chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
 
@@ -114,4 +135,7 @@ def lbfgs(
     if memory_size is not None:
         memory_size = _checks.static_count("memory_size", memory_size)
     solver = make_method(rank, memory_size, seed)
-    return front.transformation(LBFGS(solver, learning_rate), value_fn, hvp, chunk_size)
+    if value_dtype is not None and not jnp.issubdtype(value_dtype, jnp.floating):
+        raise TypeError(f"`value_dtype` must be a floating dtype, got {value_dtype!r}.")
+    method = LBFGS(solver, learning_rate, None if value_dtype is None else jnp.dtype(value_dtype))
+    return front.transformation(method, value_fn, hvp, chunk_size)

@@ -80,7 +80,8 @@ def _is_long(size: int, pairs: int | None) -> bool:
     return pairs is None or pairs >= min(size, _LONG_PAIRS)
 
 
-def _plain_step(cost: Cost, size: int) -> float:
+def plain_step(cost: Cost, size: int) -> float:
+    """Return the cost of a step that uses no curvature."""
     return cost.gradient + _STEP_OVERHEAD + _VECTOR_WORK * size
 
 
@@ -93,7 +94,7 @@ def prices(cost: Cost, size: int, plan: Plan, has_prox: bool) -> Prices:
     """Return the prices for n = size."""
     rank, pairs = plan
     refresh = 2 * cost.gradient + rank * cost.column + _algebra_cost(size, rank) + _REFRESH_OVERHEAD
-    step = _plain_step(cost, size) + _memory_cost(size, pairs)
+    step = plain_step(cost, size) + _memory_cost(size, pairs)
     use = 0 if pairs is None else 4 * _PASS * rank * size
     if has_prox:
         plain, full = (_dual_cost(size, count + 2 * (pairs or 0)) for count in (0, rank))
@@ -116,7 +117,7 @@ def _default_rank(size: int, cost: Cost | None) -> int:
         # More where extra vectors are nearly free, as when the gradient waits on memory.
         rank = min(max(rank, int(7 * cost.gradient / max(cost.column, 1))), _MAX_RANK)
         # Fewer where the objective is so cheap that the linear algebra would dominate.
-        while rank > _MIN_RANK and _algebra_cost(size, rank) > 3 * _plain_step(cost, size):
+        while rank > _MIN_RANK and _algebra_cost(size, rank) > 3 * plain_step(cost, size):
             rank -= 1
     return min(rank - rank % 8, BASIS_BUDGET // size)
 
@@ -142,7 +143,7 @@ def default_plan(
     rank, named = _default_rank(size, cost), pairs is not None
     dear = False
     if cost is not None and not (wants_products or has_prox):
-        dear = _direction_price(cost, size, rank, _plain_step(cost, size)) > _BARGAIN
+        dear = _direction_price(cost, size, rank, plain_step(cost, size)) > _BARGAIN
     if pairs is None:
         gradient = _ALLOWANCE if cost is None else cost.gradient
         base = min(_ALLOWANCE, (_STEP_OVERHEAD + gradient) / 2)

@@ -186,6 +186,8 @@ def _refresh_if_due(
         old, num_hvps = carry
         old = spare.erase(old, tally.count) if in_spare else old
         new, count = refresh.run(problem, point, old, failed, rescale, prices.worthwhile_gap)
+        # Eigenvectors have no derivative where eigenvalues meet, and a minimum does not need one.
+        new = jax.lax.stop_gradient(new)
         return spare.write(new) if in_spare else new, num_hvps + count
 
     old = _preconditioner(state)

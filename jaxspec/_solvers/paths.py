@@ -31,7 +31,7 @@ def smooth(origin: Point, start: Preconditioner, quasi_newton: Vector) -> Path:
 
         if start.curvature is None:
             return Proposal(either())
-        return Proposal(jax.lax.cond(lanes.any_lane(safeguarded & active), either, plain))
+        return Proposal(lanes.branch(safeguarded & active, either, plain))
 
     return path
 

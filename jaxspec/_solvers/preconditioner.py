@@ -45,8 +45,8 @@ class Preconditioner(NamedTuple):
         if self.curvature is None:
             return plain()
         used = self.has_curvature
-        return jax.lax.cond(
-            lanes.any_lane(used),
+        return lanes.branch(
+            used,
             lambda: lanes.select(used, self.damped(self.damping, rhs), plain()),
             plain,
         )
@@ -56,8 +56,8 @@ class Preconditioner(NamedTuple):
         assert self.curvature is not None
         values, vectors = self.curvature
         step = step if self.scaling is None else vector.divide(step, self.scaling)
-        return jax.lax.cond(
-            lanes.any_lane(self.has_curvature),
+        return lanes.branch(
+            self.has_curvature,
             lambda: block.matmul(values, block.dot(vectors, step) ** 2) / self.scale,
             lambda: jnp.zeros_like(self.scale),
         )

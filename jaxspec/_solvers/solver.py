@@ -6,11 +6,12 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective import masks, snapshot
-from jaxspec._objective.masks import Masks
+from jaxspec._objective.masks import Masks, Parts
 from jaxspec._objective.objective import Objective, check_options
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
@@ -18,7 +19,7 @@ from jaxspec._solvers import stored
 from jaxspec._step import operators, term
 from jaxspec._step.problem import Point, Problem
 from jaxspec._step.term import Term
-from jaxspec._tracing import capture, compiled, split_data
+from jaxspec._tracing import capture, compiled, manual, split_data
 
 # A NamedTuple with at least the fields `tally`, `point` and `damping`.
 State: TypeAlias = Any
@@ -83,9 +84,9 @@ class Solver:
 
     def init(self, params: Params, *args: Any) -> State:
         """Return the first state, for `fun(params, *args)`."""
-        free, fixed = masks.split(params)
-        solver, data = self._snapshot(free, fixed, args)
-        return _init(solver, free, fixed, data)
+        parts = masks.split(params)
+        solver, free, data = self._snapshot(parts, args)
+        return _init(solver, free, parts.fixed, data)
 
     def update(self, state: State, params: Params, *args: Any) -> tuple[Params, State]:
         """Take one step, and return the new params and state.
@@ -93,31 +94,34 @@ class Solver:
         If `params` are not those last returned, the objective is evaluated at them first.
         """
         check_is_state(state)
-        free, fixed = masks.split(params)
-        solver, data = self._snapshot(free, fixed, args)
-        free, state = _update(solver, state, free, fixed, data)
-        return masks.merge(free, fixed), state
+        parts = masks.split(params)
+        solver, free, data = self._snapshot(parts, args, state)
+        free, state = _update(solver, state, free, parts.fixed, data)
+        return parts.whole(free, parts.fixed), state
 
     def __iter__(self) -> Iterator[Callable[..., Any]]:
         return iter((self.init, self.update))
 
     def _snapshot(
         self,
-        free: Params,
-        fixed: Masks,
+        params: Parts,
         args: tuple[Any, ...],
+        others: Any = None,
         keep_aux: Callable[[Any], Any] | None = None,
-    ) -> tuple["Solver", list[Any]]:
-        """Return this solver with the user's functions as they are now, and the data for them.
+    ) -> tuple["Solver", Params, list[Any]]:
+        """Return this solver with the user's functions as they are now, and the inputs for them.
 
-        Its objective is `fun(free, fixed, data)`, and has an aux only with `keep_aux`.
+        Its objective is `fun(free, fixed, data)`, and has an aux only with `keep_aux`. `others`
+        holds any further arrays that decide the steps.
         """
-        now = snapshot.take(self._fun, self._hvp, free, fixed, args, self._has_aux, keep_aux)
-        prox = None if self._prox is None else _capture_term(self._prox, free, fixed)
+        params = params._replace(free=manual.alike(params.free, self._method, self._prox, others))
+        now = snapshot.take(self._fun, self._hvp, params, args, self._has_aux, keep_aux)
+        params = params._replace(free=now.free)
+        prox = None if self._prox is None else _capture_term(self._prox, params)
         solver = dataclasses.replace(
             self, _fun=now.fun, _hvp=now.hvp, _prox=prox, _has_aux=keep_aux is not None
         )
-        return solver, now.data
+        return solver, now.free, now.data
 
     def _problem(self, space: Space, args: tuple[Any, ...]) -> Problem:
         bound = None if self._prox is None else term.bind(self._prox, space)
@@ -141,21 +145,22 @@ def make_solver(
     return Solver(method, fun, term.check(prox), bool(has_aux), hvp, chunk_size)
 
 
-def _capture_term(own: Term, free: Params, fixed: Masks) -> Term:
+def _capture_term(own: Term, params: Parts) -> Term:
     """Return a term of the free params, with any functions of the user's as they are now."""
     if getattr(own._prox, "__module__", None) == operators.__name__:
         return own
+    free, fixed, _ = params
     space = Space.of(free)
     term.check_dtypes(space)  # On others, the functions would fail less clearly.
     data, rebuild = split_data(own._args)
 
     def prox(free: Params, step: jax.Array, fixed: Masks, data: list[Any]) -> Params:
-        return masks.drop(own._prox(masks.merge(free, fixed), step, *rebuild(data)), fixed)
+        return params.free_part(own._prox(params.whole(free, fixed), step, *rebuild(data)))
 
     def value(free: Params, fixed: Masks, data: list[Any]) -> Any:
-        return own._value(masks.merge(free, fixed), *rebuild(data))
+        return own._value(params.whole(free, fixed), *rebuild(data))
 
-    step = jax.ShapeDtypeStruct((), space.dtype)
+    step = manual.alike(np.ones((), space.dtype), free)
     functions = capture(prox, free, step, fixed, data), capture(value, free, fixed, data)
     return dataclasses.replace(
         own, _args=(*functions, fixed, data), _prox=_captured_prox, _value=_captured_value
@@ -163,7 +168,7 @@ def _capture_term(own: Term, free: Params, fixed: Masks) -> Term:
 
 
 def _captured_prox(free: Params, step: jax.Array, prox: Any, value: Any, *args: Any) -> Params:
-    return prox(free, step, *args)
+    return prox(free, manual.alike(step, free), *args)
 
 
 def _captured_value(free: Params, prox: Any, value: Any, *args: Any) -> Any:
@@ -208,7 +213,7 @@ def load_state(solver: Solver, state: State, free: Params, fixed: Masks) -> tupl
     """Return a checked state for the free params, and whether it was made with other masks."""
     method, has_prox = solver._method, solver._prox is not None
     x = stored.encode(free, fixed)[1]
-    state = _check_state(method, state, x, has_prox)
+    state = manual.alike(_check_state(method, state, x, has_prox), free)
     if fixed is None:
         return state, False
     blank = _blank(method, Space.of(free).encode(free), has_prox, state)
@@ -247,7 +252,7 @@ def _init(solver: Solver, free: Params, fixed: Masks, data: list[Any]) -> State:
     space = Space.of(free)
     problem = solver._problem(space, (fixed, data))
     state = solver._method.init(problem.start(space.encode(free)), problem)
-    return store_state(solver, state, free, fixed, None)
+    return manual.alike(store_state(solver, state, free, fixed, None))
 
 
 @compiled

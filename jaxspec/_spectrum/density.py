@@ -1,5 +1,6 @@
 """`spectral_density` and its result."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params
 from jaxspec._spectrum.batches import Batches
 from jaxspec._spectrum.hessian import Request
-from jaxspec._tracing import compiled, hoist
+from jaxspec._tracing import compiled, hoist, manual
 
 
 @jax.tree_util.register_dataclass
@@ -124,10 +125,16 @@ def _spectral_density(request: Request, steps: int, count: int, seed: Any) -> Sp
     # `tridiag_sym` averages the two sides of this matrix, which hides where the iteration ended.
     lanczos = decomp.hessenberg(steps, reortho="full", custom_vjp=False)
 
+    def scaled(direction: jax.Array) -> jax.Array:
+        with jax.disable_jit(False) if manual.axes(noise) else contextlib.nullcontext():
+            return product(constants, manual.alike(direction, noise)) / unit
+
     def quadrature(probe: jax.Array) -> tuple[jax.Array, jax.Array]:
         signs = jnp.copysign(jnp.ones_like(probe), probe)
-        with jax.default_matmul_precision("highest"):
-            small = lanczos(lambda v: product(constants, v) / unit, signs).J_small
+        # matfree's loop cannot carry arrays that vary under `shard_map`, so there it is unrolled.
+        unrolled = jax.disable_jit() if manual.axes(probe) else contextlib.nullcontext()
+        with jax.default_matmul_precision("highest"), unrolled:
+            small = lanczos(scaled, signs).J_small
         return _gauss_rule(jnp.diagonal(small), jnp.diagonal(small, -1))
 
     # A divisor, since a last chunk of another size would be compiled apart.

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jax.sharding import PartitionSpec
 
 from jaxspec._linalg import scaled, symmetric, vector
 from jaxspec._linalg.block import Block, Operator
@@ -18,6 +17,7 @@ from jaxspec._objective.objective import CHUNK_BUDGET, Objective, check_args, ch
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
 from jaxspec._spectrum.batches import Batches, Group, group
+from jaxspec._tracing import explicit, manual
 
 
 class Hessian(NamedTuple):
@@ -50,23 +50,11 @@ class Hessian(NamedTuple):
 
     def flatten(self, tree: Vector) -> jax.Array:
         """Return the vector as one array."""
-        return ravel_pytree(jax.tree.map(_replicated, tree))[0]
+        return ravel_pytree(explicit.gathered(tree))[0]
 
     def unflatten(self, flat: jax.Array) -> Vector:
         """Undo `flatten`."""
-        tree = ravel_pytree(jax.tree.map(_replicated, self.x))[1](flat)
-        return jax.tree.map(_sharded_like, tree, self.x)
-
-
-def _replicated(leaf: jax.Array) -> jax.Array:
-    """Gather a leaf from a mesh with explicit axes, where JAX refuses to reshape it."""
-    sharding = jax.typeof(leaf).sharding
-    return jax.reshard(leaf, sharding.update(spec=PartitionSpec())) if any(sharding.spec) else leaf
-
-
-def _sharded_like(leaf: jax.Array, like: jax.Array) -> jax.Array:
-    sharding = jax.typeof(like).sharding
-    return jax.reshard(leaf, sharding) if any(sharding.spec) else leaf
+        return explicit.sharded_like(ravel_pytree(explicit.gathered(self.x))[1](flat), self.x)
 
 
 class _Part(NamedTuple):
@@ -97,15 +85,21 @@ class Request(NamedTuple):
         hvp: Hvp,
         chunk_size: int | None,
         check_size: Callable[[int], None] = lambda size: None,
+        others: Any = None,
     ) -> "Request":
-        """Return the request, with the objective as it is now, if its options are valid."""
+        """Return the request, with the objective as it is now, if its options are valid.
+
+        `others` holds any further arrays that the answer depends on.
+        """
         chunk_size, args = check_options(fun, hvp, chunk_size), check_args(args)
-        (free, fixed), groups, parts = masks.split(params), group(batches), []
-        check_size(Space.of(free).size)
+        given, groups, parts = masks.split(params), group(batches), []
+        check_size(Space.of(given.free).size)
+        given = given._replace(free=manual.alike(given.free, others))
         for each in groups:
-            now = snapshot.take(fun, hvp, free, fixed, each.first() + args, bool(has_aux))
+            now = snapshot.take(fun, hvp, given, each.first() + args, bool(has_aux))
             parts.append(_Part(now.fun, now.hvp, each.of_data()))
-        return cls(free, fixed, parts, now.data[len(parts[-1].batches.shared) :], chunk_size)
+        data = now.data[len(parts[-1].batches.shared) :]
+        return cls(now.free, given.fixed, parts, data, chunk_size)
 
     def hessian(self) -> Hessian:
         """Return the operator. Call it inside the trace that uses it."""

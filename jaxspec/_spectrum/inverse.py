@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._linalg import symmetric
-from jaxspec._objective import masks
+from jaxspec._objective import masks, static
 from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params, as_params
+from jaxspec._objective.space import Params
 from jaxspec._spectrum.batches import Batches
 from jaxspec._spectrum.hessian import Request
-from jaxspec._tracing import compiled
+from jaxspec._tracing import compiled, manual
 
 
 def inverse_hessian_product(
@@ -46,12 +46,13 @@ def inverse_hessian_product(
         A pytree like `params`, in float32 or float64, and zero on a boolean leaf. Every other entry
         is NaN if the solve did not converge, or if H is singular and there is no solution.
     """
-    request = Request.checked(fun, params, args, batches, has_aux, hvp, chunk_size)
-    return _solve(request, _checked(vector, request))
+    vector = static.split(masks.split(params).free_part(vector), "vector")[0]
+    request = Request.checked(fun, params, args, batches, has_aux, hvp, chunk_size, others=vector)
+    _check(vector, request)
+    return _solve(request, manual.alike(vector, request.params))
 
 
-def _checked(vector: Params, request: Request) -> Params:
-    vector = as_params(masks.drop(vector, request.masks), "vector")
+def _check(vector: Params, request: Request) -> None:
     found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (vector, request.params))
     if found != wanted:
         raise ValueError(
@@ -61,7 +62,6 @@ def _checked(vector: Params, request: Request) -> Params:
     pairs = zip(*map(jax.tree.leaves, (vector, request.params)), strict=True)
     if any(jnp.iscomplexobj(v) and not jnp.iscomplexobj(x) for v, x in pairs):
         raise TypeError("`vector` is complex where the params are real.")
-    return vector
 
 
 @compiled

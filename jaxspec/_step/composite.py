@@ -161,8 +161,8 @@ def _gram(prox: _Prox, z: Vector, factors: Factors) -> jax.Array:
 
     if not 0 < factors.optional < len(factors.weights):
         return without_first(0)
-    needed = lanes.any_lane(factors.weights[0] > 0)
-    return jax.lax.cond(needed, lambda: without_first(0), lambda: without_first(factors.optional))
+    needed = factors.weights[0] > 0
+    return lanes.branch(needed, lambda: without_first(0), lambda: without_first(factors.optional))
 
 
 def _search(

@@ -169,7 +169,7 @@ def _cubic_root(
         return (high - low > 4 * jnp.finfo(norm.dtype).eps * high) & (steps < 80)
 
     low = jnp.maximum(bound(eta + jnp.max(values)), jnp.finfo(norm.dtype).tiny)
-    return jax.lax.while_loop(wide, halve, (low, bound(eta), jnp.int32(0)))[1]
+    return lanes.repeat(wide, halve, (low, bound(eta), jnp.int32(0)))[1]
 
 
 def as_rule(damping: Any) -> Rule:

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxspec._linalg import vector
+from jaxspec._linalg import lanes, vector
 from jaxspec._objective.space import Params
+from jaxspec._tracing import explicit
 
 _MAX_SECULAR_STEPS = 40
 
@@ -104,7 +105,7 @@ def _secular_root(
             )
 
         first = start, jnp.any(needed), jnp.int32(0)
-        return jax.lax.while_loop(lambda c: c[1] & (c[2] < _MAX_SECULAR_STEPS), climb, first)[0]
+        return lanes.repeat(lambda c: c[1] & (c[2] < _MAX_SECULAR_STEPS), climb, first)[0]
 
     start = jax.lax.stop_gradient(jnp.where(needed, start, 1))
     return jax.lax.custom_root(excess, start, newton, lambda f, y: y / f(jnp.ones_like(y)))
@@ -155,6 +156,7 @@ def group_functions(axis: int | None) -> tuple[Callable[..., Params], Callable[.
         """Return each group's sum, or its largest entry."""
         if labels is not None:
             reduce = jax.ops.segment_max if largest else jax.ops.segment_sum
+            entries, labels = explicit.gathered((entries, labels))
             labels = jnp.broadcast_to(labels, entries.shape).ravel()
             return reduce(entries.ravel(), labels, entries.size)
         if axis is not None and not -entries.ndim <= axis < entries.ndim:
@@ -262,9 +264,9 @@ def simplex_prox(params: Params, step: Any, total: Any) -> Params:
     _require_real("simplex", params)
     # optax's projection would serve for one step, but for mixing dtypes, which strict promotion
     # refuses.
-    flat, unravel = ravel_pytree(params)
+    flat, unravel = ravel_pytree(explicit.gathered(params))
     total = jnp.asarray(total, flat.dtype)
-    steps = jnp.ones_like(flat) if is_number(step) else ravel_pytree(step)[0]
+    steps = jnp.ones_like(flat) if is_number(step) else ravel_pytree(explicit.gathered(step))[0]
 
     def level(flat: jax.Array, support: jax.Array) -> jax.Array:
         return (jnp.sum(flat, where=support) - total) / jnp.sum(steps, where=support)
@@ -280,4 +282,4 @@ def simplex_prox(params: Params, step: Any, total: Any) -> Params:
     # The second pass takes out the rounding error of the first.
     for _ in range(2):
         flat = flat - level(flat, support) * steps
-    return unravel(jnp.where(support & (flat >= 0), flat, 0))
+    return explicit.sharded_like(unravel(jnp.where(support & (flat >= 0), flat, 0)), params)

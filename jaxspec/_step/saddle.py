@@ -44,7 +44,7 @@ class Examined(NamedTuple):
     leaves: jax.Array  # whether `point` is a step away from it
     point: Point
     slope: jax.Array  # the mean slope of that step
-    min_eigenvalue: jax.Array  # unless it leaves; NaN if the Hessian is not finite
+    min_eigenvalue: jax.Array  # NaN if it leaves, or if the Hessian is not finite
     num_grads: jax.Array
     num_hvps: jax.Array
 
@@ -258,6 +258,6 @@ def examine(problem: Problem, origin: Point, may_step: jax.Array, active: jax.Ar
     estimate = functools.partial(definite.least_value, last.within(product), last.metric, scales)
     lowest = estimate(rounding, tested, probe, axes, active & finite & has_room & ~examined.leaves)
     return examined._replace(
-        min_eigenvalue=jnp.where(active & finite, lowest.value, jnp.nan),
+        min_eigenvalue=jnp.where(active & finite & ~examined.leaves, lowest.value, jnp.nan),
         num_hvps=examined.num_hvps + lowest.steps * int(axes is None),
     )

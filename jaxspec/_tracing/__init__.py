@@ -2,7 +2,18 @@
 
 from jaxspec._tracing.cache import compiled
 from jaxspec._tracing.host import as_new
-from jaxspec._tracing.leaves import is_data, split_data
-from jaxspec._tracing.program import capture, hoist
+from jaxspec._tracing.leaves import is_data, is_staging, is_transformed, split_data
+from jaxspec._tracing.program import capture, has_effects, hoist, uncached
 
-__all__ = ["as_new", "capture", "compiled", "hoist", "is_data", "split_data"]
+__all__ = [
+    "as_new",
+    "capture",
+    "compiled",
+    "has_effects",
+    "hoist",
+    "is_data",
+    "is_staging",
+    "is_transformed",
+    "split_data",
+    "uncached",
+]

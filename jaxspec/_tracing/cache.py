@@ -22,7 +22,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxspec._tracing import callbacks, edit
+from jaxspec._tracing import callbacks, edit, scope
 from jaxspec._tracing.leaves import is_data, is_staging, is_transformed, split_data
 from jaxspec._tracing.program import Program, trace
 
@@ -182,7 +182,8 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
             args, kwargs = jax.tree.unflatten(treedef, rebuild(data))
             return function(*args, **kwargs)
 
-        call = _Call(run, [leaf for leaf in leaves if isinstance(leaf, Program)])
+        programs = [leaf for leaf in leaves if isinstance(leaf, Program)]
+        call = _Call(functools.partial(scope.run_own, run), programs)
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in data)
         # JAX may read a NumPy array in place after the call has returned, when the user is free
         # to change it. So wait for the answer, or else give JAX a copy.

@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._tracing.describe import Survey
+from jaxspec._tracing.leaves import is_transformed
 
-# The second derivative of a solution takes the third of the objective.
-_MAX_ORDER = 4
+# A solve takes two derivatives of the objective, and derivatives of its solution take more. Each
+# order multiplies the time to trace a rule that calls itself, as that of `odeint` does.
+_PLAIN_ORDER, _MAX_ORDER = 2, 4
 
 Flat = Callable[..., Any]
 
@@ -33,7 +35,7 @@ def describe(
         alone = [[i] for i in moving] if len(moving) > 1 else []
         return tuple(describe(survey, function, inputs, one, order) for one in alone)
     parts = [survey.describe(closed)]
-    if survey.rules != known and order < _MAX_ORDER:
+    if survey.rules != known and order < (_MAX_ORDER if is_transformed() else _PLAIN_ORDER):
         parts.append(describe(survey, derivative, inputs, moving, order + 1))
     if any(name == "custom_vmap_call" for name, _ in survey.rules):
         parts.append(survey.describe(_trace(_transform(_batched, derivative, moving), inputs)))

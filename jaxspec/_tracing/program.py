@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxspec._tracing import derivatives, edit
+from jaxspec._tracing import derivatives, edit, scope
 from jaxspec._tracing.describe import Key, Survey
 from jaxspec._tracing.leaves import is_staging, is_transformed
 
@@ -39,6 +39,15 @@ def hoist(function: Callable[..., T], *example: Any) -> tuple[Callable[..., T], 
     closed, treedef = trace(function, *example)
     jaxpr, constants = edit.open_program(closed)
     return functools.partial(_evaluate, jaxpr, treedef), constants
+
+
+def has_effects(pure: Callable[..., Any]) -> bool:
+    """Return whether a hoisted function checks, prints, calls the host or names a `vmap`'s axis.
+
+    `custom_vmap` and `custom_linear_solve` would hide those from JAX's transformations.
+    """
+    assert isinstance(pure, functools.partial)
+    return bool(pure.args[0].effects)
 
 
 class Behaviour(NamedTuple):
@@ -73,19 +82,20 @@ class Captured:
 def capture(function: Callable[..., Any], *example: Any) -> Captured:
     """Trace a function for arguments like these. It may be differentiated in the first of them."""
     if jax.config.values["jax_disable_jit"]:
-        return _untraced(function, lambda: Behaviour(None))
+        return uncached(function)
     closed, treedef = trace(function, *example)
     jaxpr, constants = edit.lift_constants(closed)
     survey = Survey()
     primal = Key(survey.describe(jaxpr), treedef)
     # Arrays inside a loop or a branch stay in the program, which must not hold the user's own.
-    run = functools.partial(_evaluate, edit.own_copy(jaxpr) if survey.has_array else jaxpr, treedef)
+    own = edit.own_copy(jaxpr) if survey.has_array else jaxpr
+    run = scope.as_users(functools.partial(_evaluate, own, treedef))
     if not survey.rules and not survey.callbacks:
         plain = Behaviour(None if survey.has_tracer else primal, holds_python=False)
         return Captured(Program(run, plain, lambda: plain), constants)
     if is_staging():
         # The rules may run long after this call, and the outer program is compiled anyway.
-        return _untraced(function, lambda: Behaviour(None))
+        return uncached(function)
 
     leaves, structure = jax.tree.flatten(example)
     count, first = len(constants), len(jax.tree.leaves(example[0]))
@@ -137,5 +147,11 @@ def _observer(
     return observe
 
 
+def uncached(function: Callable[..., Any]) -> Captured:
+    """Return a function that is traced only where it is used. Nothing compiled from it is kept."""
+    return _untraced(function, lambda: Behaviour(None))
+
+
 def _untraced(function: Callable[..., Any], observe: Callable[[], Behaviour]) -> Captured:
-    return Captured(Program(lambda constants, *args: function(*args), observe(), observe), [])
+    run = scope.as_users(lambda constants, *args: function(*args))
+    return Captured(Program(run, observe(), observe), [])

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxspec._linalg import block, scaled, scaling, symmetric, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective import differences, products
+from jaxspec._objective import differences, gradients, products
 from jaxspec._objective.objective import Objective
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Space
@@ -26,7 +26,8 @@ from jaxspec._step import face
 from jaxspec._step.operators import is_number
 from jaxspec._step.problem import Problem
 from jaxspec._step.term import Proximal
-from jaxspec._tracing import hoist
+from jaxspec._tracing import hoist, manual, scope
+from jaxspec._tracing.linear import linear_solve
 
 Constants = dict[str, list[Any]]
 
@@ -43,7 +44,7 @@ class _Programs(NamedTuple):
 
     def prox(self, constants: Constants, z: Vector, step: Any) -> Vector:
         name = "prox" if is_number(step) else "prox_with_steps"
-        return self.functions[name](constants[name], z, step)
+        return self.functions[name](constants[name], z, manual.alike(step, z))
 
     def term(self, constants: Constants) -> Proximal | None:
         if "prox" not in self.functions:
@@ -59,7 +60,7 @@ class _Programs(NamedTuple):
         return Problem(Objective(value, Space.of(x), hvp=hvp, project=project, eps=self.eps), term)
 
 
-def attach(problem: Problem, hvp: Hvp, x: Vector, value: jax.Array) -> tuple[Vector, jax.Array]:
+def attach(problem: Problem, x: Vector, value: jax.Array) -> tuple[Vector, jax.Array]:
     """Return a solution and its value, as functions of all that the problem closes over."""
     term = problem.term
     hoisted = {"f": hoist(problem.objective.value, x)}
@@ -70,7 +71,7 @@ def attach(problem: Problem, hvp: Hvp, x: Vector, value: jax.Array) -> tuple[Vec
     # The rule is traced later, so it may close over the programs but not over their constants.
     functions = {name: pure for name, (pure, _) in hoisted.items()}
     # A product of the user's own may be an approximation, which a derivative must not use.
-    hvp = "auto" if callable(hvp) else hvp
+    hvp = "auto" if callable(problem.objective.hvp) else problem.objective.hvp
     programs = _Programs(functions, hvp, problem.objective.eps)
 
     @jax.custom_jvp
@@ -80,7 +81,8 @@ def attach(problem: Problem, hvp: Hvp, x: Vector, value: jax.Array) -> tuple[Vec
     def solution_jvp(primals: Any, tangents: Any) -> Any:
         # Calling itself is what makes higher derivatives right.
         x, value = solution(*primals)
-        return (x, value), _tangents(programs, x, _Motion.of(primals[2], tangents[2]))
+        with scope.relaxed():
+            return (x, value), _tangents(programs, x, _Motion.of(primals[2], tangents[2]))
 
     solution.defjvp(solution_jvp, symbolic_zeros=True)
     return solution(x, value, {name: constants for name, (_, constants) in hoisted.items()})
@@ -111,6 +113,20 @@ class _Motion(NamedTuple):
 
     def derivative(self, function: Callable[[Constants], Any]) -> Any:
         return jax.jvp(lambda m: function(self.moved_to(m)), (self.moving,), (self.tangents,))[1]
+
+    def by_columns(self, function: Callable[[Constants], Any]) -> Any:
+        """Like `derivative`, but through the Jacobian if it is small, so that JAX can transpose."""
+        space = Space.of(self.moving)
+        if not 0 < space.size <= gradients.MAX_FORWARD_SIZE:
+            return self.derivative(function)
+        axes = block.identity(jax.lax.stop_gradient(space.encode(self.moving)), space.size)
+        columns = jax.vmap(
+            lambda axis: self._replace(tangents=space.decode(axis)).derivative(function)
+        )
+        weights = block.dot(axes, space.encode(self.tangents))
+        return jax.tree.map(
+            lambda rows: block.combine(weights.astype(rows.dtype), rows), columns(axes)
+        )
 
 
 def _tangents(programs: _Programs, x: Vector, motion: _Motion) -> tuple[Vector, jax.Array]:
@@ -156,7 +172,10 @@ def _tangents(programs: _Programs, x: Vector, motion: _Motion) -> tuple[Vector, 
         return programs.prox(constants, z, metric.step)
 
     push = motion.derivative(prox)
-    slope = vector.add(block.apply_to_one(hessian, push), pull)
+    multiply = functools.partial(block.apply_to_one, hessian)
+    if not fixed.objective.value_and_grad.is_reverse(x):
+        multiply = _as_linear(multiply, (x, motion.moving))
+    slope = vector.add(multiply(push), pull)
     rhs = here.transpose(vector.sub(vector.divide(push, metric.steps), slope))
     w = symmetric.solve(here.hessian(hessian), system, rhs, least_squares=True)
     gain += vector.dot(gradient, push)
@@ -170,10 +189,15 @@ def _pull_and_gain(
     """Return how ∇f and f change with θ. At a stationary point, the move of x adds nothing to f."""
 
     def exact(x: Vector) -> tuple[jax.Array, Vector]:
-        return motion.derivative(lambda c: jax.value_and_grad(programs.value, 1)(c, x))
+        return motion.derivative(lambda c: value_and_grad(c, x))
+
+    def value_and_grad(constants: Constants, x: Vector) -> tuple[jax.Array, Vector]:
+        return gradients.ValueAndGrad(functools.partial(programs.value, constants))(x)
 
     if products.refusal(exact, x) is None:
-        return exact(x)[::-1]
+        if fixed.objective.value_and_grad.is_reverse(x):
+            return exact(x)[::-1]
+        return motion.only("f").by_columns(lambda c: value_and_grad(c, x))[::-1]
 
     # A callback has only the gradient of its own rule. p is a part of the Hessian in x and θ.
     motion = motion.only("f")
@@ -210,6 +234,6 @@ def _as_linear(product: Callable[[Vector], Vector], inputs: Any) -> Callable[[Ve
         # JAX transposes a solve only if every leaf of its input depends on the tangents.
         v = jax.tree.map(lambda leaf: leaf + 0 * total(v, dtype), v)
         multiply = functools.partial(vector.scale, one(inputs))
-        return jax.lax.custom_linear_solve(multiply, v, lambda _, v: product(v), symmetric=True)
+        return linear_solve(multiply, v, product)
 
     return linear

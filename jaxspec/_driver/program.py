@@ -1,0 +1,50 @@
+"""The compiled program of a solve: the loop, and what goes around it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from jaxspec._driver import batching, loop
+from jaxspec._driver.monitor import Observers
+from jaxspec._driver.result import Result
+from jaxspec._linalg.vector import Vector
+from jaxspec._objective.masks import Masks
+from jaxspec._objective.space import Params, Space
+from jaxspec._solvers.solver import Solver, State, load_state, store_state
+from jaxspec._step import implicit
+from jaxspec._tracing import compiled, hoist
+
+
+@compiled
+def solve(
+    solver: Solver,
+    x0: Params,
+    fixed: Masks,
+    data: list[Any],
+    given: State,
+    options: loop.Options,
+    observers: Observers,
+) -> Result:
+    """Run a solver's snapshot on the free params."""
+    method, space, args = solver._method, Space.of(x0), (fixed, data)
+    state = None if given is None else load_state(solver, given, x0, fixed)[0]
+    space = space.packed_if_faster()
+    problem = solver._problem(space, args)
+
+    def params_and_aux(x: Vector) -> tuple[Params, Any]:
+        params = space.decode(x)
+        return params, solver._fun(params, *args)[1] if solver._has_aux else None
+
+    x = space.encode(x0)
+    cost = problem.objective.cost(x)
+    monitor = observers.monitor(params_and_aux, fixed, cost, space.size)
+    run, arrays = hoist(lambda: loop.run(method, problem, x, state, options, monitor))
+    layout = jax.eval_shape(lambda: method.init(problem.start(x), problem, state))
+    run = batching.in_turn_if_faster(run, cost, sum(leaf.size for leaf in jax.tree.leaves(layout)))
+    # Differentiation never enters the loop, whatever the objective closes over.
+    result = run(jax.lax.stop_gradient(arrays))
+    x, value = implicit.attach(problem, result.params, result.value)
+    params, aux = params_and_aux(x)
+    state = store_state(solver, space.unpack(result.state), x0, fixed, given)
+    return dataclasses.replace(result, params=params, value=value, aux=aux, state=state)

@@ -1,0 +1,38 @@
+"""`jax.lax.custom_linear_solve`, made to work under `checkify` and `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental import checkify
+
+from jaxspec._tracing import manual
+from jaxspec._tracing.program import has_effects, hoist
+
+_Map = Callable[[Any], Any]
+
+
+def linear_solve(multiply: _Map, rhs: Any, solve: _Map) -> Any:
+    """Return `solve(rhs)`, with the derivatives of the inverse of the symmetric map `multiply`."""
+    parts = [hoist(function, rhs) for function in (multiply, solve)]
+    own, varying = manual.axes(rhs), manual.axes(rhs, [constants for _, constants in parts])
+
+    def prepared(pure: Callable[..., Any], constants: list[Any]) -> _Map:
+        # JAX marks every operand as varying, but leaves the programs typed as they were.
+        marked = manual.vary(constants, varying)
+
+        def call(vector: Any) -> Any:
+            inputs = list(map(manual.agreed, marked, map(manual.axes, constants)))
+            vector = manual.agreed(vector, own)
+            if has_effects(pure):
+                # `checkify` cannot reach in here, and has seen the objective at this point already.
+                return manual.vary(checkify.checkify(pure)(inputs, vector)[1], varying)
+            return manual.vary(pure(inputs, vector), varying)
+
+        return call
+
+    forward, inverse = (prepared(*part) for part in parts)
+    found = jax.lax.custom_linear_solve(
+        forward, manual.vary(rhs, varying), lambda _, rhs: inverse(rhs), symmetric=True
+    )
+    return manual.agreed(found, own)

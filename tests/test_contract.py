@@ -1,0 +1,101 @@
+"""Every public entry point under each transformation and debugging mode of one device."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from entry_points import CENTRES, ENTRY_POINTS, RUN_ALL, check, first, loss, start
+from jax.experimental import checkify
+
+import jaxspec
+
+each = pytest.mark.parametrize("name", ENTRY_POINTS)
+
+
+@each
+def test_checkify_around_a_named_vmap(name):
+    entry = ENTRY_POINTS[name]
+
+    def lane(centre):
+        def checked(params, half):
+            checkify.check(first(params) < 1e30, "too far")
+            # The centre arrives as an argument, through a closure, and by the lane's number.
+            own = jnp.asarray(CENTRES)[jax.lax.axis_index("lanes")]
+            return loss(params, half + jax.lax.stop_gradient(centre) - own)
+
+        return entry.run(checked, start(entry.size), centre)
+
+    def run(centres):
+        return checkify.checkify(jax.vmap(lane, axis_name="lanes"))(centres)[1]
+
+    with jax.numpy_rank_promotion("raise"):
+        check(name, jax.jit(run), CENTRES, {"minimize", "derivative-dense", "lbfgs"})
+
+
+@pytest.mark.parametrize("name", ENTRY_POINTS if RUN_ALL else ["minimize", "sgd", "covariance"])
+def test_eager_calls_trip_no_debugging_mode(name):
+    entry = ENTRY_POINTS[name]
+
+    def run(centre):
+        return entry.run(lambda p, c: loss(p, c + 0 * centre), start(entry.size), centre)
+
+    expected = entry.expected(0.5, entry.size + 4)
+    with jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
+        np.testing.assert_allclose(run(0.5), expected, atol=1e-5)
+        with jax.disable_jit():
+            np.testing.assert_allclose(run(0.5), expected, atol=1e-5)
+        if name == "minimize":
+            with jax.checking_leaks():
+                np.testing.assert_allclose(jax.vmap(run)(CENTRES), CENTRES, atol=1e-5)
+
+
+def test_the_modes_still_watch_the_users_own_functions():
+    def fit(fun):
+        return jaxspec.solve(jaxspec.spectral_gd(fun, 0), np.ones(2), tol=1e-6)
+
+    def guarded(x):
+        checkify.check(x[0] > 0.5, "x fell to {x}", x=x[0])
+        return x @ x
+
+    assert "x fell to" in checkify.checkify(lambda: fit(guarded).value)()[0].get()
+    for disabled in (False, True):
+        with jax.disable_jit(disabled):
+            with (
+                jax.numpy_rank_promotion("raise"),
+                pytest.raises(ValueError, match="rank_promotion"),
+            ):
+                fit(lambda x: jnp.sum(x * jnp.ones((2, 2))))
+            with (
+                jax.debug_nans(True),
+                pytest.raises(FloatingPointError, match="log" if disabled else "nan"),
+            ):
+                fit(lambda x: jnp.sum(jnp.log(-x)))
+
+
+@each
+def test_lowers_for_cuda_and_tpu_at_full_precision_and_leaks_no_tracer(name):
+    entry = ENTRY_POINTS[name]
+    with jax.enable_x64(False), jax.checking_leaks(RUN_ALL or name == "spectral_gd"):
+        run = jax.jit(lambda params, c: entry.run(lambda p, d: loss(p, d + 0 * c), params, c))
+        export = jax.export.export(run, platforms=["cuda", "tpu"])
+        text = export(start(entry.size, np.float32), np.float32(0.5)).mlir_module()
+    assert "lapack" not in text and "callback" not in text
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert [line for line in products if "HIGHEST" not in line] == []
+
+
+def test_an_export_has_its_platforms_choices_and_not_those_of_this_machine(monkeypatch):
+    def program(platform):
+        jax.clear_caches()
+        fit = jax.vmap(
+            lambda c: jaxspec.minimize(loss, start(20_000), (c,), rank=3, tol=1e-6).value
+        )
+        text = jax.export.export(jax.jit(fit), platforms=[platform])(CENTRES).mlir_module()
+        # In lockstep a basis has an axis for the lanes. In turn it has none.
+        return "tensor<4x3x20004xf64>" in text, text.count("stablehlo.while")
+
+    here = program("cuda")
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert here == program("cuda") and here[0] and not program("cpu")[0]

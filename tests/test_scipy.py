@@ -1,0 +1,144 @@
+"""`scipy_method` inside SciPy's own drivers, against SciPy's own methods."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from cases import compilations
+from numpy.testing import assert_allclose
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, rosen, rosen_der
+
+import jaxspec
+
+minimize = functools.partial(scipy.optimize.minimize, method=jaxspec.scipy_method)
+X0 = [-1, 0, 2]
+
+
+@pytest.fixture(autouse=True)
+def default_settings():
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def valley(x, weight=100.0):
+    return jnp.sum(weight * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def test_the_result_is_scipys_and_in_float64_whatever_jaxs_mode(capsys):
+    result = minimize(valley, X0, options={"disp": True})
+    assert type(result) is OptimizeResult and result.success is True and result.status == 0
+    assert type(result.x) is type(result.jac) is np.ndarray and result.x.flags.writeable
+    assert result.x.dtype == np.float64 and isinstance(result.fun, float)
+    assert_allclose(result.x, 1, atol=1e-9)
+    assert result.nfev > result.nit > 0 and "CONVERGED" in capsys.readouterr().out
+    assert jnp.zeros(1).dtype == jnp.float32
+
+    short = minimize(valley, X0, options={"maxiter": 3})
+    assert (short.success, short.status, short.nit) == (
+        False,
+        1,
+        3,
+    ) and "max_steps" in short.message
+    assert_allclose([short.fun, *short.jac], [rosen(short.x), *rosen_der(short.x)])
+
+
+def test_args_tol_and_repeated_calls():
+    loose = minimize(valley, X0, args=(100.0,), tol=0.1)
+    with compilations() as names:
+        tight = minimize(lambda x, w: valley(x, w), np.zeros(3), args=10.0, options={"gtol": 1e-11})
+    assert names == [] and np.linalg.norm(tight.jac) <= 1e-11 < np.linalg.norm(loose.jac) <= 0.1
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        [(None, 0.5), (None, None), (0.3, None)],
+        Bounds([-np.inf, -np.inf, 0.3], [0.5, np.inf, np.inf]),
+        Bounds(0.3, 0.5),
+        np.array([[0.4, 0.4], [-2, 2], [-2, 2]]),
+    ],
+)
+def test_bounds_match_lbfgsb(bounds):
+    options = {"ftol": 0, "gtol": 1e-10}
+    expected = scipy.optimize.minimize(rosen, X0, jac=rosen_der, bounds=bounds, options=options)
+    result = minimize(valley, X0, bounds=bounds, tol=1e-9)
+    assert result.success
+    assert_allclose([*result.x, *result.jac], [*expected.x, *expected.jac], atol=1e-6)
+
+
+def test_a_gradient_is_used_if_jax_can_trace_it():
+    def opaque(x, weight):
+        return jax.lax.stop_gradient(valley(x, weight))
+
+    gradient = jax.grad(valley)
+    for fun, jac in [
+        (opaque, gradient),
+        (lambda x, weight: (opaque(x, weight), list(gradient(x, weight))), True),
+        (valley, lambda x, weight: rosen_der(np.asarray(x))),
+        (valley, "3-point"),
+    ]:
+        assert_allclose(minimize(fun, X0, (100.0,), jac=jac, tol=1e-9).x, 1, atol=1e-8)
+    with compilations() as names:
+        minimize(opaque, np.zeros(3), (10.0,), jac=gradient, tol=1e-9)
+    assert names == []
+
+
+def test_both_forms_of_callback_and_stop_iteration():
+    points, results = [], []
+
+    def until_four(intermediate_result):
+        results.append(intermediate_result)
+        if len(results) == 4:
+            raise StopIteration
+
+    whole = minimize(valley, X0, callback=lambda xk: points.append(xk) or True, tol=1e-9)
+    assert whole.success and len(points) == whole.nit
+    np.testing.assert_array_equal(points[-1], whole.x, strict=True)
+    short = minimize(valley, X0, callback=until_four, tol=1e-9)
+    assert (short.success, short.status, short.nit) == (False, 99, 4)
+    assert_allclose([each.fun for each in results], [*map(rosen, points[:4])])
+    np.testing.assert_array_equal(results[-1].x, short.x)
+
+
+def test_basinhopping_finds_the_global_minimum_with_one_program():
+    def bumpy(x):
+        return jnp.cos(14.5 * x[0] - 0.3) + (x[0] + 0.2) * x[0]
+
+    settings = {"method": jaxspec.scipy_method, "tol": 1e-8}
+    minimize(bumpy, [1.0], tol=1e-8)
+    with compilations() as names:
+        result = scipy.optimize.basinhopping(bumpy, [1.0], 40, minimizer_kwargs=settings, rng=0)
+    grid = np.linspace(-1, 1, 200_001)
+    assert names == [] and abs(result.x[0] - grid[np.argmin(bumpy([grid]))]) < 1e-3
+
+
+def assigns(x):
+    x[0] = 0
+    return x @ x
+
+
+@pytest.mark.parametrize(
+    ("fun", "options", "kind", "message"),
+    [
+        (lambda x: np.sum(np.exp(x)), {}, TypeError, r"cannot trace.*jax\.numpy"),
+        (lambda x: x[0] if x[0] > 0 else -x[0], {}, TypeError, "cannot trace"),
+        (assigns, {}, TypeError, "cannot trace"),
+        (lambda x: {}["missing"], {}, KeyError, "missing"),
+        (
+            valley,
+            {"constraints": {"type": "eq", "fun": sum}},
+            ValueError,
+            "no `constraints`.*SLSQP",
+        ),
+        (valley, {"bounds": [(0, 1)] * 2}, ValueError, "each of the 3 entries"),
+        (valley, {"bounds": [(1, 0)] * 3}, ValueError, "crossed"),
+        (valley, {"jac": lambda x: x[:2]}, ValueError, r"`jac` must return shape \(3,\)"),
+        (valley, {"options": {"ftol": 1e-3}}, OptimizeWarning, "Unknown solver options: ftol"),
+    ],
+)
+def test_bad_input_says_what_to_do(fun, options, kind, message):
+    with pytest.raises(kind, match=message):
+        minimize(fun, X0, **options)

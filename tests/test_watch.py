@@ -1,0 +1,196 @@
+"""`callback`, `stop` and Ctrl-C, against the history of a run that nobody watches."""
+
+import gc
+import os
+import signal
+import threading
+import time
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import compilations, rosenbrock
+from numpy.testing import assert_allclose
+
+import jaxspec
+from jaxspec import Status
+
+
+def loss(params):
+    return rosenbrock(params["x"]), {"sum": jnp.sum(params["x"]), "note": "text"}
+
+
+START = {"x": np.zeros(4), "mask": np.array([True, False]), "name": "valley"}
+
+
+class Recorder:
+    def __init__(self, answer=lambda step: None):
+        self.steps, self.answer = [], answer
+
+    def __call__(self, step):
+        self.steps.append(step)
+        return self.answer(step)
+
+
+def watched(answer, x0=START, **options):
+    recorder = Recorder(answer)
+    options |= {"has_aux": True, "history": True, "max_steps": 99, "tol": 1e-8}
+    return jaxspec.minimize(loss, x0, callback=recorder, **options), recorder.steps
+
+
+def test_the_callback_sees_each_step_once_and_in_order():
+    result, steps = watched(lambda step: [1])  # Only True stops.
+    assert result.success and [step.num_steps for step in steps] == [
+        *range(1, result.num_steps + 1)
+    ]
+    assert_allclose([step.value for step in steps], result.history.value[1 : len(steps) + 1])
+    assert_allclose(
+        [step.grad_norm for step in steps], result.history.grad_norm[1 : len(steps) + 1]
+    )
+    for step in steps:
+        x = step.params["x"]
+        assert type(x) is np.ndarray and x.dtype == np.float64 and step.params["name"] == "valley"
+        assert_allclose([step.value, step.aux["sum"]], [rosenbrock(x), x.sum()], atol=1e-14)
+        assert step.aux["note"] == "text" and list(step.params["mask"]) == [True, False]
+
+
+def test_true_stops_the_run_and_the_result_resumes():
+    whole, _ = watched(lambda step: False)
+    with compilations() as names:
+        result, steps = watched(lambda step: step.num_steps == 5)
+    assert names == [] and len(steps) == result.num_steps == 5
+    assert result.status == Status.STOPPED and not result.success and "state=" in result.message
+    assert result.value == steps[-1].value
+    rest, _ = watched(lambda step: None, result.params, state=result.state)
+    assert rest.success and rest.num_steps == whole.num_steps - 5
+    np.testing.assert_array_equal(rest.params["x"], whole.params["x"])
+
+
+@pytest.mark.parametrize("kind", [ZeroDivisionError, KeyboardInterrupt, StopIteration])
+def test_an_exception_arrives_as_itself(kind):
+    error, seen = kind("mine"), []
+
+    def fail(step):
+        seen.append(step)
+        raise error
+
+    with pytest.raises(kind) as caught:
+        watched(fail)
+    assert caught.value is error and len(seen) == 1
+    assert watched(lambda step: None)[0].success
+
+
+def test_the_cache_keeps_no_callback():
+    class Answer:
+        def __call__(self, step):
+            return None
+
+    answer = Answer()
+    alive = weakref.ref(answer)
+    watched(answer)
+    del answer
+    gc.collect()
+    assert alive() is None
+
+
+def test_newton_steps_and_escapes_are_seen_and_can_be_stopped():
+    # The start is a saddle. After it, the units leave the soft coordinate to Newton's method.
+    def fun(x):
+        return (x[0] ** 2 - 1) ** 2 + 1e-12 * (x[1] - 50 * x[0] ** 2) ** 2
+
+    def run(last):
+        recorder = Recorder(lambda step: step.num_steps == last)
+        options = {"escape_saddles": True, "history": True, "max_steps": 99}
+        solver = jaxspec.spectral_gd(fun, 0)
+        return jaxspec.solve(solver, np.zeros(2), callback=recorder, **options), recorder.steps
+
+    whole, steps = run(None)
+    assert whole.success and [step.num_steps for step in steps] == [*range(1, whole.num_steps + 1)]
+    special = 1 + np.flatnonzero(whole.history.damping[1 : len(steps) + 1] == 0)
+    assert special[0] == 1 and len(special) > 1
+    for last in (1, 2, special[1] - 1, special[1]):
+        result, seen = run(last)
+        assert result.status == Status.STOPPED and result.num_steps == len(seen) == last
+        assert result.value == seen[-1].value and np.isnan(result.min_eigenvalue)
+
+
+def test_each_lane_stops_by_its_own_rule_under_jit_and_is_shown_only_its_own_steps():
+    recorder = Recorder()
+
+    def fit(level):
+        def stop(step):
+            return (step.value < level) & (step.aux["sum"] > 0) & step.params["mask"][0]
+
+        options = {"has_aux": True, "tol": 1e-8, "history": True, "max_steps": 99}
+        result = jaxspec.minimize(loss, START, stop=stop, callback=recorder, **options)
+        return result.status, result.num_steps, result.history.value
+
+    levels = np.array([2, 0.1, -1])
+    status, counts, values = jax.jit(jax.vmap(fit))(levels)
+    jax.effects_barrier()
+    assert list(status) == [Status.STOPPED, Status.STOPPED, Status.CONVERGED]
+    assert counts[:2].tolist() == [int(np.argmax(values[2] < level)) for level in levels[:2]]
+    assert len(recorder.steps) == sum(counts)
+
+
+def test_an_exception_arrives_through_vmap_and_grad_which_still_works():
+    def fit(t, callback):
+        solver = jaxspec.spectral_gd(lambda x: jnp.cosh(x - 2 * t), 0)
+        return jaxspec.solve(solver, 0.0, tol=1e-9, callback=callback).params
+
+    slopes = jax.vmap(jax.grad(fit), (0, None))
+    assert_allclose(slopes(np.array([0.5, 1]), lambda step: None), 2)
+    with pytest.raises(ZeroDivisionError):
+        slopes(np.array([0.5, 1]), lambda step: 1 / 0)
+
+
+def test_left_out_they_add_no_callback_to_a_program():
+    def program(**options):
+        solver = jaxspec.spectral_gd(rosenbrock, 0)
+        return str(
+            jax.make_jaxpr(lambda x: jaxspec.solve(solver, x, tol=1e-6, **options))(np.zeros(2))
+        )
+
+    assert "callback" not in program() + program(stop=lambda step: step.value < 1)
+    assert "callback" in program(callback=print)
+
+
+@pytest.mark.parametrize("size", [2, 50_000])
+@pytest.mark.parametrize("callback", [None, lambda step: None], ids=["alone", "callback"])
+def test_ctrl_c_ends_a_run_that_would_take_hours(size, callback):
+    def run(max_steps):
+        solver = jaxspec.spectral_gd(rosenbrock, 0, damping=1e12)
+        return jaxspec.solve(
+            solver, np.zeros(size), tol=0.0, max_steps=max_steps, callback=callback
+        )
+
+    run(1)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        if threading.current_thread() is not threading.main_thread():
+            pytest.skip("Python delivers signals to the main thread alone.")
+        with pytest.raises(KeyboardInterrupt):
+            threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
+            run(2**31 - 1)
+        time.sleep(0.05)  # No second KeyboardInterrupt follows.
+        assert run(3).status == Status.MAX_STEPS
+        assert signal.set_wakeup_fd(-1) == -1
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"callback": True}, r"`callback` must be a function callback\(step\)"),
+        ({"stop": 5}, r"`stop` must be a function stop\(step\)"),
+        ({"stop": lambda step: None}, "`stop` must return one boolean, got None"),
+        ({"stop": lambda step: step.value}, r"one boolean, got float64\[\]"),
+        ({"stop": lambda step: step.params > 0}, r"one boolean, got bool\[2\]"),
+    ],
+)
+def test_bad_input_is_refused(options, message):
+    with pytest.raises(TypeError, match=message):
+        jaxspec.minimize(rosenbrock, np.zeros(2), **options)
