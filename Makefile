@@ -10,7 +10,7 @@ demo: $(VENV)/.has-demo
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-# Runs every entry point under every transformation. `make test` runs some, and lowers the rest.
+# Runs every entry point under every transformation. `make test` takes a few of them.
 contract: $(VENV)/.has-test
 	JAXSPEC_RUN_ALL=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -k contract tests/test_contract.py tests/test_sharding.py
 

@@ -77,6 +77,10 @@ def scipy_method(
         settings["max_steps"] = int(maxiter) if isinstance(maxiter, float) else maxiter
     x0, args = np.atleast_1d(np.asarray(x0, float)), args if isinstance(args, tuple) else (args,)
     with jax.enable_x64(True):
+        fun, jac = _apart(fun, jac)
+        if args and _refusal(fun, x0, args) is not None:
+            # NumPy may work on the data, so long as that is not traced.
+            fun, jac, args = _bound(fun, args), _bound(jac, args) if callable(jac) else jac, ()
         objective = _objective(fun, jac, x0, args)
         result = minimize(
             objective,
@@ -105,12 +109,21 @@ def scipy_method(
     )
 
 
-def _objective(fun: Any, jac: Any, x0: np.ndarray, args: tuple[Any, ...]) -> Callable[..., Any]:
-    """Return the objective with the user's gradient as its own, if JAX can trace that."""
+def _apart(fun: Any, jac: Any) -> tuple[Any, Any]:
+    """Return the value and the gradient as two functions, if one gave both."""
     # For jac=True, SciPy wraps the function in a cache that compares NumPy arrays.
     if jac is True or (getattr(jac, "__self__", None) is fun and hasattr(fun, "fun")):
         both = fun if jac is True else fun.fun
-        fun, jac = (lambda *a: both(*a)[0]), (lambda *a: both(*a)[1])
+        return (lambda *inputs: both(*inputs)[0]), (lambda *inputs: both(*inputs)[1])
+    return fun, jac
+
+
+def _bound(function: Any, args: tuple[Any, ...]) -> Callable[[Any], Any]:
+    return lambda x: function(x, *args)
+
+
+def _objective(fun: Any, jac: Any, x0: np.ndarray, args: tuple[Any, ...]) -> Callable[..., Any]:
+    """Return the objective with the user's gradient as its own, if JAX can trace that."""
     if (error := _refusal(fun, x0, args)) is not None:
         fun(x0.copy(), *args)  # An error that is not JAX's is raised as itself.
         raise TypeError(

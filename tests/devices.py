@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from entry_points import CENTRES, ENTRY_POINTS, check, loss, start
+from entry_points import CENTRES, check, chosen, loss, start
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -26,7 +26,7 @@ def shard_map():
         weight = 0.5 + jax.lax.axis_index("data").astype(float)
         return jax.lax.pmean(weight * loss(params, centre), "data")
 
-    for name, entry in ENTRY_POINTS.items():
+    for name, entry in chosen("spectral_density").items():
 
         @jax.shard_map(mesh=mesh, in_specs=P("problems"), out_specs=P("problems"))
         def run(centres, entry=entry):
@@ -38,7 +38,7 @@ def shard_map():
 
 def explicit_vmap():
     mesh = jax.make_mesh((4,), ("lanes",))
-    for name, entry in ENTRY_POINTS.items():
+    for name, entry in chosen().items():
         run = jax.vmap(lambda centre, entry=entry: entry.run(loss, start(entry.size), centre))
         check(name, jax.jit(run), put(mesh, CENTRES, "lanes"), {"lbfgs"})
     with jax.set_mesh(mesh):
@@ -50,7 +50,7 @@ def explicit_vmap():
 
 def explicit_params():
     mesh = jax.make_mesh((2,), ("entries",))
-    for name, entry in ENTRY_POINTS.items():
+    for name, entry in chosen("simplex", "groups").items():
         run = jax.jit(lambda centre, params, entry=entry: entry.run(loss, params, centre))
         check(name, run, 0.5, {"simplex", "groups"}, put(mesh, start(entry.size), "entries"))
 

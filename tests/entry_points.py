@@ -155,6 +155,12 @@ ENTRY_POINTS = {
 }
 
 
+def chosen(*more):
+    """Return the entry points that between them reach every layer, or all for `make contract`."""
+    few = {"minimize", "derivative-dense", "lbfgs", "bottom_eigenpairs", "covariance", *more}
+    return {name: entry for name, entry in ENTRY_POINTS.items() if name in few or RUN_ALL}
+
+
 def check(name, function, centre, always_run, *rest):
     """Lower a jitted entry point, which is where JAX refuses one, and run it if it is named.
 

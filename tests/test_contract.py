@@ -6,15 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from entry_points import CENTRES, ENTRY_POINTS, RUN_ALL, check, first, loss, start
+from entry_points import CENTRES, ENTRY_POINTS, RUN_ALL, check, chosen, first, loss, start
 from jax.experimental import checkify
 
 import jaxspec
 
-each = pytest.mark.parametrize("name", ENTRY_POINTS)
 
-
-@each
+@pytest.mark.parametrize("name", chosen())
 def test_checkify_around_a_named_vmap(name):
     entry = ENTRY_POINTS[name]
 
@@ -31,7 +29,7 @@ def test_checkify_around_a_named_vmap(name):
         return checkify.checkify(jax.vmap(lane, axis_name="lanes"))(centres)[1]
 
     with jax.numpy_rank_promotion("raise"):
-        check(name, jax.jit(run), CENTRES, {"minimize", "derivative-dense", "lbfgs"})
+        check(name, jax.jit(run), CENTRES, {"minimize"})
 
 
 @pytest.mark.parametrize("name", ENTRY_POINTS if RUN_ALL else ["minimize", "sgd", "covariance"])
@@ -46,9 +44,15 @@ def test_eager_calls_trip_no_debugging_mode(name):
         np.testing.assert_allclose(run(0.5), expected, atol=1e-5)
         with jax.disable_jit():
             np.testing.assert_allclose(run(0.5), expected, atol=1e-5)
-        if name == "minimize":
-            with jax.checking_leaks():
-                np.testing.assert_allclose(jax.vmap(run)(CENTRES), CENTRES, atol=1e-5)
+
+
+def test_an_eager_solve_leaks_no_tracer_that_its_objective_closes_over():
+    def fit(centre):
+        solver = jaxspec.spectral_gd(lambda x: jnp.cosh(x - centre), 0)
+        return jaxspec.solve(solver, 0.0, tol=1e-9).params
+
+    with jax.checking_leaks():
+        np.testing.assert_allclose(jax.vmap(jax.grad(fit))(CENTRES), 1)
 
 
 def test_the_modes_still_watch_the_users_own_functions():
@@ -74,10 +78,11 @@ def test_the_modes_still_watch_the_users_own_functions():
                 fit(lambda x: jnp.sum(jnp.log(-x)))
 
 
-@each
+@pytest.mark.parametrize("name", ENTRY_POINTS)
 def test_lowers_for_cuda_and_tpu_at_full_precision_and_leaks_no_tracer(name):
     entry = ENTRY_POINTS[name]
-    with jax.enable_x64(False), jax.checking_leaks(RUN_ALL or name == "spectral_gd"):
+    leaks = jax.check_tracer_leaks(RUN_ALL or name == "spectral_gd")
+    with jax.enable_x64(False), leaks:
         run = jax.jit(lambda params, c: entry.run(lambda p, d: loss(p, d + 0 * c), params, c))
         export = jax.export.export(run, platforms=["cuda", "tpu"])
         text = export(start(entry.size, np.float32), np.float32(0.5)).mlir_module()

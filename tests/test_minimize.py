@@ -259,9 +259,9 @@ def test_products_that_share_no_work_take_no_room_for_a_block():
     def step(chunk_size):
         solver = jaxspec.spectral_gd(loss, 40, damping=1.0, chunk_size=chunk_size)
         run = jax.jit(lambda x, points: solver.update(solver.init(x, points), x, points)[0])
-        # Read from the trace, since whether XLA fuses the block away depends on its version.
-        program = str(run.trace(points[:8], points).jaxpr)
-        return run(points[:8], points), "f64[40,4000,8,5]" in program
+        # Read before compilation, since whether XLA fuses the block away depends on its version.
+        program = run.lower(points[:8], points).as_text()
+        return run(points[:8], points), "<40x4000x8x5xf64>" in program
 
     points = np.random.default_rng(0).normal(size=(4000, 5))
     (whole, as_block), (default, default_as_block) = step(40), step(None)

@@ -100,7 +100,7 @@ def test_params_without_any_array_are_refused():
     class Plain:
         weights = np.zeros(2)
 
-    with pytest.raises(TypeError, match=r"no array of numbers, only <.*Plain.*must be a pytree"):
+    with pytest.raises(TypeError, match=r"params is <.*Plain.*not an array.*must be a pytree"):
         jaxspec.minimize(squares, Plain())
 
 

@@ -52,6 +52,16 @@ def test_args_tol_and_repeated_calls():
     assert names == [] and np.linalg.norm(tight.jac) <= 1e-11 < np.linalg.norm(loose.jac) <= 0.1
 
 
+def test_numpy_may_work_on_the_data():
+    def fun(x, data):
+        return jnp.sum((x - np.log(data)) ** 2)
+
+    for data in (np.array([1.0, 2, 3]), np.array([4.0, 5, 6])):
+        with compilations() as names:
+            assert_allclose(minimize(fun, X0, (data,), tol=1e-9).x, np.log(data), atol=1e-9)
+    assert names == []
+
+
 @pytest.mark.parametrize(
     "bounds",
     [

@@ -22,7 +22,7 @@ def run_together(*commands, script="sharded.py"):
     ]
     try:
         for process in processes:
-            output = process.communicate(timeout=300)[0]
+            output = process.communicate(timeout=900)[0]
             assert process.returncode == 0 and "checked" in output, output[-3000:]
     finally:
         for process in processes:

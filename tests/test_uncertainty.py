@@ -189,7 +189,7 @@ def test_bad_input_is_refused():
     for vector, kind, message in [
         (np.ones((4, 2)), ValueError, r"`vector` must have the params' shapes.*vmap"),
         ({"x": np.ones(2)}, ValueError, "`vector` must have the params' shapes"),
-        ("ones", TypeError, "`vector` holds no array of numbers, only 'ones'"),
+        ("ones", TypeError, "vector is 'ones'"),
         (np.ones(2, complex), TypeError, "`vector` is complex"),
     ]:
         with pytest.raises(kind, match=message):

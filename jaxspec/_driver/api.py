@@ -148,7 +148,8 @@ def solve(
     solver, free, data = solver._snapshot(parts, args, (state, options), keep_aux)
     evaluate = functools.partial(solver._fun, free, parts.fixed, data) if keep_aux else None
     watcher = watch.captured(parts._replace(free=free), evaluate, lambda x: aux.rebuild(x))
-    observers = Observers(_checks.flag("progress", progress), watcher, interrupt.polls())
+    progress = _checks.flag("progress", progress)
+    observers = Observers(progress, callback is not None, watcher, interrupt.polls())
     with interrupt.listening():
         result = program.solve(solver, free, parts.fixed, data, state, options, observers)
         watch.finish()

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxspec._objective.cost import Cost
-from jaxspec._tracing import has_effects
+from jaxspec._tracing import must_stay_visible
 
 T = TypeVar("T")
 
@@ -29,7 +29,7 @@ def in_turn_if_faster(
 ) -> Callable[[list[Any]], T]:
     """Return the solve, as `hoist` gives it, with a rule for `vmap`."""
     # A sharded batch must stay in lockstep, or its devices would wait on each other.
-    if jax.device_count() > 1 or has_effects(solve):
+    if jax.device_count() > 1 or must_stay_visible(solve):
         return solve
     wrapped = jax.custom_batching.custom_vmap(solve)
 

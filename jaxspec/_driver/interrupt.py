@@ -48,7 +48,8 @@ def polls() -> np.bool_ | None:
     That is so for a part of a larger program, for one on many devices, and for one that JAX is to
     keep in its persistent cache, which takes no program with a callback.
     """
-    if is_staging() or jax.device_count() > 1 or jax.config.values["jax_compilation_cache_dir"]:
+    on_mesh = jax.device_count() > 1 or not jax.sharding.get_abstract_mesh().empty
+    if is_staging() or on_mesh or jax.config.values["jax_compilation_cache_dir"]:
         return None
     return np.bool_(can_listen())
 

@@ -54,6 +54,7 @@ class Observers(NamedTuple):
     """What the user asked for, as a pytree for `compiled`."""
 
     progress: bool
+    has_callback: bool
     watcher: Any  # from `Watch.captured`
     polls: Any  # from `interrupt.polls`
 

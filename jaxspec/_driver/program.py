@@ -37,11 +37,15 @@ def solve(
         return params, solver._fun(params, *args)[1] if solver._has_aux else None
 
     x = space.encode(x0)
+    if jax.config.values["jax_disable_jit"]:
+        problem.start(x)  # The loop is traced even so. This lets a debugger into the objective.
     cost = problem.objective.cost(x)
     monitor = observers.monitor(params_and_aux, fixed, cost, space.size)
     run, arrays = hoist(lambda: loop.run(method, problem, x, state, options, monitor))
-    layout = jax.eval_shape(lambda: method.init(problem.start(x), problem, state))
-    run = batching.in_turn_if_faster(run, cost, sum(leaf.size for leaf in jax.tree.leaves(layout)))
+    if not (observers.progress or observers.has_callback):  # Those follow all lanes step by step.
+        layout = jax.eval_shape(lambda: method.init(problem.start(x), problem, state))
+        state_size = sum(leaf.size for leaf in jax.tree.leaves(layout))
+        run = batching.in_turn_if_faster(run, cost, state_size)
     # Differentiation never enters the loop, whatever the objective closes over.
     result = run(jax.lax.stop_gradient(arrays))
     x, value = implicit.attach(problem, result.params, result.value)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxspec._linalg import block, conjugate, dense, lanes, outliers, scaling, vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Map, Vector
-from jaxspec._tracing import has_effects, hoist
+from jaxspec._tracing import hoist, must_stay_visible
 from jaxspec._tracing.linear import linear_solve
 
 # Up to this size the matrix is formed at once. Up to the next, it is if the iteration fails.
@@ -170,7 +170,7 @@ def _direct(system: System, rhs: Vector) -> tuple[Vector, jax.Array, jax.Array]:
 def _one_matrix_at_a_time(function: Callable[[Vector], Any], rhs: Vector) -> Any:
     """Return function(rhs). Under `vmap`, lanes that do not share their operator go in turn."""
     pure, constants = hoist(function, rhs)
-    if has_effects(pure):
+    if must_stay_visible(pure):
         return pure(constants, rhs)
     wrapped = jax.custom_batching.custom_vmap(pure)
 

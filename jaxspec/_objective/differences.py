@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.vector import Map, Vector
-from jaxspec._tracing import has_effects, hoist
+from jaxspec._tracing import hoist, must_stay_visible
 
 _RATIO = 4.0  # between one step length and the next
 _RUNGS_DOWN, _RUNGS_UP = 24, 12
@@ -90,7 +90,7 @@ def product(
 
     # A callback may have no rule for `vmap`, and each vector needs a search of its own anyway.
     pure, constants = hoist(multiply, x)
-    pure = pure if has_effects(pure) else jax.custom_batching.sequential_vmap(pure)
+    pure = pure if must_stay_visible(pure) else jax.custom_batching.sequential_vmap(pure)
     return functools.partial(pure, constants)
 
 

@@ -11,6 +11,7 @@ from jaxspec._objective.products import refusal
 
 # Forward mode takes one pass for each parameter.
 MAX_FORWARD_SIZE = 1000
+_PASSES = 128  # at a time, which bounds their memory
 
 
 class ValueAndGrad:
@@ -47,5 +48,5 @@ def _check_forward(function: Callable[[Vector], jax.Array], x: Vector, error: Ex
 
 def _forward(function: Callable[[Vector], jax.Array], x: Vector) -> tuple[jax.Array, Vector]:
     axes = block.identity(jax.lax.stop_gradient(x), vector.size(x))
-    value, slopes = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(axes)
-    return value, block.combine(slopes, axes)
+    values, slopes = jax.lax.map(lambda v: jax.jvp(function, (x,), (v,)), axes, batch_size=_PASSES)
+    return values[0], block.combine(slopes, axes)

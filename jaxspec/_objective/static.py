@@ -24,7 +24,7 @@ class Static:
         if not fill:
             return tree
         leaves, treedef = jax.tree.flatten(tree, is_leaf=_is_none)
-        return treedef.unflatten(fill.get(place, leaf) for place, leaf in enumerate(leaves))
+        return jax.tree.unflatten(treedef, [fill.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     def restore(self, tree: Params) -> Params:
         """Return a tree like the params with these leaves in their places."""
@@ -42,11 +42,13 @@ def split(params: Params, name: str = "params") -> tuple[Params, Static]:
     pairs = enumerate(zip(leaves, arrays, strict=True))
     others = {place: leaf for place, (leaf, array) in pairs if array is None and leaf is not None}
     if others and all(array is None for array in arrays):
+        path, leaf = jax.tree.leaves_with_path(params)[0]
         raise TypeError(
-            f"`{name}` holds no array of numbers, only {next(iter(others.values()))!r}. "
-            "A container of arrays must be a pytree (see jax.tree_util.register_dataclass)."
+            f"{name}{jax.tree_util.keystr(path)} is {leaf!r}, not an array of numbers, and no "
+            "other leaf is one. A container of arrays must be a pytree (see "
+            "jax.tree_util.register_dataclass)."
         )
-    return treedef.unflatten(arrays), Static(others)
+    return jax.tree.unflatten(treedef, arrays), Static(others)
 
 
 def without(tree: Params) -> Params:

@@ -84,12 +84,12 @@ def transformation(
         if callable(hvp):
             product = snapshot.free_product(_bind("hvp", hvp, 2, extras), parts)
         grad = None if grad is None else parts.free_part(grad)
-        arrays = parts.free_part(updates), state, free, fixed, value, grad
+        arrays = _Arrays(parts.free_part(updates), state, free, fixed, value, grad)
         if _checks.is_traced((arrays, extras)):
             product = scope.as_users(product) if callable(product) else product
             options = _map_schedules(scope.as_users, method)
             updates, state = scope.run_own(
-                _update, options, scope.as_users(fun), product, *arrays, chunk_size
+                _update, options, scope.as_users(fun), product, arrays, chunk_size
             )
         else:
             count = jax.ShapeDtypeStruct((), jnp.int32)
@@ -98,7 +98,7 @@ def transformation(
                 _no_objective if value_fn is None else capture(fun, free, fixed),
                 capture(product, free, free, fixed) if callable(product) else product,
                 # A weak type would come and go between steps, and compile again.
-                *jax.tree.map(_strong, arrays),
+                jax.tree.map(_strong, arrays),
                 chunk_size,
             )
         return masks.merge(updates, fixed, jnp.zeros_like), state
@@ -275,18 +275,21 @@ def _ascent(grad: Any, update: Any) -> Any:
     return jnp.where(jnp.sum(jnp.imag(grad) * jnp.imag(update)) < 0, jnp.conj(grad), grad)
 
 
+class _Arrays(NamedTuple):
+    """The arrays of one `update`, without the leaves that are held fixed."""
+
+    updates: Params
+    state: Any
+    params: Params
+    fixed: Masks
+    value: Any
+    grad: Params
+
+
 def _update(
-    method: Method,
-    fun: ValueFn,
-    hvp: Hvp,
-    updates: Params,
-    state: Any,
-    params: Params,
-    fixed: Masks,
-    value: Any,
-    grad: Params,
-    chunk_size: int | None,
+    method: Method, fun: ValueFn, hvp: Hvp, arrays: _Arrays, chunk_size: int | None
 ) -> tuple[Params, Any]:
+    updates, state, params, fixed, value, grad = arrays
     given, space = _check_state(method, state, params, fixed), Space.of(params)
     state, x = manual.alike(given, params), space.encode(params)
     updates, grad, value = manual.vary((updates, grad, value), manual.axes(params))

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxspec._linalg import block, scaled, scaling, symmetric, vector
 from jaxspec._linalg.block import Block
-from jaxspec._linalg.vector import Vector
+from jaxspec._linalg.vector import Map, Vector
 from jaxspec._objective import differences, gradients, products
 from jaxspec._objective.objective import Objective
 from jaxspec._objective.products import Hvp
@@ -172,7 +172,7 @@ def _tangents(programs: _Programs, x: Vector, motion: _Motion) -> tuple[Vector, 
         return programs.prox(constants, z, metric.step)
 
     push = motion.derivative(prox)
-    multiply = functools.partial(block.apply_to_one, hessian)
+    multiply: Map = functools.partial(block.apply_to_one, hessian)
     if not fixed.objective.value_and_grad.is_reverse(x):
         multiply = _as_linear(multiply, (x, motion.moving))
     slope = vector.add(multiply(push), pull)

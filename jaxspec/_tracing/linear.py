@@ -7,7 +7,7 @@ import jax
 from jax.experimental import checkify
 
 from jaxspec._tracing import manual
-from jaxspec._tracing.program import has_effects, hoist
+from jaxspec._tracing.program import hoist, must_stay_visible
 
 _Map = Callable[[Any], Any]
 
@@ -24,7 +24,7 @@ def linear_solve(multiply: _Map, rhs: Any, solve: _Map) -> Any:
         def call(vector: Any) -> Any:
             inputs = list(map(manual.agreed, marked, map(manual.axes, constants)))
             vector = manual.agreed(vector, own)
-            if has_effects(pure):
+            if must_stay_visible(pure):
                 # `checkify` cannot reach in here, and has seen the objective at this point already.
                 return manual.vary(checkify.checkify(pure)(inputs, vector)[1], varying)
             return manual.vary(pure(inputs, vector), varying)

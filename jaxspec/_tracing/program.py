@@ -41,13 +41,14 @@ def hoist(function: Callable[..., T], *example: Any) -> tuple[Callable[..., T], 
     return functools.partial(_evaluate, jaxpr, treedef), constants
 
 
-def has_effects(pure: Callable[..., Any]) -> bool:
-    """Return whether a hoisted function checks, prints, calls the host or names a `vmap`'s axis.
+def must_stay_visible(pure: Callable[..., Any]) -> bool:
+    """Return whether a hoisted function holds a `checkify.check`, or names an axis.
 
-    `custom_vmap` and `custom_linear_solve` would hide those from JAX's transformations.
+    `custom_vmap` and `custom_linear_solve` would hide those from the transformations around them.
     """
     assert isinstance(pure, functools.partial)
-    return bool(pure.args[0].effects)
+    kinds = {type(effect).__name__ for effect in pure.args[0].effects}
+    return not kinds.isdisjoint({"ErrorEffect", "NamedAxisEffect"})
 
 
 class Behaviour(NamedTuple):

@@ -74,7 +74,7 @@ _outer: contextvars.ContextVar[AbstractMesh | None] = contextvars.ContextVar("ou
 
 def run_own(function: Callable[..., T], *args: Any) -> T:
     """Call a function of the library's, given all the arrays that it reads."""
-    mesh = _explicit_mesh(args) if jax.device_count() > 1 else None
+    mesh = _explicit_mesh(args)
     used = {name for x in _arrays(args) for name in jax.tree.leaves([*jax.typeof(x).sharding.spec])}
     unused = [] if mesh is None else [name for name in mesh.explicit_axes if name not in used]
     with relaxed():
