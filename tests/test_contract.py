@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from entry_points import CENTRES, ENTRY_POINTS, RUN_ALL, check, chosen, first, loss, start
 from jax.experimental import checkify
+from jax.flatten_util import ravel_pytree
 
 import jaxspec
 
@@ -104,3 +105,15 @@ def test_an_export_has_its_platforms_choices_and_not_those_of_this_machine(monke
     here = program("cuda")
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert here == program("cuda") and here[0] and not program("cpu")[0]
+
+
+@pytest.mark.parametrize("name", ["spectral_gd", "scale_by_spectral", "sgd", "spectral_lbfgs"])
+def test_forward_derivatives_pass_through_a_single_step(name):
+    # Below full rank, with distinct eigenvalues. The step of lbfgs ends on a bound.
+    def weighted(params, centre):
+        return jnp.sum(np.geomspace(1, 3, 44) * jnp.cosh(ravel_pytree(params)[0] - centre))
+
+    run = ENTRY_POINTS[name].run
+    both = jax.jit(lambda c: jax.jvp(lambda c: run(weighted, start(40), c), (c,), (1.0,)))
+    slope = (both(0.5 + 1e-6)[0] - both(0.5 - 1e-6)[0]) / 2e-6
+    np.testing.assert_allclose(both(0.5)[1], slope, rtol=1e-4, atol=1e-9)

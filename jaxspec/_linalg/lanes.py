@@ -88,9 +88,25 @@ def loop(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T
     )
 
 
+@jax.custom_batching.custom_vmap
+def _if_going(flag: jax.Array, new: Any, old: Any) -> Any:
+    """Like `select` in a loop's body. Without lanes the flag is set there, and nothing is copied."""
+    return new
+
+
+@_if_going.def_vmap
+def _if_going_batched(size: int, batched: list[Any], flag: jax.Array, new: Any, old: Any) -> Any:
+    axes = tuple(jax.tree.map(lambda each: 0 if each else None, part) for part in batched)
+    if batched[0]:
+        chosen = jax.vmap(select, axes)(flag, new, old)
+    else:  # An outer `vmap` may yet select between the two, so they need the same shapes.
+        chosen = _if_going(flag, *jax.vmap(lambda *pair: pair, axes[1:])(new, old))
+    return chosen, jax.tree.map(lambda _: True, new)
+
+
 def repeat(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
     """Like `loop`, for a body that need not look after the lanes that have ended."""
-    return loop(going, lambda carry: select(going(carry), body(carry), carry), start)
+    return loop(going, lambda carry: _if_going(going(carry), body(carry), carry), start)
 
 
 def branch(flag: jax.Array, if_any: Callable[[], T], if_none: Callable[[], T]) -> T:
