@@ -91,6 +91,12 @@ def test_the_least_eigenvalue_is_right_where_numpy_loses_it_to_rounding():
     assert_allclose(escape(matrix, units=units).min_eigenvalue, 1 / largest, rtol=1e-6)
 
 
+def test_a_loose_tolerance_does_not_end_on_the_slope_below_a_saddle():
+    for depth in np.geomspace(0.1, 0.4, 7):
+        result = escape(np.diag([-depth, 2, 3]), options={"tol": 0.1})
+        assert result.success and result.num_steps > 0 and result.min_eigenvalue > 0
+
+
 def test_a_saddle_without_steps_left_says_so_and_resumes():
     stuck = escape(SADDLE, options={"max_steps": 0})
     assert stuck.status == Status.SADDLE and not stuck.success and "max_steps" in stuck.message

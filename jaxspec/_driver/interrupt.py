@@ -64,10 +64,13 @@ def was_interrupted() -> bool:
 def listening() -> Iterator[None]:
     """Listen for Ctrl-C, if this thread can. The programs must end within the block."""
     global _listener
-    if _listener is not None or not can_listen() or is_staging():
+    listener = None
+    if _listener is None and can_listen() and not is_staging():
+        with contextlib.suppress(OSError):  # A sandbox may allow no sockets.
+            listener = _Listener()
+    if listener is None:
         yield
         return
-    listener = _Listener()
     previous = signal.set_wakeup_fd(listener.writer.fileno(), warn_on_full_buffer=False)
     _listener = listener
     try:

@@ -90,7 +90,7 @@ def loop(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T
 
 @jax.custom_batching.custom_vmap
 def _if_going(flag: jax.Array, new: Any, old: Any) -> Any:
-    """Like `select` in a loop's body. Without lanes the flag is set there, and nothing is copied."""
+    """Like `select` in a loop's body, where without lanes the flag is set and no copy is needed."""
     return new
 
 

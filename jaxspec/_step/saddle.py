@@ -32,7 +32,9 @@ _LEAP, _FAINT = 1e3, 1e-7
 _MAX_PRODUCTS = 5000  # of all the searches at one point
 _MAX_ROUNDS = 40  # each raises the tolerance, or narrows the face
 _DECREASE = 0.1  # the share of the model's gain that a step must make
-_GROWTH, _MAX_GROWTHS, _MAX_TRIALS = 4.0, 20, 100
+_SHRINK, _MAX_TRIALS = 4.0, 100
+# Doubling ends past the inflection of a quartic well, where the curvature is positive again.
+_GROWTH, _MAX_GROWTHS = 2.0, 40
 # A curvature below this, or near rounding, is flat. F is then tried at so many points.
 _FLAT, _FLAT_TRIALS = 1e-6, 12
 
@@ -148,7 +150,7 @@ def _search(
         # The slopes may speak for a gain that F is too coarse to show, but not for more.
         gain = jnp.minimum(trial.decrease, origin.loss - trial.point.loss + trial.resolution)
         better = gain > jnp.where(found, old.gain, needed)
-        size = jnp.where(better, _GROWTH, jnp.where(trials % 2 == 1, -1, -1 / _GROWTH)) * old.size
+        size = jnp.where(better, _GROWTH, jnp.where(trials % 2 == 1, -1, -1 / _SHRINK)) * old.size
         growths = old.growths + better.astype(jnp.int32)
         shorter = ~found & (abs(size) > shortest) & (trials < max_trials)
         reached = trial.point, gain, gain / trial.length
@@ -162,7 +164,7 @@ def _search(
         )
         return lanes.select(old.going, new, old)
 
-    size = jnp.maximum(0.5 / vector.reach(direction, origin.x), _GROWTH * shortest)
+    size = jnp.maximum(0.5 / vector.reach(direction, origin.x), _SHRINK * shortest)
     size = jnp.where(vector.dot(origin.slope, direction) > 0, -size, size)
     zero, none = jnp.zeros_like(bend), jnp.int32(0)
     start = _Line(origin, zero, zero, size, none, none, jnp.array(True), active)
@@ -243,9 +245,9 @@ def examine(problem: Problem, origin: Point, may_step: jax.Array, active: jax.Ar
         tolerance = jnp.where(failed, 2 * jnp.maximum(-value, old.tolerance), old.tolerance)
         floor = jnp.where(failed, jnp.minimum(-_LEAP * curvature, _FAINT), 0) * int(axes is None)
         again &= ~stuck & (old.rounds + 1 < _MAX_ROUNDS) & (examined.num_hvps < _MAX_PRODUCTS)
-        new = _Round(examined, tested, old.faces, tolerance, old.floor, old.rounds + 1, again)
-        new = new._replace(floor=jnp.maximum(old.floor, floor))
-        return lanes.select(going, new._replace(faces=lanes.select(again, faces, old.faces)), old)
+        faces, floor = lanes.select(again, faces, old.faces), jnp.maximum(floor, old.floor)
+        new = _Round(examined, tested, faces, tolerance, floor, old.rounds + 1, again)
+        return lanes.select(going, new, old)
 
     no, zero, none = jnp.array(False), jnp.zeros((), dtype), jnp.int32(0)
     blank = Examined(no, no, origin, zero, zero, none, num_hvps + 1)
