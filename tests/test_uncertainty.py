@@ -68,7 +68,7 @@ def test_a_separated_class_has_no_error():
     assert_allclose(fit_logit(np.c_[kept, apart]).standard_errors, [*expected, np.inf], rtol=1e-6)
 
 
-@pytest.mark.parametrize("miss", [0, 1e-9, -1e-9, 1e-4, -1e-4])
+@pytest.mark.parametrize("miss", [0, 1e-15, -1e-15, 3e-14, -3e-14, 1e-9, -1e-9, 1e-4, -1e-4])
 def test_a_product_of_two_params_is_undetermined_on_either_side_of_its_valley(miss):
     def product(x):
         return logit(x[:6].at[4].multiply(x[6]), FEATURES, LABELS)

@@ -26,6 +26,7 @@ MAX_SIZE = 2**13
 
 _DISTANCE = 0.1  # to the minimum, in standard errors, beyond which a point is not one
 _CHANGE = 0.25  # of a curvature over the Newton step, beyond which it counts as none
+_JITTER, _LEAST_JITTER = 16, 1e-13  # added to that step: in roundings of x, and as a share of it
 # A parameter is undetermined if flat directions add this share to its variance, at the largest
 # curvature that they may have, or if it makes up this share of one.
 _SHARE = 0.02
@@ -126,10 +127,11 @@ def _invert(
     real = ~flat & jnp.any(rows != 0, axis=1)
     signs = jnp.where(real, jnp.sign(modes.values), 0)
     step = block.matmul(signs * block.matmul(rows, gradient), rows)
+    # Where the gradient is only rounding error, so is the step, and it may change nothing.
+    x = block.dot(axes, hessian.x)
+    step += max(_JITTER * hessian.sample.eps, _LEAST_JITTER) * x * block.probes(x, 1, 0)[0]
     vectors = block.combine(rows, axes)
-    there = block.dot(
-        vectors, hessian.at(vector.sub(hessian.x, block.combine(step, axes)))(vectors)
-    )
+    there = block.dot(vectors, hessian.at(block.combine(x - step, axes))(vectors))
 
     # The flat directions count as having changed entirely, and stay apart from the rest.
     change = jnp.where(real[:, None] & real, there - jnp.diag(signs), jnp.diag(1 - abs(signs)))
