@@ -8,7 +8,7 @@ demo: $(VENV)/.has-demo
 	$(BIN)/python -m jaxspec
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # Runs every entry point under every transformation. `make test` takes a few of them.
 contract: $(VENV)/.has-test

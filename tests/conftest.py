@@ -31,3 +31,9 @@ def free_programs():
     """Each program maps memory, and a process may hold only so many mappings."""
     yield
     jax.clear_caches()
+
+
+def pytest_collection_modifyitems(items):
+    """Start the longest files first, so that no worker is left alone with one at the end."""
+    longest = {f"test_{name}" for name in ["contract", "saddles", "sharding", "statuses"]}
+    items.sort(key=lambda item: item.path.stem not in longest)
