@@ -1,4 +1,4 @@
-"""Checks of options, with errors that name the argument."""
+"""Checks of options and shapes, with errors that name the argument."""
 
 import numbers
 import operator
@@ -65,6 +65,15 @@ def nonnegative(name: str, value: Any, *, strict: bool = False, finite: bool = T
             wanted = ("finite and " if finite else "") + ("positive" if strict else "non-negative")
             raise ValueError(f"`{name}` must be {wanted}, got {value}.")
     return float(value) if isinstance(value, numbers.Real) else value
+
+
+def like_params(tree: Any, params: Any, requirement: str, advice: str = "") -> None:
+    """Refuse a tree without the params' shapes. The requirement reads like "`hvp` must return"."""
+    found, wanted = (jax.tree.map(jax.numpy.shape, each) for each in (tree, params))
+    if found != wanted:
+        raise ValueError(
+            f"{requirement} the params' shapes {wanted}, got {found}. {advice}".strip()
+        )
 
 
 def _scalar(name: str, value: Any, kinds: str, wanted: str) -> None:

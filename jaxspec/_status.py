@@ -1,6 +1,10 @@
 """Why an iteration ended."""
 
 import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 
 
 class Status(enum.IntEnum):
@@ -17,6 +21,11 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """What happened, and what to try."""
         return _MESSAGES[self]
+
+
+def first_that_holds(cases: dict[Any, jax.Array], otherwise: Any) -> jax.Array:
+    """Return the first code whose flag is set, as an int32."""
+    return jnp.select(list(cases.values()), list(map(jnp.int32, cases)), jnp.int32(otherwise))
 
 
 _MESSAGES = {

@@ -5,6 +5,7 @@ many steps as the slowest, and together they overflow the cache. On one CPU, lar
 of their own are faster in turn.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,12 +13,12 @@ import jax
 import numpy as np
 
 from jaxspec._objective.cost import Cost
-from jaxspec._tracing import must_stay_visible
+from jaxspec._tracing import Batch, with_vmap_rule
 
 T = TypeVar("T")
 
 # In the units of `Cost`, for one step of one lane.
-_SHARED_OVERHEAD = 6e3
+_SHARED_OVERHEAD = 6e3  # starting the step's operations, which lanes in lockstep pay once
 _READ = 0.6  # one number of data, which lanes in lockstep drive out of the cache
 _SOLVER_WORK = 0.2  # for each number in the state
 # Lanes in lockstep hold at most this many numbers of state, or else they run in groups.
@@ -29,41 +30,30 @@ def in_turn_if_faster(
 ) -> Callable[[list[Any]], T]:
     """Return the solve, as `hoist` gives it, with a rule for `vmap`."""
     # A sharded batch must stay in lockstep, or its devices would wait on each other.
-    if jax.device_count() > 1 or must_stay_visible(solve):
+    if jax.device_count() > 1:
         return solve
-    wrapped = jax.custom_batching.custom_vmap(solve)
 
-    @wrapped.def_vmap
-    def rule(count: int, batched: list[list[bool]], arrays: list[Any]) -> tuple[T, Any]:
-        own = {i: array for i, array in enumerate(arrays) if batched[0][i]}
-
-        def lane(own: dict[int, Any]) -> list[Any]:
-            return [own.get(i, array) for i, array in enumerate(arrays)]
-
+    def rule(batch: Batch) -> T:
         # A gradient reads its data twice. Lockstep wastes about half of each lane's own work.
-        reads = [2 * _READ * np.size(array) for array in arrays]
-        work = sum(reads[i] for i in own) / max(count, 1) + cost.column + _SOLVER_WORK * state_size
-        shared = sum(read for i, read in enumerate(reads) if i not in own)
-        together, most = jax.vmap(lambda own: solve(lane(own))), _GROUP_BUDGET // state_size
-
-        def on_cpu(own: dict[int, Any]) -> T:
-            if work > _SHARED_OVERHEAD + 2 * shared:
-                return jax.lax.map(lambda own: wrapped(lane(own)), own)
-            return _in_groups(together, own, count, max(most, 1))
-
-        if work <= _SHARED_OVERHEAD + 2 * shared and count <= most:
-            result = together(own)
+        own, shared = (
+            2 * _READ * sum(map(np.size, part.values())) for part in (batch.own, batch.shared)
+        )
+        work = own / max(batch.size, 1) + cost.column + _SOLVER_WORK * state_size
+        lockstep, most = jax.vmap(batch.lane), max(_GROUP_BUDGET // state_size, 1)
+        on_cpu: Callable[[Any], T]
+        if work > _SHARED_OVERHEAD + 2 * shared:
+            on_cpu = batch.in_turn
+        elif batch.size > most:
+            on_cpu = functools.partial(_in_groups, lockstep, batch.size, most)
         else:
-            result = jax.lax.platform_dependent(own, cpu=on_cpu, default=together)
-        return result, jax.tree.map(lambda _: True, result)
+            return lockstep(batch.own)
+        return jax.lax.platform_dependent(batch.own, cpu=on_cpu, default=lockstep)
 
-    return wrapped
+    return with_vmap_rule(solve, rule)
 
 
-def _in_groups(function: Callable[[Any], T], batch: Any, count: int, most: int) -> T:
-    """Apply a batched function to at most so many lanes at a time."""
-    if count <= most:
-        return function(batch)
+def _in_groups(function: Callable[[Any], T], count: int, most: int, batch: Any) -> T:
+    """Apply a batched function to `count` lanes, at most `most` at a time."""
     # The last group is filled up with repeats, so that one program serves all.
     groups = -(-count // most)
     lanes = np.minimum(np.arange(groups * -(-count // groups)), count - 1).reshape(groups, -1)

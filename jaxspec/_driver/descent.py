@@ -12,7 +12,7 @@ from jaxspec._driver.result import Answer, History, record
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._solvers.solver import Method, State
-from jaxspec._status import Status
+from jaxspec._status import Status, first_that_holds
 from jaxspec._step.problem import Point, Problem
 
 # A run has stalled after this many steps without a record, plus a share of its steps so far:
@@ -170,10 +170,11 @@ def run(
         )
     ran_off = tolerance.ran_off(problem, first, best)
     non_finite = ~first.finite | (stalled & (ran_off | met_non_finite))
-    codes = Status.CONVERGED, Status.STOPPED, Status.NON_FINITE, Status.STALLED
-    status = jnp.select(
-        [success, stopped, non_finite, stalled],
-        list(map(jnp.int32, codes)),
-        jnp.int32(Status.MAX_STEPS),
-    )
+    cases = {
+        Status.CONVERGED: success,
+        Status.STOPPED: stopped,
+        Status.NON_FINITE: non_finite,
+        Status.STALLED: stalled,
+    }
+    status = first_that_holds(cases, Status.MAX_STEPS)
     return Descent(best, last.state, work, log, tol, status, stopped)

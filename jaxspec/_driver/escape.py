@@ -12,7 +12,7 @@ from jaxspec._driver.monitor import Monitor
 from jaxspec._driver.result import Answer, History, record
 from jaxspec._linalg import lanes
 from jaxspec._solvers.solver import Method, State
-from jaxspec._status import Status
+from jaxspec._status import Status, first_that_holds
 from jaxspec._step import saddle
 from jaxspec._step.problem import Point, Problem
 
@@ -58,13 +58,12 @@ def run(
         entry = History(point.loss, point.grad_norm, jnp.zeros_like(point.loss), *work[1:])
         log = record(end.history, work.num_steps, entry, leaves)
         stopped = monitor.should_stop(work.num_steps, point, leaves)
-        codes = Status.STOPPED, Status.SADDLE, Status.NON_FINITE
-        unknown = converged & jnp.isnan(seen.min_eigenvalue) & ~leaves
-        status = jnp.select(
-            [end.stopped | stopped, converged & seen.is_saddle, unknown],
-            list(map(jnp.int32, codes)),
-            end.status,
-        )
+        cases = {
+            Status.STOPPED: end.stopped | stopped,
+            Status.SADDLE: converged & seen.is_saddle,
+            Status.NON_FINITE: converged & jnp.isnan(seen.min_eigenvalue) & ~leaves,
+        }
+        status = first_that_holds(cases, end.status)
         end = end._replace(
             best=lanes.select(leaves, Answer.at(point), end.best),
             state=_with_work(end.state, carry.end.state, start.work.num_steps > 0),

@@ -148,7 +148,7 @@ def run(
             problem,
             seen.model.point,
             lambda size: newton.propose(problem, best.x, seen.newton, size),
-            jnp.minimum(1, linesearch.LONGEST / vector.reach(seen.newton.step, best.x)),
+            jnp.minimum(1, linesearch.LONGEST / vector.relative_size(seen.newton.step, best.x)),
             jnp.where(seen.explained, best.loss + seen.resolution, -jnp.inf),
             stepping,
         )

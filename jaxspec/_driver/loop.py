@@ -61,7 +61,7 @@ def run(
         state = _resume(problem.objective.space.pack(state, like), first, x0)
     work, max_steps = Work(jnp.int32(0), jnp.int32(1), jnp.int32(0)), options.max_steps
     log = _history(state, work, max_steps, options.padding) if options.history else None
-    start = manual.alike(descent.Start(first, first, state, work, log, jnp.array(True)))
+    start = manual.vary_alike(descent.Start(first, first, state, work, log, jnp.array(True)))
     descend = functools.partial(descent.run, method, problem, options.tol, max_steps, monitor)
     make: Callable[..., Result]
     if options.escape_saddles:

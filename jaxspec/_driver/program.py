@@ -1,6 +1,7 @@
 """The compiled program of a solve: the loop, and what goes around it."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -8,12 +9,13 @@ import jax
 from jaxspec._driver import batching, loop
 from jaxspec._driver.monitor import Observers
 from jaxspec._driver.result import Result
+from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.masks import Masks
 from jaxspec._objective.space import Params, Space
 from jaxspec._solvers.solver import Solver, State, load_state, store_state
 from jaxspec._step import implicit
-from jaxspec._tracing import compiled, hoist
+from jaxspec._tracing import compiled, without_derivatives
 
 
 @compiled
@@ -41,13 +43,15 @@ def solve(
         problem.start(x)  # The loop is traced even so. This lets a debugger into the objective.
     cost = problem.objective.cost(x)
     monitor = observers.monitor(params_and_aux, fixed, cost, space.size)
-    run, arrays = hoist(lambda: loop.run(method, problem, x, state, options, monitor))
-    if not (observers.progress or observers.has_callback):  # Those follow all lanes step by step.
+
+    def with_lanes(run: Any) -> Any:
+        if observers.progress or observers.has_callback:  # Those follow all lanes step by step.
+            return run
         layout = jax.eval_shape(lambda: method.init(problem.start(x), problem, state))
-        state_size = sum(leaf.size for leaf in jax.tree.leaves(layout))
-        run = batching.in_turn_if_faster(run, cost, state_size)
-    # Differentiation never enters the loop, whatever the objective closes over.
-    result = run(jax.lax.stop_gradient(arrays))
+        return batching.in_turn_if_faster(run, cost, vector.size(layout))
+
+    run = functools.partial(loop.run, method, problem, x, state, options, monitor)
+    result = without_derivatives(run, with_lanes)
     x, value = implicit.attach(problem, result.params, result.value)
     params, aux = params_and_aux(x)
     state = store_state(solver, space.unpack(result.state), x0, fixed, given)

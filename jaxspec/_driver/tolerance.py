@@ -25,13 +25,13 @@ def plunged(first: Point, x: Vector, loss: jax.Array) -> jax.Array:
 
     Neither is enough: x may be in large units, and the start may be on a flat tail.
     """
-    far = vector.norm(x) > (1 + vector.norm(first.x)) / jnp.finfo(loss.dtype).eps ** 0.5
+    far = vector.norm(x) > vector.extent(first.x) / jnp.finfo(loss.dtype).eps ** 0.5
     return far & (loss < -10 * jnp.abs(first.loss))
 
 
 def is_unbounded(first: Point, x: Vector, loss: jax.Array) -> jax.Array:
     """Return whether the value has fallen as only that of an unbounded objective does."""
-    scale = jnp.abs(first.loss) + first.grad_norm * (1 + vector.norm(first.x))
+    scale = jnp.abs(first.loss) + first.grad_norm * vector.extent(first.x)
     deep = loss < -scale / jnp.finfo(loss.dtype).eps ** 3
     # This runs at every step, so the pass over x waits until it matters.
     return lanes.branch(deep, lambda: deep & plunged(first, x, loss), lambda: deep)

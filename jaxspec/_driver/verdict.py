@@ -86,9 +86,9 @@ def _measure_rounding(problem: Problem, answer: Answer, hessian: Scaled) -> _Rou
     shifts = vector.multiply(vector.scale(share, sizes), block.probes(x, _SAMPLES, 1))
     shifts = block.concatenate(shifts, vector.scale(-1, shifts))
     points = jax.vmap(lambda shift: space.round(problem.project(vector.add(x, shift))))(shifts)
-    points = block.concatenate(points, jax.tree.map(lambda leaf: leaf[None], x))
+    points = block.concatenate(points, block.of_one(x))
     values, gradients = jax.lax.map(objective.value_and_grad, points)
-    gradient = jax.tree.map(lambda rows: rows[-1], gradients)
+    gradient = block.take(gradients, -1)
     shifts, changes, rises = jax.tree.map(
         lambda rows: rows[:_SAMPLES] - rows[_SAMPLES:-1], (points, gradients, values)
     )

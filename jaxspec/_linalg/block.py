@@ -31,6 +31,16 @@ def length(block: Block) -> int:
     return jax.tree.leaves(block)[0].shape[0]
 
 
+def take(block: Block, index: Any) -> Vector | Block:
+    """Return one vector, or a block for a slice or an array of indices."""
+    return jax.tree.map(lambda rows: rows[index], block)
+
+
+def of_one(one: Vector) -> Block:
+    """Return the block that holds one vector."""
+    return jax.tree.map(lambda leaf: leaf[None], one)
+
+
 def spans_all(block: Block) -> bool:
     """Return whether there are as many vectors as dimensions."""
     return length(block) ** 2 == vector.size(block)
@@ -137,6 +147,11 @@ def probes(like: Vector, rows: int, seed: Any) -> Block:
     )
 
 
+def probe(like: Vector, seed: Any) -> Vector:
+    """Return one of `probes`."""
+    return take(probes(like, 1, seed), 0)
+
+
 def mean_size(block: Block) -> Vector:
     """Return the mean size of each entry over the vectors."""
     return jax.tree.map(lambda leaf: jnp.mean(jnp.abs(leaf), axis=0), block)
@@ -144,7 +159,7 @@ def mean_size(block: Block) -> Vector:
 
 def apply_to_one(operator: Operator, one: Vector) -> Vector:
     """Apply an operator on blocks to a single vector."""
-    return jax.tree.map(lambda leaf: leaf[0], operator(jax.tree.map(lambda leaf: leaf[None], one)))
+    return take(operator(of_one(one)), 0)
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:
@@ -169,7 +184,7 @@ def orthonormalize(block: Block, seed: Any = 0) -> Block:
     lengths = norms(block)
     block = scale(jnp.where(lengths > 0, 1 / lengths, 0), block)
     # Noise at the level of rounding is what the passes below grow into a missing direction.
-    like = jax.tree.map(lambda leaf: leaf[0], block)
+    like = take(block, 0)
     block = vector.add_scaled(block, 2 * eps, noise(like, rows, seed))
 
     def one_pass(carry: tuple[Block, jax.Array, jax.Array, jax.Array]) -> Any:

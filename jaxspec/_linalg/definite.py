@@ -77,7 +77,7 @@ def test(
     values += rounding * jnp.maximum(jnp.max(abs(values)) / 4, 1)
     directions, negative = columns.T * weights, values[0] < 0
     # A random blend of all the ways down breaks every symmetry at once.
-    blend = jnp.minimum(values, 0) * block.probes(values, 1, 0)[0]
+    blend = jnp.minimum(values, 0) * block.probe(values, 0)
     softest = block.matmul(directions, block.dot(axes, probe)) / jnp.maximum(values, rounding)
     found = block.combine(block.matmul(jnp.where(negative, blend, softest), directions), axes)
     model = LowRank(abs(values), block.combine(columns.T, axes))
@@ -97,7 +97,7 @@ def _iterative(
     def shifted(vectors: Block) -> Block:
         return vector.add_scaled(product(vectors), rounding, metric(vectors))
 
-    eps = float(jnp.finfo(vector.dtype(probe)).eps)
+    eps = vector.eps(probe)
     model = outliers.find(scaling.on_both_sides(scales, shifted), probe, eps, active)
     precondition = scaling.on_both_sides(scales, model.precondition)
     end = conjugate.solve(
@@ -136,7 +136,7 @@ def least_value(
 ) -> Lowest:
     """Return the least of vᵀHv / vᵀMv, for an M near I. The other arguments are as in `test`."""
 
-    eps, model = float(jnp.finfo(vector.dtype(probe)).eps), tested.model
+    eps, model = vector.eps(probe), tested.model
 
     def precondition(residual: Vector, value: jax.Array) -> Vector:
         shift = jnp.maximum(-value, 0)

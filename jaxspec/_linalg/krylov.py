@@ -129,7 +129,7 @@ def top(
             values=all_values,
             weights=weights,
             residuals=residuals[:rank],
-            directions=jax.tree.map(lambda leaf: leaf[chosen], errors),
+            directions=block.take(errors, chosen),
             norm=norm,
             earlier=jnp.where(again, values[:rank], old.earlier),
             steps=steps,

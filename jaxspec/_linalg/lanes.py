@@ -121,7 +121,7 @@ def branch(flag: jax.Array, if_any: Callable[[], T], if_none: Callable[[], T]) -
 
 def when(flag: jax.Array, change: Callable[[T], T], value: T) -> T:
     """Return `change(value)` where the flag is set, at no cost if it is set in no lane."""
-    flag, value = manual.alike((flag, value))
+    flag, value = manual.vary_alike((flag, value))
 
     def trip(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         # The `cond` keeps the compiler from hoisting part of the change out of the loop.

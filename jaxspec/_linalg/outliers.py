@@ -77,7 +77,7 @@ class _Lanczos(NamedTuple):
 
 def find(product: Operator, like: Vector, eps: float, active: jax.Array) -> Outliers:
     """Return an operator's outliers, given the relative error of a product."""
-    blank, start = none(like), jax.tree.map(lambda rows: rows[0], block.noise(like, 1, 0))
+    blank, start = none(like), block.take(block.noise(like, 1, 0), 0)
     capacity, dtype = len(blank.factors), blank.factors.dtype
 
     def step(old: _Lanczos) -> _Lanczos:
@@ -90,7 +90,7 @@ def find(product: Operator, like: Vector, eps: float, active: jax.Array) -> Outl
         image = block.apply_to_one(product, row)
         # The two large parts go first, so that one pass over all rows leaves only rounding.
         bend = vector.dot(row, image)
-        previous = jax.tree.map(lambda rows: rows[jnp.maximum(index - 1, 0)], rows)
+        previous = block.take(rows, jnp.maximum(index - 1, 0))
         link = jnp.where(going & (index > 0), old.length, 0)
         following = vector.add_scaled(vector.add_scaled(image, -bend, row), -link, previous)
         shares = block.dot(rows, following)

@@ -66,7 +66,7 @@ def replay(source: Pairs, target: Pairs) -> Pairs:
     """Push the pairs of one ring into another, the oldest first."""
 
     def push_one(ring: Pairs, slot: jax.Array) -> tuple[Pairs, None]:
-        step, change, product = jax.tree.map(lambda rows: rows[slot], source[:3])
+        step, change, product = block.take(source[:3], slot)
         return push(ring, step, change, product, product > 0), None
 
     memory = len(source.products)

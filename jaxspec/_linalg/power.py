@@ -70,7 +70,7 @@ def iterate(
     def step(carry: tuple[Eigenbasis, jax.Array, jax.Array]) -> Any:
         old, taken, going = carry
         if complete:
-            vectors = block.identity(jax.tree.map(lambda x: x[0], old.vectors), len(old.values))
+            vectors = block.identity(block.take(old.vectors, 0), len(old.values))
         else:
             # The margin breaks ties between eigenvalues of one size and opposite signs.
             shift = old.shift + 0.05 * jnp.maximum(old.values[-1], 0)
@@ -142,7 +142,7 @@ def nystrom(product: Operator, vectors: Block) -> LowRank:
     """
     rank = block.length(vectors)
     if block.spans_all(vectors):
-        axes = block.identity(jax.tree.map(lambda leaf: leaf[0], vectors), rank)
+        axes = block.identity(block.take(vectors, 0), rank)
         return absolute(block.dot(axes, product(axes)), axes)
     images = product(vectors)
     ritz, weights, finite = rayleigh_ritz(vectors, images)

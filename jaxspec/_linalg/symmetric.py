@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxspec._linalg import block, conjugate, dense, lanes, outliers, scaling, vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Map, Vector
-from jaxspec._tracing import hoist, must_stay_visible
+from jaxspec._tracing import Batch, hoist, with_vmap_rule
 from jaxspec._tracing.linear import linear_solve
 
 # Up to this size the matrix is formed at once. Up to the next, it is if the iteration fails.
@@ -46,7 +46,7 @@ def nearby(
     """Return a `System.product_at`, given H as a function of x and the rounding unit of x."""
 
     def product_at(index: Any) -> Operator:
-        probe = jax.tree.map(lambda rows: rows[0], block.probes(x, 1, index))
+        probe = block.probe(x, index)
         share = jnp.where(index > 0, 4 * eps, 0).astype(vector.dtype(x))
         return hessian(vector.add_scaled(x, share, vector.multiply(x, probe)))
 
@@ -96,7 +96,7 @@ def _is_small(
 ) -> jax.Array:
     """Judge each entry by its own size and that of the terms |H||x| + |b| coupled to it."""
     correction, x = vector.divide(correction, scales), vector.divide(x, scales)
-    floor = eps * vector.largest(vector.absolute(x))
+    floor = eps * vector.max_norm(x)
     sizes = jax.tree.map(lambda x, w, term: abs(x) + w * term + floor, x, scales, terms)
     return vector.within(correction, vector.scale(_tolerance(eps), sizes))
 
@@ -170,25 +170,13 @@ def _direct(system: System, rhs: Vector) -> tuple[Vector, jax.Array, jax.Array]:
 def _one_matrix_at_a_time(function: Callable[[Vector], Any], rhs: Vector) -> Any:
     """Return function(rhs). Under `vmap`, lanes that do not share their operator go in turn."""
     pure, constants = hoist(function, rhs)
-    if must_stay_visible(pure):
-        return pure(constants, rhs)
-    wrapped = jax.custom_batching.custom_vmap(pure)
 
-    @wrapped.def_vmap
-    def rule(count: int, batched: list[Any], constants: list[Any], rhs: Vector) -> tuple[Any, Any]:
-        leaves, treedef = jax.tree.flatten((constants, rhs))
-        own = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
+    def rule(batch: Batch) -> Any:
+        if any(place < len(constants) for place in batch.own):
+            return batch.in_turn(batch.own)
+        return _one_matrix_at_a_time(jax.vmap(batch.lane), batch.own)
 
-        def lane(run: Callable[..., Any], own: dict[int, Any]) -> Any:
-            return run(*jax.tree.unflatten(treedef, [own.get(i, x) for i, x in enumerate(leaves)]))
-
-        if any(batched[0]):
-            result = jax.lax.map(functools.partial(lane, wrapped), own)
-        else:
-            result = _one_matrix_at_a_time(jax.vmap(functools.partial(lane, pure)), own)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return wrapped(constants, rhs)
+    return with_vmap_rule(pure, rule)(constants, rhs)
 
 
 def _iterative(system: System, rhs: Vector, max_products: int) -> tuple[Vector, jax.Array]:
@@ -262,7 +250,7 @@ def _scaled(
     smallest = scaling.least_positive(scales)
     mild = vector.largest(scales) < _MILD_SPREAD * smallest
     uniform = jax.tree.map(lambda w: jnp.where(w > 0, smallest, 0), scales)
-    unit = vector.largest(vector.absolute(vector.multiply(scales, rhs)))
+    unit = vector.max_norm(vector.multiply(scales, rhs))
     unit = jnp.where(unit > 0, unit, 1)
     rhs = vector.scale(1 / unit, rhs)
 
@@ -289,9 +277,7 @@ def _refine(
     active: jax.Array,
 ) -> tuple[Vector, jax.Array]:
     """Solve, and solve again for what the true residual leaves, until that changes little."""
-    weights = block.concatenate(
-        jax.tree.map(lambda leaf: leaf[None], scaling.none(rhs)), block.probes(rhs, _SAMPLES, 0)
-    )
+    weights = block.concatenate(block.of_one(scaling.none(rhs)), block.probes(rhs, _SAMPLES, 0))
 
     def usable(direction: Vector, curvature: jax.Array, slope: jax.Array) -> jax.Array:
         return abs(curvature) > eps * vector.norm(vector.divide(direction, scales)) ** 2
@@ -299,7 +285,7 @@ def _refine(
     def one_round(carry: Any) -> Any:
         x, sound, rounds, going = carry
         images = product(vector.multiply(x, weights))
-        residual = vector.sub(rhs, jax.tree.map(lambda leaf: leaf[0], images))
+        residual = vector.sub(rhs, block.take(images, 0))
         terms = vector.add(block.mean_size(images), vector.absolute(rhs))
         # Until x is known, the largest entry of the scaled rhs, which is 1, sets the scale.
         floor = jnp.where(rounds == 0, eps**0.75, eps**2).astype(vector.dtype(x))

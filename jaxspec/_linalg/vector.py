@@ -27,6 +27,11 @@ def dtype(tree: Vector) -> Any:
     return jax.tree.leaves(tree)[0].dtype
 
 
+def eps(tree: Vector) -> float:
+    """Return the rounding unit of the leaves."""
+    return float(jnp.finfo(dtype(tree)).eps)
+
+
 def total(parts: Any) -> jax.Array:
     """Return the sum of a pytree's leaves, which have one shape."""
     return functools.reduce(jnp.add, jax.tree.leaves(parts))
@@ -74,16 +79,17 @@ def dot(first: Vector, second: Vector) -> jax.Array:
 def norm_and_dots(tree: Vector, *pairs: tuple[Vector, Vector]) -> tuple[jax.Array, ...]:
     """Return `norm(tree)` and then `dots(*pairs)`, in one pass."""
     info = jnp.finfo(dtype(tree))
-    lift = 2.0 ** (3 * info.maxexp // 4)
+    factor = 2.0 ** (3 * info.maxexp // 4)
     # The squares are summed on three scales, and one of them is in range. The minimum keeps the
     # compiler from taking the factor out of the square.
     up, down = (
-        jax.tree.map(lambda x, c=c: jnp.minimum(c * x, info.max), tree) for c in (lift, 1 / lift)
+        jax.tree.map(lambda x, c=c: jnp.minimum(c * x, info.max), tree)
+        for c in (factor, 1 / factor)
     )
     plain, small, large, *rest = dots((tree, tree), (up, up), (down, down), *pairs)
     low, high = plain < info.tiny / info.eps**2, plain == jnp.inf
     root = jnp.sqrt(jnp.where(low, small, jnp.where(high, large, plain)))
-    return jnp.where(low, root / lift, jnp.where(high, root * lift, root)), *rest
+    return jnp.where(low, root / factor, jnp.where(high, root * factor, root)), *rest
 
 
 def norm(tree: Vector) -> jax.Array:
@@ -92,6 +98,16 @@ def norm(tree: Vector) -> jax.Array:
     A gradient of 1e-23 in float32 would otherwise have norm zero, and pass any tolerance.
     """
     return norm_and_dots(tree)[0]
+
+
+def max_norm(tree: Vector) -> jax.Array:
+    """Return the largest size of an entry."""
+    return largest(absolute(tree))
+
+
+def extent(x: Vector) -> jax.Array:
+    """Return 1 + |x|: the length of a long step from x, where nothing else gives a scale."""
+    return 1 + norm(x)
 
 
 def equal(first: Vector, second: Vector) -> jax.Array:
@@ -132,6 +148,6 @@ def absolute(tree: Vector) -> Vector:
     return jax.tree.map(jnp.abs, tree)
 
 
-def reach(step: Vector, x: Vector) -> jax.Array:
+def relative_size(step: Vector, x: Vector) -> jax.Array:
     """Return the largest move of a coordinate of x, as a share of 1 + its size."""
     return largest(jax.tree.map(lambda step, x: abs(step) / (1 + abs(x)), step, x))

@@ -49,6 +49,11 @@ class Cost(NamedTuple):
     width: int  # the largest array that each vector of a block needs for itself
     shared: float  # what a block pays once, and separate products would each pay
 
+    @property
+    def shares_little(self) -> bool:
+        """Whether a block saves under a tenth of what separate products would cost."""
+        return self.shared < self.column / 10
+
 
 def _subprograms(equation: Any) -> Iterator[Any]:
     for param in equation.params.values():

@@ -9,22 +9,28 @@ import jax.numpy as jnp
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.vector import Map, Vector
-from jaxspec._tracing import hoist, must_stay_visible
+from jaxspec._tracing import hoist, with_vmap_rule
 
 _RATIO = 4.0  # between one step length and the next
-_RUNGS_DOWN, _RUNGS_UP = 24, 12
+# How many shorter and longer steps may be tried: 14 and 7 decades.
+_MAX_SHORTER, _MAX_LONGER = 24, 12
 # Two quotients that differ by more than this share say nothing of their error.
 _MEANINGFUL = 0.1
 
 
-class _Ladder(NamedTuple):
+class _Search(NamedTuple):
     length: jax.Array  # the next to try
     factor: jax.Array  # from one length to the next
-    rung: jax.Array
+    trial: jax.Array  # how many have been made in this direction
     last: Vector  # the quotient at the length before
     best: Vector
-    error: jax.Array  # of the best
+    spread: jax.Array  # by what share the best differed from the quotient before it
     going: jax.Array
+
+
+def error(eps: float) -> float:
+    """Return the relative error of a central difference at its best step, which is near ∛eps."""
+    return eps ** (2 / 3)
 
 
 def product(
@@ -44,54 +50,55 @@ def product(
         leave: Whether to step out of that set along what is blocked both ways, as between equal
             bounds. Otherwise that part of v counts as zero.
     """
-    enough = 16 * eps ** (2 / 3)
+    enough = 16 * error(eps)
 
     def multiply(v: Vector) -> Vector:
-        reach = vector.reach(v, x)
-        first = eps ** (1 / 3) * _RATIO / jnp.where(reach > 0, reach, 1)
+        size = vector.relative_size(v, x)
+        first = eps ** (1 / 3) * _RATIO / jnp.where(size > 0, size, 1)
 
-        def climb(old: _Ladder) -> _Ladder:
+        def try_length(old: _Search) -> _Search:
             ends, one_sided = _ends(x, vector.scale(2 * old.length, v), project, leave)
             gradients = jax.lax.map(gradient, ends)
             new = jax.tree.map(lambda g: (g[0] - g[1]) / (2 * old.length), gradients)
             change = vector.sub(new, old.last)
-            error = _disagreement(v, new, old.last)
-            error = jnp.where((old.rung > 0) & ~jnp.isnan(error), error, jnp.inf)
-            better = (error < old.error) & (error < _MEANINGFUL)
+            spread = _disagreement(v, new, old.last)
+            spread = jnp.where((old.trial > 0) & ~jnp.isnan(spread), spread, jnp.inf)
+            better = (spread < old.spread) & (spread < _MEANINGFUL)
             # Richardson's rule takes out the leading term of the error.
             weight = 1 / (jnp.where(one_sided, 1 / old.factor, 1 / old.factor**2) - 1)
             best = lanes.select(better, vector.add_scaled(new, weight, change), old.best)
             down = old.factor < 1
-            best = lanes.select((old.rung == 0) & down, new, best)
+            best = lanes.select((old.trial == 0) & down, new, best)
 
             # Once they have agreed, a larger difference is rounding, and would only grow.
-            passed = (old.error < _MEANINGFUL) & ~better
-            done = (error <= enough) | passed
+            passed = (old.spread < _MEANINGFUL) & ~better
+            done = (spread <= enough) | passed
             # Quotients of zero end nothing: a long step can clear a narrow well on both sides.
-            lost = vector.equal(*(jax.tree.map(lambda y, i=i: y[i], ends) for i in (0, 1)))
-            ended = lost | (old.rung >= jnp.where(down, _RUNGS_DOWN, _RUNGS_UP))
+            rounds_away = vector.equal(*(jax.tree.map(lambda y, i=i: y[i], ends) for i in (0, 1)))
+            ended = rounds_away | (old.trial >= jnp.where(down, _MAX_SHORTER, _MAX_LONGER))
             # If the first pair was the best, or none agreed, the right length may lie above.
-            unsettled = ended & ~done & (vector.largest(vector.absolute(best)) > 0)
-            turn = down & jnp.where(passed, old.rung == 2, unsettled)
-            return _Ladder(
+            unsettled = ended & ~done & (vector.max_norm(best) > 0)
+            turn = down & jnp.where(passed, old.trial == 2, unsettled)
+            return _Search(
                 length=jnp.where(turn, first, old.length * old.factor),
                 factor=jnp.where(turn, _RATIO, old.factor),
-                rung=jnp.where(turn, 0, old.rung + 1),
+                trial=jnp.where(turn, 0, old.trial + 1),
                 last=new,
                 best=best,
-                error=jnp.where(better, error, old.error),
-                going=turn | ~((done & (old.rung > 0)) | ended),
+                spread=jnp.where(better, spread, old.spread),
+                going=turn | ~((done & (old.trial > 0)) | ended),
             )
 
         zero = vector.zeros_like(v)
         down, unknown = jnp.full_like(first, 1 / _RATIO), jnp.full_like(first, jnp.inf)
-        start = _Ladder(first, down, jnp.int32(0), zero, zero, unknown, reach != 0)
-        return lanes.repeat(lambda ladder: ladder.going, climb, start).best
+        start = _Search(first, down, jnp.int32(0), zero, zero, unknown, size != 0)
+        return lanes.repeat(lambda search: search.going, try_length, start).best
 
     # A callback may have no rule for `vmap`, and each vector needs a search of its own anyway.
     pure, constants = hoist(multiply, x)
-    pure = pure if must_stay_visible(pure) else jax.custom_batching.sequential_vmap(pure)
-    return functools.partial(pure, constants)
+    return functools.partial(
+        with_vmap_rule(pure, lambda batch: batch.in_turn(batch.own)), constants
+    )
 
 
 def _disagreement(v: Vector, first: Vector, second: Vector) -> jax.Array:
@@ -113,10 +120,15 @@ def _ends(x: Vector, way: Vector, project: Map | None, leave: bool) -> tuple[Blo
     if project is not None:
         # Slide the pair inwards, away from a bound ahead and then from one behind.
         inner = project(vector.sub(project(ahead), way))
-        shifted = vector.reach(vector.sub(inner, behind), x) > vector.reach(way, x) / 100
+        shifted = (
+            vector.relative_size(vector.sub(inner, behind), x) > vector.relative_size(way, x) / 100
+        )
         ahead, behind = project(vector.add(inner, way)), inner
         if leave:
             whole = vector.add(behind, way)
-            blocked = vector.reach(vector.sub(whole, ahead), x) > vector.reach(way, x) / 100
+            blocked = (
+                vector.relative_size(vector.sub(whole, ahead), x)
+                > vector.relative_size(way, x) / 100
+            )
             ahead = lanes.select(blocked, whole, ahead)
     return jax.tree.map(lambda *ends: jnp.stack(ends), ahead, behind), shifted

@@ -13,13 +13,9 @@ import numpy as np
 
 from jaxspec._objective import static
 from jaxspec._objective.space import Params
-from jaxspec._objective.static import Static
+from jaxspec._objective.static import Static, is_none
 
 Masks: TypeAlias = Any
-
-
-def _is_none(node: Any) -> bool:
-    return node is None
 
 
 def _is_mask(leaf: Any) -> bool:
@@ -67,7 +63,7 @@ def merge(free: Params, masks: Masks, fill: Callable[[jax.Array], Any] = lambda 
     if masks is None:
         return free
     return jax.tree.map(
-        lambda mask, leaf: leaf if mask is None else fill(mask), masks, free, is_leaf=_is_none
+        lambda mask, leaf: leaf if mask is None else fill(mask), masks, free, is_leaf=is_none
     )
 
 
@@ -77,7 +73,7 @@ def drop(tree: Params, masks: Masks) -> Params:
         return tree
     try:
         return jax.tree.map(
-            lambda mask, leaf: leaf if mask is None else None, masks, tree, is_leaf=_is_none
+            lambda mask, leaf: leaf if mask is None else None, masks, tree, is_leaf=is_none
         )
     except ValueError:  # The caller's check of shapes can name the argument.
         return tree

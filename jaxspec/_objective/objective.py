@@ -17,7 +17,8 @@ from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Space
 from jaxspec._tracing import manual
 
-# By default a block product is split so that no array inside it holds more numbers than this.
+# By default a block product is split so that no array inside it holds more numbers than this:
+# 256 MiB in float64.
 CHUNK_BUDGET = 2**25
 
 
@@ -68,6 +69,7 @@ class Objective:
         chunk_size: How many vectors to multiply at once. None keeps to `CHUNK_BUDGET`.
         project: Brings a probe of finite differences back to where f may be evaluated.
         eps: The rounding unit inside `fun`, if that is coarser than its input and output show.
+        cost: What it costs, if that is known from another objective with the same `fun`.
     """
 
     def __init__(
@@ -81,6 +83,7 @@ class Objective:
         chunk_size: int | None = None,
         project: Map | None = None,
         eps: float = 0.0,
+        cost: Cost | None = None,
     ) -> None:
         if space.size == 0:
             raise ValueError("`params` holds no numbers: every leaf is None or empty.")
@@ -89,7 +92,7 @@ class Objective:
         self.hvp, self._chunk_size, self._project = hvp, chunk_size, project
         self._loss_eps, self._inner_eps = space.eps, eps
         self._modes: dict[str, Any] = {}
-        self._cost: Cost | None = None
+        self._cost = cost
         self.value_and_grad = gradients.ValueAndGrad(self.value)
 
     def value(self, x: Vector) -> jax.Array:
@@ -128,7 +131,7 @@ class Objective:
 
     def product_eps(self, x: Vector) -> float:
         """Return the relative error of a true Hessian product."""
-        return self.eps if self.has_exact_products(x) else self.eps ** (2 / 3)
+        return self.eps if self.has_exact_products(x) else differences.error(self.eps)
 
     def has_exact_products(self, x: Vector) -> bool:
         """Return whether a true Hessian product comes from automatic differentiation."""
@@ -143,10 +146,14 @@ class Objective:
         return self._modes[hvp]
 
     def cost(self, x: Vector) -> Cost:
-        """Estimate what gradients and Hessian products cost."""
+        """Estimate what gradients and Hessian products cost. The estimate is made once."""
         if self._cost is None:
             self._cost = cost.estimate(jax.make_jaxpr(self.value_and_grad)(x).jaxpr)
         return self._cost
+
+    def chunk_size(self, x: Vector) -> int:
+        """Return how many vectors to multiply at once."""
+        return self._chunk_size or max(1, CHUNK_BUDGET // self.cost(x).width)
 
     def hessian(self, x: Vector, *, true: bool = False) -> Operator:
         """Return the map from a block V to ∇²f(x) V. Work that depends on x alone is done once.
@@ -162,8 +169,9 @@ class Objective:
         else:
             product = differences.product(self.gradient, x, self.eps, self._project)
             return jax.vmap(product)
-        estimate = None if self._chunk_size else self.cost(x)
-        chunk_size = self._chunk_size or max(1, CHUNK_BUDGET // self.cost(x).width)
+        chunk_size = self.chunk_size(x)
+        # If the vectors share next to no work, a block only drives a CPU's arrays out of cache.
+        unshared = not self._chunk_size and self.cost(x).shares_little
 
         def in_turn(vectors: Block) -> Block:
             return jax.lax.map(product, vectors)
@@ -174,8 +182,7 @@ class Objective:
             return jax.lax.map(product, vectors, batch_size=chunk_size if chunk_size > 1 else None)
 
         def apply(vectors: Block) -> Block:
-            # If the vectors share next to no work, a block only drives a CPU's arrays out of cache.
-            if estimate and estimate.shared < estimate.column / 10 and block.length(vectors) > 1:
+            if unshared and block.length(vectors) > 1:
                 return jax.lax.platform_dependent(vectors, cpu=in_turn, default=in_chunks)
             return in_chunks(vectors)
 
@@ -183,7 +190,5 @@ class Objective:
 
     def _own_product(self, hvp: Callable[..., Any], params: Any, direction: Vector) -> Vector:
         image = hvp(params, self.space.decode(direction), *self._args)
-        shapes = [jax.tree.map(jnp.shape, tree) for tree in (image, params)]
-        if shapes[0] != shapes[1]:
-            raise ValueError(f"`hvp` must return the params' shapes {shapes[1]}, got {shapes[0]}.")
+        _checks.like_params(image, params, "`hvp` must return")
         return self.space.encode(image)

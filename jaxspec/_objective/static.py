@@ -10,7 +10,8 @@ import jax
 from jaxspec._objective.space import Params, as_array
 
 
-def _is_none(node: Any) -> bool:
+def is_none(node: Any) -> bool:
+    """Serve as `is_leaf`, so that the places that hold None are visited too."""
     return node is None
 
 
@@ -23,7 +24,7 @@ class Static:
     def _fill(self, tree: Params, fill: dict[int, Any]) -> Params:
         if not fill:
             return tree
-        leaves, treedef = jax.tree.flatten(tree, is_leaf=_is_none)
+        leaves, treedef = jax.tree.flatten(tree, is_leaf=is_none)
         return jax.tree.unflatten(treedef, [fill.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     def restore(self, tree: Params) -> Params:
@@ -37,7 +38,7 @@ class Static:
 
 def split(params: Params, name: str = "params") -> tuple[Params, Static]:
     """Return the numbers as arrays, and the other leaves."""
-    leaves, treedef = jax.tree.flatten(params, is_leaf=_is_none)
+    leaves, treedef = jax.tree.flatten(params, is_leaf=is_none)
     arrays = [None if leaf is None else as_array(leaf) for leaf in leaves]
     pairs = enumerate(zip(leaves, arrays, strict=True))
     others = {place: leaf for place, (leaf, array) in pairs if array is None and leaf is not None}
@@ -58,4 +59,7 @@ def without(tree: Params) -> Params:
 
 def _is_number(leaf: Any) -> bool:
     # The gradient in a boolean is no array to `as_array`, but has its place.
-    return getattr(leaf, "dtype", None) == jax.dtypes.float0 or as_array(leaf) is not None
+    dtype = getattr(leaf, "dtype", None)
+    if dtype == jax.dtypes.float0 or getattr(dtype, "kind", "O") in "biufc":
+        return True
+    return as_array(leaf) is not None

@@ -71,7 +71,7 @@ def transformation(
                 "Call tx.update(grads, opt_state, params, value_fn=loss)."
             )
         parts = masks.split(params)
-        free, fixed = manual.alike(parts.free, updates, state), parts.fixed
+        free, fixed = manual.vary_alike(parts.free, updates, state), parts.fixed
         if Space.of(free).size == 0:
             return updates, state
         value_fn = default if value_fn is None else _check_value_fn(value_fn)
@@ -225,7 +225,7 @@ def _init(method: Method, params: Params, fixed: Masks = None) -> Any:
         state = method.init(space, space.encode(params))
         if fixed is not None:
             state = stored.widen(state, method.init(*stored.encode(params, fixed), state))
-        return manual.alike(state, params)
+        return manual.vary_alike(state, params)
 
     # optax.tree_map_params finds the params in a state by calling `init` on a tree with no leaves.
     def replace(node: Any) -> Any:
@@ -236,12 +236,6 @@ def _init(method: Method, params: Params, fixed: Masks = None) -> Any:
 
     state = _init(method, _StandIn(jnp.zeros((), jnp.float32)))
     return jax.tree.map(replace, state, is_leaf=lambda x: isinstance(x, _StandIn | Adaptive))
-
-
-def _check_like(name: str, tree: Params, params: Params) -> None:
-    shapes = [jax.tree.map(jnp.shape, each) for each in (tree, params)]
-    if shapes[0] != shapes[1]:
-        raise ValueError(f"`{name}` must have the params' shapes {shapes[1]}, got {shapes[0]}.")
 
 
 def _check_state(method: Method, state: Any, params: Params, fixed: Masks) -> Any:
@@ -291,16 +285,16 @@ def _update(
 ) -> tuple[Params, Any]:
     updates, state, params, fixed, value, grad = arrays
     given, space = _check_state(method, state, params, fixed), Space.of(params)
-    state, x = manual.alike(given, params), space.encode(params)
+    state, x = manual.vary_alike(given, params), space.encode(params)
     updates, grad, value = manual.vary((updates, grad, value), manual.axes(params))
     if fixed is not None:
         blank = method.init(space, x, given)
         state, trained = stored.narrow(given, blank)
         # A basis that reached into the masks is no longer orthonormal without them.
         state = lanes.select(trained, blank, state)
-    _check_like("updates", updates, params)
+    _checks.like_params(updates, params, "`updates` must have")
     if grad is not None:
-        _check_like("grad", grad, params)
+        _checks.like_params(grad, params, "`grad` must have")
         grad = space.encode(jax.tree.map(_ascent, grad, updates))
     if value is not None:
         if jnp.size(value) != 1:
@@ -310,4 +304,4 @@ def _update(
     call = Call(problem, x, space.encode(updates), value, grad)
     direction, state = method.update(call, state)
     state = state if fixed is None else stored.widen(state, given)
-    return space.decode(direction), manual.alike(state)
+    return space.decode(direction), manual.vary_alike(state)

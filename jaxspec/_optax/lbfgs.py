@@ -18,7 +18,7 @@ from jaxspec._solvers.lbfgs import SpectralLBFGS, SpectralLBFGSState, make_metho
 from jaxspec._solvers.solver import State
 from jaxspec._step import implicit
 from jaxspec._step.problem import Problem, point_from
-from jaxspec._tracing import hoist, is_transformed
+from jaxspec._tracing import is_transformed, without_derivatives
 
 
 class LinesearchInfo(NamedTuple):
@@ -60,8 +60,7 @@ class LBFGS(NamedTuple):
         if not is_transformed():  # Under `jax.disable_jit`, a traced step would compile its loops.
             return self.solver.step(problem, state, active)
         # The derivative of the steps themselves explodes once they are down to rounding error.
-        run, arrays = hoist(lambda: self.solver.step(problem, state, active))
-        state = run(jax.lax.stop_gradient(arrays))
+        state = without_derivatives(lambda: self.solver.step(problem, state, active))
         x, loss = implicit.attach(problem, state.point.x, state.point.loss)
         return state._replace(point=state.point._replace(x=x, loss=loss))
 

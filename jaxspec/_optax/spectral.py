@@ -17,6 +17,7 @@ from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Space
 from jaxspec._optax import front, tail
 from jaxspec._optax.front import Call, ValueFn
+from jaxspec._step import backtracking
 from jaxspec._step import damping as damping_rules
 from jaxspec._step.damping import Rule
 from jaxspec._step.problem import point_from
@@ -102,8 +103,7 @@ class ScaleBySpectral(NamedTuple):
             gradient = call.updates if call.gradient is None else call.gradient
             point = point_from(call.x, jnp.zeros((), dtype), gradient)
             damping = damping_rules.choose(self.damping, point, curvature)
-        # An α of zero would make a NaN of a zero gradient.
-        return jnp.maximum(damping, float(jnp.finfo(dtype).tiny) ** 0.75)
+        return jnp.maximum(damping, damping_rules.least(dtype))
 
 
 def _search(
@@ -115,7 +115,7 @@ def _search(
     else:
         point = point_from(call.x, call.value, call.gradient)
     point = point._replace(noise=state.noise)
-    step = damping_rules.search(rule, call.problem, point, curvature, state.estimates, point.finite)
+    step = backtracking.search(rule, call.problem, point, curvature, state.estimates, point.finite)
     direction = lowrank.solve(curvature, step.damping, call.updates)
     return (
         lanes.select(step.succeeded, direction, vector.scale(0, call.updates)),

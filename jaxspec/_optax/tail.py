@@ -7,6 +7,7 @@ from jaxspec._linalg import lanes, lowrank, power, vector
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.power import Eigenbasis
 from jaxspec._linalg.vector import Vector
+from jaxspec._step import damping as damping_rules
 
 
 def split(basis: Eigenbasis, rank: int) -> tuple[LowRank, jax.Array]:
@@ -24,12 +25,11 @@ def solve(curvature: LowRank, bound: jax.Array, x: Vector, rhs: Vector) -> tuple
 
     Where the loss is flat, as Huber's is far out, the spectrum says nothing of a safe length.
     """
-    reach, least = 1 + vector.norm(x), float(jnp.finfo(bound.dtype).tiny) ** 0.75
-    safe = jnp.fmax(vector.norm(rhs) / reach, least)
+    safe = jnp.fmax(damping_rules.cautious(vector.norm(rhs), x), damping_rules.least(bound.dtype))
 
     def step(damping: jax.Array) -> tuple[Vector, jax.Array]:
         return lowrank.solve(curvature, damping, rhs), damping
 
     first = step(jnp.where(bound > 0, bound, safe))
-    too_long = ~(vector.norm(first[0]) <= reach) & (first[1] < safe) & jnp.isfinite(safe)
+    too_long = ~(vector.norm(first[0]) <= vector.extent(x)) & (first[1] < safe) & jnp.isfinite(safe)
     return lanes.when(too_long, lambda _: step(safe), first)

@@ -12,6 +12,7 @@ from jaxspec._linalg import lanes, power, vector
 from jaxspec._linalg.power import Eigenbasis
 from jaxspec._objective.products import Hvp
 from jaxspec._solvers.solver import Solver, State, Tally, make_solver
+from jaxspec._step import backtracking
 from jaxspec._step import damping as damping_rules
 from jaxspec._step.damping import Rule
 from jaxspec._step.problem import Point, Problem
@@ -60,7 +61,7 @@ class SpectralGD(NamedTuple):
             )
             num_hvps = taken * len(basis.values)
         curvature = power.positive_part(basis)
-        step = damping_rules.search(
+        step = backtracking.search(
             self.rule, problem, state.point, curvature, state.estimates, active
         )
         return SpectralGDState(

@@ -108,7 +108,7 @@ def run(
     # ψ has a slope where f is flat. Too small an α there makes the step's dual hard.
     longest = 100 if has_prox else linesearch.LONGEST
     slope = vector.norm(scaling.apply(scales, point.slope))
-    extent = 1 + vector.norm(x if scales is None else vector.divide(x, scales))
+    extent = vector.extent(x if scales is None else vector.divide(x, scales))
     damping = jnp.maximum(damping, jnp.where((top > 0) | has_prox, slope / (longest * extent), 0))
     values = jnp.where(top > least_gap * damping, jnp.maximum(values - damping, 0), 0)
     return Preconditioner(

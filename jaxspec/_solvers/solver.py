@@ -114,7 +114,9 @@ class Solver:
         Its objective is `fun(free, fixed, data)`, and has an aux only with `keep_aux`. `others`
         holds any further arrays that decide the steps.
         """
-        params = params._replace(free=manual.alike(params.free, self._method, self._prox, others))
+        params = params._replace(
+            free=manual.vary_alike(params.free, self._method, self._prox, others)
+        )
         now = snapshot.take(self._fun, self._hvp, params, args, self._has_aux, keep_aux)
         params = params._replace(free=now.free)
         prox = None if self._prox is None else _capture_term(self._prox, params)
@@ -160,7 +162,7 @@ def _capture_term(own: Term, params: Parts) -> Term:
     def value(free: Params, fixed: Masks, data: list[Any]) -> Any:
         return own._value(params.whole(free, fixed), *rebuild(data))
 
-    step = manual.alike(np.ones((), space.dtype), free)
+    step = manual.vary_alike(np.ones((), space.dtype), free)
     functions = capture(prox, free, step, fixed, data), capture(value, free, fixed, data)
     return dataclasses.replace(
         own, _args=(*functions, fixed, data), _prox=_captured_prox, _value=_captured_value
@@ -168,7 +170,7 @@ def _capture_term(own: Term, params: Parts) -> Term:
 
 
 def _captured_prox(free: Params, step: jax.Array, prox: Any, value: Any, *args: Any) -> Params:
-    return prox(free, manual.alike(step, free), *args)
+    return prox(free, manual.vary_alike(step, free), *args)
 
 
 def _captured_value(free: Params, prox: Any, value: Any, *args: Any) -> Any:
@@ -213,7 +215,7 @@ def load_state(solver: Solver, state: State, free: Params, fixed: Masks) -> tupl
     """Return a checked state for the free params, and whether it was made with other masks."""
     method, has_prox = solver._method, solver._prox is not None
     x = stored.encode(free, fixed)[1]
-    state = manual.alike(_check_state(method, state, x, has_prox), free)
+    state = manual.vary_alike(_check_state(method, state, x, has_prox), free)
     if fixed is None:
         return state, False
     blank = _blank(method, Space.of(free).encode(free), has_prox, state)
@@ -252,7 +254,7 @@ def _init(solver: Solver, free: Params, fixed: Masks, data: list[Any]) -> State:
     space = Space.of(free)
     problem = solver._problem(space, (fixed, data))
     state = solver._method.init(problem.start(space.encode(free)), problem)
-    return manual.alike(store_state(solver, state, free, fixed, None))
+    return manual.vary_alike(store_state(solver, state, free, fixed, None))
 
 
 @compiled

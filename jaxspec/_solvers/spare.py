@@ -17,7 +17,7 @@ from jaxspec._solvers.preconditioner import Preconditioner
 
 def read(basis: Block) -> Vector:
     """Return W."""
-    last = _last(basis)
+    last = block.take(basis, -1)
     return lanes.select(_is_scales(last), last, scaling.none(last))
 
 
@@ -29,17 +29,13 @@ def write(fresh: Preconditioner) -> Preconditioner:
 def erase(old: Preconditioner, seed: jax.Array) -> Preconditioner:
     """Return a preconditioner with a random vector in the place of W, to start a refresh from."""
     assert old.curvature is not None
-    last = _last(old.curvature.vectors)
-    return _with_last(old, _last(block.noise(last, 1, seed)), _is_scales(last))
+    last = block.take(old.curvature.vectors, -1)
+    return _with_last(old, block.take(block.noise(last, 1, seed), 0), _is_scales(last))
 
 
 def others(curvature: LowRank) -> LowRank | None:
     """Return H without the spare vector."""
-    return jax.tree.map(lambda rows: rows[:-1], curvature) if len(curvature.values) > 1 else None
-
-
-def _last(basis: Block) -> Vector:
-    return jax.tree.map(lambda rows: rows[-1], basis)
+    return block.take(curvature, slice(-1)) if len(curvature.values) > 1 else None
 
 
 def _is_scales(last: Vector) -> jax.Array:

@@ -14,10 +14,7 @@ from jaxspec._linalg.vector import Vector
 from jaxspec._objective import masks
 from jaxspec._objective.masks import Masks
 from jaxspec._objective.space import Params, Space
-
-
-def _is_none(node: Any) -> bool:
-    return node is None
+from jaxspec._objective.static import is_none
 
 
 def encode(free: Params, fixed: Masks) -> tuple[Space, Vector]:
@@ -37,7 +34,7 @@ def widen(state: Any, layout: Any) -> Any:
         leaf = leaf.astype(like.dtype)
         return leaf if leaf.shape == like.shape else jnp.pad(leaf, widths)
 
-    return jax.tree.map(pad, state, layout, is_leaf=_is_none)
+    return jax.tree.map(pad, state, layout, is_leaf=is_none)
 
 
 def narrow(state: Any, layout: Any) -> tuple[Any, jax.Array]:
@@ -50,4 +47,4 @@ def narrow(state: Any, layout: Any) -> tuple[Any, jax.Array]:
             return None
         return leaf[tuple(map(slice, like.shape))].astype(like.dtype)
 
-    return jax.tree.map(cut, layout, state, is_leaf=_is_none), jnp.any(jnp.stack(used))
+    return jax.tree.map(cut, layout, state, is_leaf=is_none), jnp.any(jnp.stack(used))

@@ -19,6 +19,7 @@ from jaxspec._objective import masks
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
 from jaxspec._spectrum.hessian import Hessian, Request
+from jaxspec._status import first_that_holds
 from jaxspec._tracing import compiled
 
 # The decompositions hold about twelve n × n matrices: 6.4 GB at this size in float64.
@@ -129,7 +130,7 @@ def _invert(
     step = block.matmul(signs * block.matmul(rows, gradient), rows)
     # Where the gradient is only rounding error, so is the step, and it may change nothing.
     x = block.dot(axes, hessian.x)
-    step += max(_JITTER * hessian.sample.eps, _LEAST_JITTER) * x * block.probes(x, 1, 0)[0]
+    step += max(_JITTER * hessian.sample.eps, _LEAST_JITTER) * x * block.probe(x, 0)
     vectors = block.combine(rows, axes)
     there = block.dot(vectors, hessian.at(block.combine(x - step, axes))(vectors))
 
@@ -166,11 +167,13 @@ def _covariance(request: Request) -> Covariance:
     gradient = block.dot(parts.axes, gradient)
     inverse, undetermined, downward = _invert(hessian, parts, gradient)
     finite = parts.finite & jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
-    outcome = jnp.select(
-        [~finite, ~_is_stationary(hessian, parts, value, gradient), downward, undetermined.any()],
-        [jnp.int32(code) for code in (_NON_FINITE, _SLOPE, _SADDLE, _UNDETERMINED)],
-        jnp.int32(_FINE),
-    )
+    failures = {
+        _NON_FINITE: ~finite,
+        _SLOPE: ~_is_stationary(hessian, parts, value, gradient),
+        _SADDLE: downward,
+        _UNDETERMINED: undetermined.any(),
+    }
+    outcome = first_that_holds(failures, _FINE)
     unknown = jnp.where(jnp.eye(len(inverse), dtype=bool), jnp.inf, jnp.nan).astype(inverse.dtype)
     matrix = jnp.where(undetermined[:, None] | undetermined, unknown, inverse)
     matrix = jnp.where(outcome <= _UNDETERMINED, matrix, jnp.nan)

@@ -127,7 +127,7 @@ def _spectral_density(request: Request, steps: int, count: int, seed: Any) -> Sp
 
     def scaled(direction: jax.Array) -> jax.Array:
         with jax.disable_jit(False) if manual.axes(noise) else contextlib.nullcontext():
-            return product(constants, manual.alike(direction, noise)) / unit
+            return product(constants, manual.vary_alike(direction, noise)) / unit
 
     def quadrature(probe: jax.Array) -> tuple[jax.Array, jax.Array]:
         signs = jnp.copysign(jnp.ones_like(probe), probe)

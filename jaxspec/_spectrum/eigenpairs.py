@@ -15,7 +15,7 @@ from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params
 from jaxspec._spectrum.batches import Batches
 from jaxspec._spectrum.hessian import Request
-from jaxspec._status import Status
+from jaxspec._status import Status, first_that_holds
 from jaxspec._tracing import compiled
 
 _MESSAGES = {
@@ -158,11 +158,12 @@ def _eigenpairs(
     else:
         accuracy, seed = krylov.Accuracy(tol, hessian.rounding), seed.astype(jnp.uint32)
         found = search(hessian.operator(), hessian.x, rank, accuracy, max_steps, seed)
-    status = jnp.select(
-        [~found.finite, ~found.finished, ~found.accurate],
-        [jnp.int32(code) for code in (Status.NON_FINITE, Status.MAX_STEPS, Status.STALLED)],
-        jnp.int32(Status.CONVERGED),
-    )
+    failures = {
+        Status.NON_FINITE: ~found.finite,
+        Status.MAX_STEPS: ~found.finished,
+        Status.STALLED: ~found.accurate,
+    }
+    status = first_that_holds(failures, Status.CONVERGED)
     values, vectors, residuals = jax.tree.map(
         lambda leaf: jnp.where(found.finite, leaf, jnp.nan), found[:3]
     )

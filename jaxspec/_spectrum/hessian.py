@@ -11,13 +11,16 @@ from jax.flatten_util import ravel_pytree
 from jaxspec._linalg import scaled, symmetric, vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective import masks, products, snapshot
+from jaxspec._objective import differences, masks, products, snapshot
 from jaxspec._objective.masks import Masks
-from jaxspec._objective.objective import CHUNK_BUDGET, Objective, check_args, check_options
+from jaxspec._objective.objective import Objective, check_args, check_options
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
 from jaxspec._spectrum.batches import Batches, Group, group
 from jaxspec._tracing import explicit, manual
+
+# The search for a difference quotient may end at several times the least error.
+_DIFFERENCES_MARGIN = 8
 
 
 class Hessian(NamedTuple):
@@ -94,7 +97,7 @@ class Request(NamedTuple):
         chunk_size, args = check_options(fun, hvp, chunk_size), check_args(args)
         given, groups, parts = masks.split(params), group(batches), []
         check_size(Space.of(given.free).size)
-        given = given._replace(free=manual.alike(given.free, others))
+        given = given._replace(free=manual.vary_alike(given.free, others))
         for each in groups:
             now = snapshot.take(fun, hvp, given, each.first() + args, bool(has_aux))
             parts.append(_Part(now.fun, now.hvp, each.of_data()))
@@ -109,14 +112,15 @@ class Request(NamedTuple):
             return Objective(part.fun, space, (self.masks, [*batch, *self.data]), **options)
 
         heaviest = max(self.parts, key=lambda part: sum(map(jnp.size, part.batches.first())))
-        sample = objective(heaviest, heaviest.batches.first())
+        sample = objective(heaviest, heaviest.batches.first(), chunk_size=self.chunk_size)
         x = space.encode(self.params)
         hvp: Any = heaviest.hvp
         hvp = hvp if callable(hvp) else products.resolve(hvp, sample.gradient, x)
-        chunk_size = self.chunk_size or max(1, CHUNK_BUDGET // sample.cost(x).width)
-        noise = max(space.eps, sample.loss_eps)
+        chunk_size = sample.chunk_size(x)
+        jax.eval_shape(sample.value_and_grad, x)  # The loss's dtype is known once it is traced.
+        noise = sample.eps
         if hvp == "finite_differences":
-            noise, chunk_size = 8 * noise ** (2 / 3), 1
+            noise, chunk_size = _DIFFERENCES_MARGIN * differences.error(noise), 1
 
         def operator(x: Vector, part: _Part, batch: tuple[Any, ...]) -> Operator:
             own = part.hvp if callable(hvp) else hvp

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxspec import _checks
 from jaxspec._linalg import symmetric
 from jaxspec._objective import masks, static
 from jaxspec._objective.products import Hvp
@@ -49,16 +50,12 @@ def inverse_hessian_product(
     vector = static.split(masks.split(params).free_part(vector), "vector")[0]
     request = Request.checked(fun, params, args, batches, has_aux, hvp, chunk_size, others=vector)
     _check(vector, request)
-    return _solve(request, manual.alike(vector, request.params))
+    return _solve(request, manual.vary_alike(vector, request.params))
 
 
 def _check(vector: Params, request: Request) -> None:
-    found, wanted = (jax.tree.map(jnp.shape, tree) for tree in (vector, request.params))
-    if found != wanted:
-        raise ValueError(
-            f"`vector` must have the params' shapes {wanted}, got {found}. "
-            "For several vectors, use jax.vmap."
-        )
+    advice = "For several vectors, use jax.vmap."
+    _checks.like_params(vector, request.params, "`vector` must have", advice)
     pairs = zip(*map(jax.tree.leaves, (vector, request.params)), strict=True)
     if any(jnp.iscomplexobj(v) and not jnp.iscomplexobj(x) for v, x in pairs):
         raise TypeError("`vector` is complex where the params are real.")

@@ -1,19 +1,19 @@
-"""The rules that choose α, and the search that all of them share."""
+"""The rules that choose α. `backtracking` takes a step under any of them."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, dataclass_transform
+from typing import Any, ClassVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 
 from jaxspec import _checks
-from jaxspec._linalg import block, lanes, lowrank, vector
+from jaxspec._linalg import block, lanes, vector
 from jaxspec._linalg.lowrank import LowRank
-from jaxspec._step import composite
-from jaxspec._step.problem import Point, Problem, Proposal, Trial
+from jaxspec._linalg.vector import Vector
+from jaxspec._step.problem import Point, Trial
 
-_MAX_TRIALS = 60
-_DOUBLINGS = 10  # After these, α grows tenfold: the first guess was far off.
+# The cubic rule's root is bisected in its logarithm, so this many halvings span any dtype's range.
+_MAX_BISECTIONS = 80
 
 
 class Rule:
@@ -22,7 +22,7 @@ class Rule:
     It is a pytree, so it can be passed through `jit` and batched with `vmap`.
     """
 
-    # A rule may carry two estimates from step to step. Zero stands for "none yet".
+    # Whether it also evaluates at y = x + P (x⁺ − x), with P the projector onto the image of H.
     _projects: ClassVar[bool] = False
 
     @property
@@ -31,13 +31,15 @@ class Rule:
         return False
 
     def _guess(self, estimates: jax.Array, point: Point) -> jax.Array:
-        """Return the estimates to try first."""
+        """Return the estimates to try first. A rule carries two from step to step, or zeros."""
         return estimates
 
     def _damping(self, estimates: jax.Array, point: Point, curvature: LowRank | None) -> jax.Array:
+        """Return α."""
         raise NotImplementedError
 
     def _accepts(self, estimates: jax.Array, damping: jax.Array, trial: Trial, y: Any) -> Any:
+        """Return whether a step passes, given the projected point y if the rule has one."""
         return True
 
     def _relax(self, estimates: jax.Array, damping: jax.Array, trial: Trial) -> jax.Array:
@@ -54,9 +56,14 @@ def _like(point: Point, constant: Any) -> jax.Array:
     return jnp.asarray(constant, point.loss.dtype)
 
 
-def _reach(point: Point) -> jax.Array:
-    """Return the length of a first step."""
-    return 1 + vector.norm(point.x)
+def least(dtype: Any) -> float:
+    """Return the least α. Zero would make a NaN of a zero gradient, and could never grow."""
+    return float(jnp.finfo(dtype).tiny) ** 0.75
+
+
+def cautious(grad_norm: jax.Array, x: Vector) -> jax.Array:
+    """Return the α at which a step from x is no longer than 1 + |x|, whatever H is."""
+    return grad_norm / vector.extent(x)
 
 
 @_rule
@@ -83,7 +90,7 @@ class Adaptive(Rule):
         return True
 
     def _guess(self, estimates: jax.Array, point: Point) -> jax.Array:
-        first = point.grad_norm / _reach(point) if self.initial is None else self.initial
+        first = cautious(point.grad_norm, point.x) if self.initial is None else self.initial
         return jnp.where(estimates > 0, estimates, _like(point, first))
 
     def _damping(self, estimates: jax.Array, point: Point, curvature: LowRank | None) -> jax.Array:
@@ -115,8 +122,8 @@ class Cubic(Rule):
         )
 
     def _guess(self, estimates: jax.Array, point: Point) -> jax.Array:
-        eta = point.grad_norm / _reach(point)
-        return jnp.where(estimates > 0, estimates, jnp.stack([eta / _reach(point), eta]))
+        eta = cautious(point.grad_norm, point.x)
+        return jnp.where(estimates > 0, estimates, jnp.stack([eta / vector.extent(point.x), eta]))
 
     def _damping(self, estimates: jax.Array, point: Point, curvature: LowRank | None) -> jax.Array:
         lipschitz, eta = self._constants(estimates)
@@ -166,7 +173,7 @@ def _cubic_root(
 
     def wide(carry: Any) -> jax.Array:
         low, high, steps = carry
-        return (high - low > 4 * jnp.finfo(norm.dtype).eps * high) & (steps < 80)
+        return (high - low > 4 * jnp.finfo(norm.dtype).eps * high) & (steps < _MAX_BISECTIONS)
 
     low = jnp.maximum(bound(eta + jnp.max(values)), jnp.finfo(norm.dtype).tiny)
     return lanes.repeat(wide, halve, (low, bound(eta), jnp.int32(0)))[1]
@@ -194,80 +201,6 @@ def choose(rule: Rule, point: Point, curvature: LowRank | None) -> jax.Array:
     return rule._damping(no_estimates(point.loss.dtype), point, curvature)
 
 
-class Step(NamedTuple):
-    """The outcome of a search. If it did not succeed, `point` is where it began."""
-
-    point: Point
-    projected: Point | None  # y, for the cubic rule
-    damping: jax.Array
-    estimates: jax.Array
-    num_grads: jax.Array
-    succeeded: jax.Array
-    met_non_finite: jax.Array
-
-
 def made_progress(trial: Trial, damping: jax.Array) -> jax.Array:
     """Return whether F(x) − F(x⁺) ≥ |F′(x⁺)|² / (8α), the inequality of the progress lemma."""
     return trial.decrease >= trial.point.grad_norm * (trial.point.grad_norm / (8 * damping))
-
-
-def judge(
-    origin: Point, trial: Trial, passed: jax.Array, trials: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Return whether to accept a trial, whether to try again, and by what factor to raise α."""
-    # A step too short to move x cannot improve under a larger α. It may still have found a
-    # smaller subgradient.
-    stuck = trial.length == 0
-    accepted = jnp.where(stuck, trial.point.grad_norm < origin.grad_norm, passed)
-    accepted &= trial.point.finite
-    growth = jnp.where(trials <= _DOUBLINGS, 2, 10).astype(trial.length.dtype)
-    return accepted, ~accepted & ~stuck & (trials < _MAX_TRIALS), growth
-
-
-def search(
-    rule: Rule,
-    problem: Problem,
-    point: Point,
-    curvature: LowRank | None,
-    estimates: jax.Array,
-    active: jax.Array,
-) -> Step:
-    """Take the paper's step, raising α until the rule accepts it and everything is finite."""
-    dtype, cost = point.loss.dtype, 1 + rule._projects
-    # An α of zero would make a NaN of a zero gradient, and could never grow.
-    least = jnp.asarray(jnp.finfo(dtype).tiny ** 0.75, dtype)
-
-    def attempt(carry: tuple[Step, jax.Array, jax.Array]) -> Any:
-        old, floor, going = carry
-        damping = jnp.maximum(rule._damping(old.estimates, point, curvature), floor)
-        trial = problem.attempt(point, composite.step(problem, point, curvature, damping, going))
-        finite, projected = trial.point.finite, None
-        if rule._projects:
-            inside = lowrank.project(curvature, vector.sub(trial.point.x, point.x))
-            projected = problem.evaluate(Proposal(vector.add(point.x, inside)))
-        passed = rule._accepts(old.estimates, damping, trial, projected)
-        num_grads = old.num_grads + cost * going.astype(jnp.int32)
-        accepted, again, growth = judge(point, trial, passed, num_grads // cost)
-        accepted, again = going & accepted, going & again
-        relaxed = rule._relax(old.estimates, damping, trial)
-        new = Step(
-            *lanes.select(accepted, (trial.point, projected), (old.point, old.projected)),
-            damping=jnp.where(going, damping, old.damping),
-            estimates=jnp.where(
-                again, growth * old.estimates, jnp.where(going, relaxed, old.estimates)
-            ),
-            num_grads=num_grads,
-            succeeded=old.succeeded | accepted,
-            met_non_finite=old.met_non_finite | (going & ~finite),
-        )
-        if not rule._searches:
-            floor = growth * jnp.where(damping > least, damping, point.grad_norm / _reach(point))
-        return new, floor, again
-
-    no = jnp.array(False)
-    projected = point if rule._projects else None
-    first = Step(point, projected, least, rule._guess(estimates, point), jnp.int32(0), no, no)
-    last = lanes.loop(lambda carry: carry[2], attempt, (first, least, active))[0]
-    # A failed search says nothing of the next one, which starts afresh.
-    kept = jnp.where(last.succeeded, last.estimates, 0)
-    return last._replace(estimates=jnp.where(active, kept, estimates))

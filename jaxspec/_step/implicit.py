@@ -19,6 +19,7 @@ from jaxspec._linalg import block, scaled, scaling, symmetric, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.vector import Map, Vector
 from jaxspec._objective import differences, gradients, products
+from jaxspec._objective.cost import Cost
 from jaxspec._objective.objective import Objective
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Space
@@ -38,13 +39,14 @@ class _Programs(NamedTuple):
     functions: dict[str, Callable[..., Any]]
     hvp: Hvp
     eps: float
+    cost: Cost
 
     def value(self, constants: Constants, x: Vector) -> jax.Array:
         return self.functions["f"](constants["f"], x)
 
     def prox(self, constants: Constants, z: Vector, step: Any) -> Vector:
         name = "prox" if is_number(step) else "prox_with_steps"
-        return self.functions[name](constants[name], z, manual.alike(step, z))
+        return self.functions[name](constants[name], z, manual.vary_alike(step, z))
 
     def term(self, constants: Constants) -> Proximal | None:
         if "prox" not in self.functions:
@@ -57,7 +59,10 @@ class _Programs(NamedTuple):
         term = self.term(constants)
         project = None if term is None else term.project
         value = functools.partial(self.value, constants)
-        return Problem(Objective(value, Space.of(x), hvp=hvp, project=project, eps=self.eps), term)
+        return Problem(
+            Objective(value, Space.of(x), hvp=hvp, project=project, eps=self.eps, cost=self.cost),
+            term,
+        )
 
 
 def attach(problem: Problem, x: Vector, value: jax.Array) -> tuple[Vector, jax.Array]:
@@ -72,7 +77,7 @@ def attach(problem: Problem, x: Vector, value: jax.Array) -> tuple[Vector, jax.A
     functions = {name: pure for name, (pure, _) in hoisted.items()}
     # A product of the user's own may be an approximation, which a derivative must not use.
     hvp = "auto" if callable(problem.objective.hvp) else problem.objective.hvp
-    programs = _Programs(functions, hvp, problem.objective.eps)
+    programs = _Programs(functions, hvp, problem.objective.eps, problem.objective.cost(x))
 
     @jax.custom_jvp
     def solution(x: Vector, value: jax.Array, constants: Any) -> tuple[Vector, jax.Array]:
@@ -147,7 +152,7 @@ def _tangents(programs: _Programs, x: Vector, motion: _Motion) -> tuple[Vector, 
         linear = _as_linear(quotient, (x, motion.moving))
 
         def hessian(one: Block) -> Block:
-            return jax.tree.map(lambda y: y[None], linear(jax.tree.map(lambda v: v[0], one)))
+            return block.of_one(linear(block.take(one, 0)))
 
     product_at = symmetric.nearby(
         lambda x: fixed.objective.hessian(fixed.project(x)), fixed_x, programs.eps

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._linalg import lanes, vector
+from jaxspec._step import backtracking
 from jaxspec._step import damping as damping_rules
 from jaxspec._step.problem import Point, Problem, Proposal, Trial
 
@@ -82,7 +83,7 @@ def _is_free(point: Point) -> Any:
     """Return whether no prox acted on the step that led here."""
     if point.subgradient is None:
         return True
-    return vector.largest(vector.absolute(point.subgradient)) == 0
+    return vector.max_norm(point.subgradient) == 0
 
 
 def _fresh(like: jax.Array) -> _Bracket:
@@ -150,7 +151,7 @@ def search(
         bracket = bracket._replace(trials=bracket.trials + 1)
 
         passed = damping_rules.made_progress(trial, damping / size)
-        accepted, again, growth = damping_rules.judge(origin, trial, passed, bracket.trials)
+        accepted, again, growth = backtracking.judge(origin, trial, passed, bracket.trials)
         accepted, bracket = lanes.select(
             safeguarded,
             (accepted, bracket._replace(size=size / growth, going=again)),

@@ -135,7 +135,7 @@ def _composite(term: Proximal, model: Model, active: jax.Array) -> Newton:
     """Minimise the model on one face of ψ after another, until the step ends on its own face."""
     x, gradient, product = model.point.x, model.point.gradient, model.scaled.product
     metric = face.metric(term, x, gradient, model.scaled.scales)
-    rounding = 16 * float(jnp.finfo(vector.dtype(x)).eps)
+    rounding = 16 * vector.eps(x)
     scales = metric.scales(model.scaled.scales)
 
     def model_gradient(y: Vector) -> Vector:

@@ -129,7 +129,7 @@ class Problem(NamedTuple):
         long = (squared > eps**0.5 * extent) & (squared != extent)
         plateau = long & (point.grad_norm <= eps**2 * origin.grad_norm + proposal.error)
         if self.term is not None:
-            plateau &= vector.largest(vector.absolute(proposal.subgradient)) == 0
+            plateau &= vector.max_norm(proposal.subgradient) == 0
         decrease = jnp.where(plateau, drop, decrease)
         return Trial(
             point,

@@ -86,7 +86,7 @@ class _Subspace(NamedTuple):
 
     def probe(self, scales: Vector) -> tuple[Vector, jax.Array]:
         """Return a random slope within the subspace, and whether there is any direction at all."""
-        noise = jax.tree.map(lambda rows: rows[0], block.probes(scales, 1, 2))
+        noise = block.probe(scales, 2)
         probe = self.transpose(vector.divide(noise, scales))
         size = vector.norm(vector.multiply(scales, probe))
         return probe, size > float(jnp.finfo(size.dtype).eps) ** 0.75
@@ -164,7 +164,7 @@ def _search(
         )
         return lanes.select(old.going, new, old)
 
-    size = jnp.maximum(0.5 / vector.reach(direction, origin.x), _SHRINK * shortest)
+    size = jnp.maximum(0.5 / vector.relative_size(direction, origin.x), _SHRINK * shortest)
     size = jnp.where(vector.dot(origin.slope, direction) > 0, -size, size)
     zero, none = jnp.zeros_like(bend), jnp.int32(0)
     start = _Line(origin, zero, zero, size, none, none, jnp.array(True), active)

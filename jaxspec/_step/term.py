@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxspec import _checks
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.space import Params, Space
 from jaxspec._step.operators import is_number
@@ -71,9 +72,7 @@ def bind(term: Term, space: Space) -> Proximal:
 
     def on_params(params: Params, step: Any) -> Params:
         moved = term._prox(params, step, *term._args)
-        shapes = [jax.tree.map(jnp.shape, tree) for tree in (moved, params)]
-        if shapes[0] != shapes[1]:
-            raise ValueError(f"`prox` must keep the params' shapes {shapes[1]}, got {shapes[0]}.")
+        _checks.like_params(moved, params, "`prox` must keep")
         return moved
 
     def prox(z: Vector, step: Any) -> Vector:

@@ -1,11 +1,13 @@
 """Tracing the user's functions at each call, and reusing what was compiled for the same trace."""
 
 from jaxspec._tracing.cache import compiled
+from jaxspec._tracing.hoisting import Batch, hoist, with_vmap_rule, without_derivatives
 from jaxspec._tracing.host import as_new
 from jaxspec._tracing.leaves import is_data, is_staging, is_transformed, split_data
-from jaxspec._tracing.program import capture, hoist, must_stay_visible, uncached
+from jaxspec._tracing.program import capture, uncached
 
 __all__ = [
+    "Batch",
     "as_new",
     "capture",
     "compiled",
@@ -13,7 +15,8 @@ __all__ = [
     "is_data",
     "is_staging",
     "is_transformed",
-    "must_stay_visible",
     "split_data",
     "uncached",
+    "with_vmap_rule",
+    "without_derivatives",
 ]

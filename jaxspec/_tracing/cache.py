@@ -23,12 +23,14 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxspec._tracing import callbacks, edit, scope
+from jaxspec._tracing.hoisting import trace
 from jaxspec._tracing.leaves import is_data, is_staging, is_transformed, split_data
-from jaxspec._tracing.program import Program, trace
+from jaxspec._tracing.program import Program
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# Each compiled program holds memory mappings, of which a process may have only so many.
 _MAX_ENTRIES = 64
 
 
@@ -68,19 +70,19 @@ class _Entry:
             _current.reset(token)
 
 
-class _Plain(_Entry):
+class _WithoutPython(_Entry):
     """For programs that hold no Python code."""
 
     def __init__(self, name: str) -> None:
         super().__init__(name, lambda call, data: call.run(data))
 
 
-class _Detached(_Entry):
+class _PythonRemoved(_Entry):
     """For a call that no transformation encloses. It keeps none of the user's Python code."""
 
     def __init__(self, name: str) -> None:
         self._relay = callbacks.Relay()
-        super().__init__(name, functools.partial(_detach, self._relay))
+        super().__init__(name, functools.partial(_remove_python, self._relay))
 
     def fits(self, call: _Call) -> bool:
         return not self._relay.ambiguous
@@ -95,7 +97,7 @@ class _Detached(_Entry):
             self._relay.current = ()
 
 
-def _detach(relay: callbacks.Relay, call: _Call, data: list[Any]) -> Any:
+def _remove_python(relay: callbacks.Relay, call: _Call, data: list[Any]) -> Any:
     def change(name: str, param: Any) -> Any:
         if name == "callback" and callable(param):
             return relay.stand_in(param, call.callbacks)
@@ -108,7 +110,7 @@ def _detach(relay: callbacks.Relay, call: _Call, data: list[Any]) -> Any:
     return jax.tree.unflatten(treedef, jaxpr_as_fun(closed)(*data))
 
 
-class _Holding(_Entry):
+class _WithPython(_Entry):
     """For a call under `grad` or `vmap`. It keeps the Python code that it was traced with."""
 
     def __init__(self, name: str) -> None:
@@ -195,11 +197,11 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         if any(behaviour.key is None for behaviour in behaviours):
             if is_transformed() and not is_staging():
                 gc.collect()  # The last such call's constants may linger: see `host`.
-            result = _Plain(function.__name__)(call, data)
+            result = _WithoutPython(function.__name__)(call, data)
         else:
-            kind: Callable[[str], _Entry] = _Plain
+            kind: Callable[[str], _Entry] = _WithoutPython
             if any(behaviour.holds_python for behaviour in behaviours):
-                kind = _Holding if traced else _Detached
+                kind = _WithPython if traced else _PythonRemoved
             # The relay finds a callback by its first place among those of all the programs.
             places = tuple(callbacks.position(each, call.callbacks) for each in call.callbacks)
             key = function, kind, treedef, places, *map(_leaf_key, leaves)

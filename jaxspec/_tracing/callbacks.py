@@ -85,11 +85,11 @@ class Relay:
         index = position(callback, known)
         if index is None:
             # A derivative rule makes its callback, and any object in it, each time it is traced.
-            alike = [i for i, other in enumerate(known) if source(other) == source(callback)]
-            if len(alike) != 1:
-                self.ambiguous |= bool(alike)
+            matches = [i for i, other in enumerate(known) if source(other) == source(callback)]
+            if len(matches) != 1:
+                self.ambiguous |= bool(matches)
                 return callback
-            index = alike[0]
+            index = matches[0]
         return functools.partial(self._call, index)
 
     def _call(self, index: int, *args: Any, **kwargs: Any) -> Any:

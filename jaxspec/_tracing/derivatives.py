@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxspec._tracing.describe import Survey
+from jaxspec._tracing.describe import Describer
 from jaxspec._tracing.leaves import is_transformed
 
 # A solve takes two derivatives of the objective, and derivatives of its solution take more. Each
@@ -21,11 +21,15 @@ Flat = Callable[..., Any]
 
 
 def describe(
-    survey: Survey, function: Flat, inputs: Sequence[Any], moving: Sequence[int], order: int = 1
+    describer: Describer,
+    function: Flat,
+    inputs: Sequence[Any],
+    moving: Sequence[int],
+    order: int = 1,
 ) -> Hashable:
     """Describe the derivatives in the `moving` inputs, up to the order that shows no new rule."""
     moving = [i for i in moving if jnp.issubdtype(inputs[i].dtype, jnp.inexact)]
-    known = set(survey.rules)
+    known = set(describer.rules)
     for way in (_reverse, _forward):
         derivative = _transform(way, function, moving)
         if (closed := _trace(derivative, inputs)) is not None:
@@ -33,12 +37,12 @@ def describe(
     else:
         # One input that has no derivative must not hide the rules that the others meet.
         alone = [[i] for i in moving] if len(moving) > 1 else []
-        return tuple(describe(survey, function, inputs, one, order) for one in alone)
-    parts = [survey.describe(closed)]
-    if survey.rules != known and order < (_MAX_ORDER if is_transformed() else _PLAIN_ORDER):
-        parts.append(describe(survey, derivative, inputs, moving, order + 1))
-    if any(name == "custom_vmap_call" for name, _ in survey.rules):
-        parts.append(survey.describe(_trace(_transform(_batched, derivative, moving), inputs)))
+        return tuple(describe(describer, function, inputs, one, order) for one in alone)
+    parts = [describer.describe(closed)]
+    if describer.rules != known and order < (_MAX_ORDER if is_transformed() else _PLAIN_ORDER):
+        parts.append(describe(describer, derivative, inputs, moving, order + 1))
+    if any(name == "custom_vmap_call" for name, _ in describer.rules):
+        parts.append(describer.describe(_trace(_transform(_batched, derivative, moving), inputs)))
     return tuple(parts)
 
 

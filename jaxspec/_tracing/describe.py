@@ -56,7 +56,7 @@ class _Identity:
         return isinstance(other, _Identity) and item is not None and item is other._get()
 
 
-class Survey:
+class Describer:
     """Describes programs, and notes the Python code in them, which no description covers.
 
     Attributes:

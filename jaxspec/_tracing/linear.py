@@ -7,7 +7,7 @@ import jax
 from jax.experimental import checkify
 
 from jaxspec._tracing import manual
-from jaxspec._tracing.program import hoist, must_stay_visible
+from jaxspec._tracing.hoisting import hoist, must_stay_visible
 
 _Map = Callable[[Any], Any]
 
@@ -22,8 +22,8 @@ def linear_solve(multiply: _Map, rhs: Any, solve: _Map) -> Any:
         marked = manual.vary(constants, varying)
 
         def call(vector: Any) -> Any:
-            inputs = list(map(manual.agreed, marked, map(manual.axes, constants)))
-            vector = manual.agreed(vector, own)
+            inputs = list(map(manual.replicated, marked, map(manual.axes, constants)))
+            vector = manual.replicated(vector, own)
             if must_stay_visible(pure):
                 # `checkify` cannot reach in here, and has seen the objective at this point already.
                 return manual.vary(checkify.checkify(pure)(inputs, vector)[1], varying)
@@ -35,4 +35,4 @@ def linear_solve(multiply: _Map, rhs: Any, solve: _Map) -> Any:
     found = jax.lax.custom_linear_solve(
         forward, manual.vary(rhs, varying), lambda _, rhs: inverse(rhs), symmetric=True
     )
-    return manual.agreed(found, own)
+    return manual.replicated(found, own)

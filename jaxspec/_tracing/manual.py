@@ -12,6 +12,9 @@ import jax.numpy as jnp
 
 T = TypeVar("T")
 
+# Copies agree to within this share. Their mean over the devices rounds, so it cannot be zero.
+_COPY_TOLERANCE = 1e-5
+
 
 def is_active() -> bool:
     """Return whether a `shard_map` encloses this call."""
@@ -45,12 +48,12 @@ def vary(tree: T, names: frozenset[Any]) -> T:
     return jax.tree.map(mark, tree) if names else tree
 
 
-def alike(tree: T, *others: Any) -> T:
+def vary_alike(tree: T, *others: Any) -> T:
     """Mark each leaf as varying wherever any leaf of the tree, or of the others, does."""
     return vary(tree, axes(tree, others))
 
 
-def agreed(tree: T, names: frozenset[Any]) -> T:
+def replicated(tree: T, names: frozenset[Any]) -> T:
     """Return values that are the same on all devices, marked as varying only along these axes."""
 
     def combine(leaf: Any) -> Any:
@@ -86,7 +89,7 @@ def averaged_over_copies(function: Callable[[T], jax.Array], x: T) -> Callable[[
 
     def averaged(x: T) -> jax.Array:
         mean = jax.lax.pmean(x, names)
-        same = jax.tree.map(lambda a, b: jnp.all(abs(a - b) <= 1e-5 * abs(b)), x, mean)
+        same = jax.tree.map(lambda a, b: jnp.all(abs(a - b) <= _COPY_TOLERANCE * abs(b)), x, mean)
         loss = jnp.where(jnp.all(jnp.stack(jax.tree.leaves(same))), function(mean), jnp.nan)
         return jax.lax.pmean(loss, names)
 

@@ -7,48 +7,14 @@ Caching by identity would compile the first at every call, and give the second a
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxspec._tracing import derivatives, edit, scope
-from jaxspec._tracing.describe import Key, Survey
+from jaxspec._tracing.describe import Describer, Key
+from jaxspec._tracing.hoisting import evaluate, trace
 from jaxspec._tracing.leaves import is_staging, is_transformed
-
-T = TypeVar("T")
-
-
-def trace(function: Callable[..., Any], *example: Any) -> tuple[Any, Any]:
-    """Return the function's closed jaxpr, and the structure of what it returns."""
-    # JAX keeps traces by the function's identity, so it must be shown a new one.
-    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
-    return closed, jax.tree.structure(shapes)
-
-
-def _evaluate(jaxpr: Any, treedef: Any, constants: list[Any], *args: Any) -> Any:
-    flat = jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*constants, *jax.tree.leaves(args))
-    return jax.tree.unflatten(treedef, flat)
-
-
-def hoist(function: Callable[..., T], *example: Any) -> tuple[Callable[..., T], list[Any]]:
-    """Return `(pure, constants)` such that `pure(constants, *args)` is `function(*args)`.
-
-    Unlike `jax.closure_convert`, this lifts out every closed-over array, integers included.
-    """
-    closed, treedef = trace(function, *example)
-    jaxpr, constants = edit.open_program(closed)
-    return functools.partial(_evaluate, jaxpr, treedef), constants
-
-
-def must_stay_visible(pure: Callable[..., Any]) -> bool:
-    """Return whether a hoisted function holds a `checkify.check`, or names an axis.
-
-    `custom_vmap` and `custom_linear_solve` would hide those from the transformations around them.
-    """
-    assert isinstance(pure, functools.partial)
-    kinds = {type(effect).__name__ for effect in pure.args[0].effects}
-    return not kinds.isdisjoint({"ErrorEffect", "NamedAxisEffect"})
 
 
 class Behaviour(NamedTuple):
@@ -84,20 +50,22 @@ def capture(function: Callable[..., Any], *example: Any) -> Captured:
     """Trace a function for arguments like these. It may be differentiated in the first of them."""
     if jax.config.values["jax_disable_jit"]:
         return uncached(function)
+    # The usual case: the trace is all there is to the function, and its description is the key.
     closed, treedef = trace(function, *example)
     jaxpr, constants = edit.lift_constants(closed)
-    survey = Survey()
-    primal = Key(survey.describe(jaxpr), treedef)
+    describer = Describer()
+    primal = Key(describer.describe(jaxpr), treedef)
     # Arrays inside a loop or a branch stay in the program, which must not hold the user's own.
-    own = edit.own_copy(jaxpr) if survey.has_array else jaxpr
-    run = scope.as_users(functools.partial(_evaluate, own, treedef))
-    if not survey.rules and not survey.callbacks:
-        plain = Behaviour(None if survey.has_tracer else primal, holds_python=False)
+    own = edit.own_copy(jaxpr) if describer.has_array else jaxpr
+    run = scope.as_users(functools.partial(evaluate, own, treedef))
+    if not describer.rules and not describer.callbacks:
+        plain = Behaviour(None if describer.has_tracer else primal, holds_python=False)
         return Captured(Program(run, plain, lambda: plain), constants)
     if is_staging():
         # The rules may run long after this call, and the outer program is compiled anyway.
         return uncached(function)
 
+    # Custom rules run only under a derivative, so the key must describe the derivatives too.
     leaves, structure = jax.tree.flatten(example)
     count, first = len(constants), len(jax.tree.leaves(example[0]))
     avals = [variable.aval for variable in jaxpr.invars]
@@ -109,7 +77,7 @@ def capture(function: Callable[..., Any], *example: Any) -> Captured:
     ]
 
     def replay(*flat: Any) -> Any:
-        return jax.tree.leaves(_evaluate(jaxpr, treedef, list(flat[:count]), *flat[count:]))
+        return jax.tree.leaves(evaluate(jaxpr, treedef, list(flat[:count]), *flat[count:]))
 
     observe = functools.partial(_observe, jaxpr, treedef, replay, avals, moving)
     if (behaviour := observe()).key is not None:
@@ -122,16 +90,18 @@ def capture(function: Callable[..., Any], *example: Any) -> Captured:
 def _observe(
     jaxpr: Any, treedef: Any, function: Callable[..., Any], inputs: list[Any], moving: list[int]
 ) -> Behaviour:
-    survey = Survey()
-    primal = survey.describe(jaxpr)
+    describer = Describer()
+    primal = describer.describe(jaxpr)
     try:
-        rules = derivatives.describe(survey, function, inputs, moving) if survey.rules else None
+        rules = (
+            derivatives.describe(describer, function, inputs, moving) if describer.rules else None
+        )
     except jax.errors.UnexpectedTracerError:
         return Behaviour(None)
     # Under a transformation the cache would hold the rules, and all that they have read.
-    unsafe = survey.has_tracer or (survey.has_converted_copy and is_transformed())
+    unsafe = describer.has_tracer or (describer.has_converted_copy and is_transformed())
     key = None if unsafe else Key(primal, treedef, rules)
-    return Behaviour(key, tuple(survey.callbacks))
+    return Behaviour(key, tuple(describer.callbacks))
 
 
 def _observer(
