@@ -10,7 +10,7 @@ from cases import symmetric
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxspec._linalg import block, lanes, lowrank, pairs, power, vector
+from jaxspec._linalg import cholesky, lanes, lowrank, nystrom, pairs, power, vector
 
 SIZE, RANK = 12, 3
 seeds = st.integers(0, 2**31 - 1)
@@ -31,7 +31,7 @@ def join(tree):
     return jnp.concatenate([leaf.reshape(*lead, -1) for leaf in tree.values()], axis=-1)
 
 
-norm, orthonormalize, solve = map(jax.jit, (vector.norm, block.orthonormalize, lowrank.solve))
+norm, orthonormalize, solve = map(jax.jit, (vector.norm, cholesky.orthonormalize, lowrank.solve))
 
 
 @dtypes
@@ -129,14 +129,14 @@ def test_a_product_that_is_not_finite_leaves_the_basis():
 
 
 @jax.jit
-def nystrom(matrix, start):
-    return power.nystrom(lambda v: split(join(v) @ matrix), split(start))
+def nystrom_model(matrix, start):
+    return nystrom.partial(lambda v: split(join(v) @ matrix), split(start))
 
 
 @given(seeds)
 def test_nystrom_matches_its_formula(seed):
     matrix, start = symmetric(np.geomspace(1e4, 1, SIZE), seed), np.eye(RANK, SIZE)
-    values, vectors = nystrom(matrix, start)
+    values, vectors = nystrom_model(matrix, start)
     images, vectors = start @ matrix, np.asarray(join(vectors))
     dense = images.T @ np.linalg.solve(images @ start.T, images)
     np.testing.assert_allclose((vectors.T * values) @ vectors, dense, atol=1e-7)

@@ -19,12 +19,14 @@ from jaxspec._objective import masks
 from jaxspec._objective.objective import check_args
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params
+from jaxspec._solvers import stored
 from jaxspec._solvers.lbfgs import spectral_lbfgs
-from jaxspec._solvers.solver import Solver, State, check_is_state
+from jaxspec._solvers.method import State
+from jaxspec._solvers.solver import Solver
 from jaxspec._step.term import Term
 from jaxspec._tracing import scope, split_data
 
-_MAX_STEPS = 5000
+_MAX_STEPS = 5000  # enough for hard fits, and still only seconds where the gradient is cheap
 
 
 def minimize(
@@ -143,7 +145,7 @@ def solve(
     options = loop.Options(tol, limit, history, escapes, padding)
     args, parts, aux, watch = check_args(args), masks.split(x0), _Aux(), Watch(callback, stop)
     if state is not None:
-        check_is_state(state)
+        stored.check_is_state(state)
     keep_aux = aux.arrays if solver._has_aux else None
     solver, free, data = solver._snapshot(parts, args, (state, options), keep_aux)
     evaluate = functools.partial(solver._fun, free, parts.fixed, data) if keep_aux else None

@@ -11,16 +11,18 @@ from jaxspec._driver.monitor import Monitor
 from jaxspec._driver.result import Answer, History, record
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
-from jaxspec._solvers.solver import Method, State
+from jaxspec._solvers.method import Method, State
 from jaxspec._status import Status, first_that_holds
 from jaxspec._step.problem import Point, Problem
 
 # A run has stalled after this many steps without a record, plus a share of its steps so far:
-# the slower the convergence, the longer the gradient norm wanders between records.
+# the slower the convergence, the longer the gradient norm goes between records.
 _PATIENCE = 30
 _PATIENCE_SHARE = 4
+# After one failed step the solver starts afresh, so a second in a row means that nothing helps.
 _MAX_FAILURES = 2
-# Within this factor of a tolerance that must be met, one more failure in a row is allowed.
+# Within this factor of a tolerance that must be met, one more failure in a row is allowed. That
+# step may move to a point of equal value, where the gradient's rounding error is less.
 _CLOSE = 1000
 
 
@@ -55,9 +57,11 @@ class Descent(NamedTuple):
 
 
 class _Records(NamedTuple):
+    """The extremes of the value and the gradient norm so far."""
+
     lowest: jax.Array
     highest: jax.Array
-    flattest: jax.Array
+    least_grad_norm: jax.Array
     step: jax.Array  # when one of them was last broken
 
 
@@ -90,8 +94,8 @@ def _track(problem: Problem, records: _Records, point: Point, step: jax.Array) -
     return _Records(
         jnp.where(lower, point.loss, records.lowest),
         jnp.where(higher, point.loss, records.highest),
-        jnp.minimum(point.grad_norm, records.flattest),
-        jnp.where(lower | higher | (point.grad_norm < records.flattest), step, records.step),
+        jnp.minimum(point.grad_norm, records.least_grad_norm),
+        jnp.where(lower | higher | (point.grad_norm < records.least_grad_norm), step, records.step),
     )
 
 
@@ -100,18 +104,24 @@ def entry(state: State, work: Work) -> History:
     return History(state.point.loss, state.point.grad_norm, state.damping, *work[1:])
 
 
-def run(
-    method: Method, problem: Problem, tol: Any, max_steps: Any, monitor: Monitor, start: Start
-) -> Descent:
-    """Take the solver's steps, and with the default tolerance Newton's after them."""
-    first, origin, taken = start.first, start.point, start.work.num_steps
-    default = tol is None
-    tol = tolerance.target(first) if default else jnp.asarray(tol, first.loss.dtype)
-    limit = finish.solver_steps(max_steps - taken) if default else max_steps - taken
-    offsets = tuple(map(jnp.subtract, start.work, start.state.tally[:3]))
+def _spent(start: Start, state: State) -> Work:
+    """Return the run's work, given the solver's state some steps after the start."""
+    offsets = map(jnp.subtract, start.work, start.state.tally[:3])
+    return Work(*map(jnp.add, offsets, state.tally[:3]))
 
-    def spent(state: State) -> Work:
-        return Work(*map(jnp.add, offsets, state.tally[:3]))
+
+def _iterate(
+    method: Method,
+    problem: Problem,
+    tol: jax.Array,
+    default: bool,
+    max_steps: Any,
+    monitor: Monitor,
+    start: Start,
+) -> _Carry:
+    """Take the solver's steps until a point meets `tol`, or the run stalls or is stopped."""
+    first, origin, taken = start.first, start.point, start.work.num_steps
+    limit = finish.solver_steps(max_steps - taken) if default else max_steps - taken
 
     def advance(carry: _Carry) -> _Carry:
         state, best, records, log, step, active, stalled, stopped, peaks = carry
@@ -122,11 +132,11 @@ def run(
             take = moved & _better(problem, best, point, tol)
             best = lanes.select(take, Answer.at(point), best)
         records = _track(problem, records, state.point, step)
-        idle = step - records.step > _PATIENCE + records.step // _PATIENCE_SHARE
+        no_record = step - records.step > _PATIENCE + records.step // _PATIENCE_SHARE
         close = (best.grad_norm <= _CLOSE * tol) & (not default)
         stuck = state.tally.failures >= _MAX_FAILURES + close.astype(jnp.int32)
-        stalled |= active & (idle | stuck | tolerance.is_unbounded(first, best.x, best.loss))
-        log = record(log, taken + lanes.highest(step), entry(state, spent(state)), active)
+        stalled |= active & (no_record | stuck | tolerance.is_unbounded(first, best.x, best.loss))
+        log = record(log, taken + lanes.highest(step), entry(state, _spent(start, state)), active)
         if default:
             peaks = jax.tree.map(lambda peak, x: jnp.maximum(peak, abs(x)), peaks, best.x)
         stopped |= monitor.should_stop(taken + step, state.point, active)
@@ -135,7 +145,7 @@ def run(
             monitor.bar.update(taken + step, max_steps, best.grad_norm)
         return _Carry(state, best, records, log, step, active, stalled, stopped, peaks)
 
-    last = lanes.loop(
+    return lanes.loop(
         lambda carry: carry.active,
         advance,
         _Carry(
@@ -151,25 +161,33 @@ def run(
         ),
     )
 
+
+def run(
+    method: Method, problem: Problem, tol: Any, max_steps: Any, monitor: Monitor, start: Start
+) -> Descent:
+    """Take the solver's steps, and with the default tolerance Newton's after them."""
+    first, default = start.first, tol is None
+    tol = tolerance.target(first) if default else jnp.asarray(tol, first.loss.dtype)
+    last = _iterate(method, problem, tol, default, max_steps, monitor, start)
     best, stalled, log, tally = last.best, last.stalled, last.history, last.state.tally
-    work, stopped = spent(last.state), last.stopped
+    work, stopped = _spent(start, last.state), last.stopped
     success, met_non_finite = first.finite & (best.grad_norm <= tol), tally.met_non_finite
     if default:
         # A fixed damping that is too small throws the iterates out, and the user should hear of it.
         diverged = stalled & met_non_finite & (last.state.point.loss > first.loss)
-        sound = first.finite & ~diverged & ~tolerance.is_unbounded(first, best.x, best.loss)
-        sound &= start.active & ~stopped
+        worth_judging = first.finite & ~diverged & ~tolerance.is_unbounded(first, best.x, best.loss)
+        worth_judging &= start.active & ~stopped
         goal = finish.Goal(first, tol, last.peaks, max_steps)
         noise = last.state.point.noise
-        end, log = finish.run(problem, goal, monitor, best, noise, work, log, sound)
+        end, log = finish.run(problem, goal, monitor, best, noise, work, log, worth_judging)
         best, work, success, stopped = end.best, end.work, end.success, stopped | end.stopped
-        stalled = jnp.where(sound, end.stalled, stalled)
+        stalled = jnp.where(worth_judging, end.stalled, stalled)
         # The tolerance reported is one that decides as the verdict did.
         tol = jnp.where(
             success, jnp.maximum(tol, best.grad_norm), jnp.where(best.grad_norm <= tol, 0, tol)
         )
-    ran_off = tolerance.ran_off(problem, first, best)
-    non_finite = ~first.finite | (stalled & (ran_off | met_non_finite))
+    unbounded = tolerance.ended_unbounded(problem, first, best)
+    non_finite = ~first.finite | (stalled & (unbounded | met_non_finite))
     cases = {
         Status.CONVERGED: success,
         Status.STOPPED: stopped,

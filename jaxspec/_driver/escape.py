@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jaxspec._driver.descent import Descent, Start
 from jaxspec._driver.finish import Work
 from jaxspec._driver.monitor import Monitor
-from jaxspec._driver.result import Answer, History, record
+from jaxspec._driver.result import Answer, record, without_damping
 from jaxspec._linalg import lanes
-from jaxspec._solvers.solver import Method, State
+from jaxspec._solvers.method import Method, State
 from jaxspec._status import Status, first_that_holds
 from jaxspec._step import saddle
 from jaxspec._step.problem import Point, Problem
 
 # After this many escapes in a row that leave F as it was, the run is going round in a circle.
-_MAX_FRUITLESS = 8
+_MAX_WITHOUT_GAIN = 8
 
 
 class _Carry(NamedTuple):
@@ -25,7 +25,7 @@ class _Carry(NamedTuple):
     end: Descent
     min_eigenvalue: jax.Array
     level: jax.Array  # F at the last saddle
-    fruitless: jax.Array
+    without_gain: jax.Array  # escapes in a row that left F at that level
 
 
 def run(
@@ -46,22 +46,22 @@ def run(
         )
         origin = problem.start(end.best.x)._replace(noise=end.state.point.noise)
         lower = origin.loss < carry.level - problem.resolution(origin)
-        fruitless = jnp.where(lower, 0, carry.fruitless + 1)
+        without_gain = jnp.where(lower, 0, carry.without_gain + 1)
         may_step = (converged | stalled) & (end.work.num_steps < max_steps)
-        may_step &= fruitless < _MAX_FRUITLESS
+        may_step &= without_gain < _MAX_WITHOUT_GAIN
         active = going & (end.status != Status.NON_FINITE.value) & ~end.stopped
-        seen = saddle.examine(problem, origin, may_step, active)
+        found = saddle.examine(problem, origin, may_step, active)
 
-        point, leaves = seen.point, seen.leaves
-        spent = leaves.astype(jnp.int32), seen.num_grads + 1, seen.num_hvps
+        point, leaves = found.point, found.leaves
+        spent = leaves.astype(jnp.int32), found.num_grads + 1, found.num_hvps
         work = Work(*map(jnp.add, end.work, spent))
-        entry = History(point.loss, point.grad_norm, jnp.zeros_like(point.loss), *work[1:])
+        entry = without_damping(point, *work[1:])
         log = record(end.history, work.num_steps, entry, leaves)
         stopped = monitor.should_stop(work.num_steps, point, leaves)
         cases = {
             Status.STOPPED: end.stopped | stopped,
-            Status.SADDLE: converged & seen.is_saddle,
-            Status.NON_FINITE: converged & jnp.isnan(seen.min_eigenvalue) & ~leaves,
+            Status.SADDLE: converged & found.is_saddle,
+            Status.NON_FINITE: converged & jnp.isnan(found.min_eigenvalue) & ~leaves,
         }
         status = first_that_holds(cases, end.status)
         end = end._replace(
@@ -74,13 +74,13 @@ def run(
 
         # What the solver learnt on its way to a saddle says nothing of the way out.
         fresh = method.init(point, None, end.state)
-        first = _as_steep_as(start.first, point, seen.slope)
+        first = _as_steep_as(start.first, point, found.slope)
         return _Carry(
             Start(first, point, fresh, work, log, leaves & ~stopped),
             lanes.select(going, end, carry.end._replace(history=log)),
-            jnp.where(going, seen.min_eigenvalue, carry.min_eigenvalue),
+            jnp.where(going, found.min_eigenvalue, carry.min_eigenvalue),
             origin.loss,
-            fruitless,
+            without_gain,
         )
 
     unknown = jnp.full_like(start.point.loss, jnp.inf)

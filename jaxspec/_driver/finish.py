@@ -11,25 +11,28 @@ import jax.numpy as jnp
 
 from jaxspec._driver import tolerance, verdict
 from jaxspec._driver.monitor import Monitor
-from jaxspec._driver.result import Answer, History, record
+from jaxspec._driver.result import Answer, History, record, without_damping
 from jaxspec._driver.verdict import Goal, Verdict
 from jaxspec._linalg import lanes, scaling, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._step import linesearch, newton
 from jaxspec._step.problem import Problem
 
-# A run that may take more steps than this leaves the last tenth of them to Newton's method.
+# A run that may take more steps than this leaves the last tenth of them to Newton's method. A
+# shorter limit is more likely meant for the solver's own steps, as in a run that is to be resumed.
 _LONG_RUN = 2000
-_MAX_PRODUCTS = 2000  # of one iterative solve
-_STEP_PRICE = 30  # roughly, in steps of the solver
+# The products of one iterative solve. Once the gains are negligible it gets the second number.
+_MAX_PRODUCTS, _MAX_LATE_PRODUCTS = 2000, 200
 _PRODUCTS_PER_STEP = 4  # of `max_steps`, for all iterative solves together
+_STEP_PRICE = 30  # of a Newton step, roughly, in steps of the solver
 # After this many steps in a row that neither lower F by more than rounding nor halve the Newton
 # step, a point with no true slope is at the floor that rounding sets.
 _FLOOR_STEPS = 2
 # A minimum that is flatter than a parabola, or an infimum at infinity, offers gains without end.
 # Once the gradient has met its target, those below this share of the run's gain are negligible.
 _NEGLIGIBLE_DENSE, _NEGLIGIBLE_ITERATIVE = 1e-14, 1e-10
-# How many steps may make negligible gains, or twice as many while the Newton step keeps halving.
+# How many steps may make negligible gains, or twice as many while the Newton step keeps halving. A
+# plateau may take dozens to cross, but an iterative step is too costly for that.
 _PATIENCE_DENSE, _PATIENCE_ITERATIVE = 48, 6
 # Twice that many steps in a row that gain under this share of their promise mean a kink.
 _POOR_SHARE = 1e-3
@@ -58,13 +61,14 @@ class _Progress(NamedTuple):
 
     idle: jax.Array  # steps in a row after which nothing had fallen or halved
     negligible: jax.Array  # steps since F was at `level`
-    poor: jax.Array
+    poor: jax.Array  # steps in a row that gained far less than they promised
     valley: jax.Array  # for how many more steps a slope along a valley is remembered
     decrement: jax.Array  # the least since F last fell
     excess: jax.Array  # likewise
     level: jax.Array  # F after the last gain that was not negligible
 
     def halved(self, seen: Verdict) -> jax.Array:
+        """Return whether the Newton step is still shrinking, by its gain or by its length."""
         return (seen.newton.decrement < self.decrement / 2) | (seen.excess < self.excess / 2)
 
     def after_step(self, seen: Verdict, loss: jax.Array, negligible: jax.Array) -> "_Progress":
@@ -81,6 +85,33 @@ class _Progress(NamedTuple):
             excess=jnp.where(fell, jnp.inf, jnp.minimum(seen.excess, self.excess)),
             level=jnp.where(notable, loss, self.level),
         )
+
+
+class _Decision(NamedTuple):
+    """What a verdict means, in the light of the steps before it."""
+
+    success: jax.Array
+    stalled: jax.Array
+    degenerate: jax.Array  # the gains are negligible, and have been for long
+    at_floor: jax.Array  # it is a success if one more step gains nothing
+
+
+def _decide(seen: Verdict, progress: _Progress, vanished: jax.Array, patience: int) -> _Decision:
+    """Apply the conditions of docs/success.md. `vanished` says that F itself is negligible."""
+    # Along a curved valley, rounding x changes the curvature by more than all of it. The decrement
+    # then means nothing, and only the slope says whether the valley still falls. That cannot matter
+    # where the value itself has all but vanished.
+    valley, halved = seen.newton.valley, progress.halved(seen)
+    no_valley = ~valley & (progress.valley == 0)
+    # Short of accurate, a point can pass only if rounding or the gradient's target speaks for it.
+    eligible = seen.explained | seen.met_target
+    idle = ~halved & (progress.idle + 1 >= _FLOOR_STEPS)
+    out_of_patience = progress.negligible >= jnp.where(halved & ~vanished, 2 * patience, patience)
+    stalled = out_of_patience | (progress.poor >= 2 * patience)
+    degenerate = (out_of_patience & (no_valley | halved)) | (stalled & vanished)
+    success = no_valley & (seen.accurate | (eligible & idle & ~seen.downhill))
+    success |= (degenerate & eligible) | (seen.model.point.grad_norm == 0)
+    return _Decision(success, stalled, degenerate, eligible & (~valley | vanished))
 
 
 class _Carry(NamedTuple):
@@ -118,28 +149,18 @@ def run(
         may_step = work.num_steps < goal.max_steps
         if not dense:
             may_step &= (work.num_hvps - solver_hvps) // _PRODUCTS_PER_STEP < goal.max_steps
-        waning = (on_target.grad_norm <= goal.tol) & (progress.negligible > 0)
-        max_products = jnp.where(waning, _MAX_PRODUCTS // 10, _MAX_PRODUCTS)
+        late = (on_target.grad_norm <= goal.tol) & (progress.negligible > 0)
+        max_products = jnp.where(late, _MAX_LATE_PRODUCTS, _MAX_PRODUCTS)
         seen = verdict.judge(problem, goal, best, noise, scales, max_products, may_step, going)
         on_target = lanes.select(seen.met_target, best, on_target)
         has_met = on_target.grad_norm <= goal.tol
-        slight = jnp.where(has_met, share * abs(first.loss - best.loss), 0)
-        negligible = seen.resolution + slight
+        small_gain = jnp.where(has_met, share * abs(first.loss - best.loss), 0)
+        negligible = seen.resolution + small_gain
 
-        # Along a curved valley, rounding x changes the curvature by more than all of it. The
-        # decrement then means nothing, and only the slope says whether the valley still falls.
-        # That cannot matter where the value itself has all but vanished.
-        passable, vanished = seen.explained | seen.met_target, abs(best.loss) < slight
-        at_floor = passable & (~seen.newton.valley | vanished)
-        settled = ~seen.newton.valley & (progress.valley == 0)
-        halved = progress.halved(seen)
-        idle = ~halved & (progress.idle + 1 >= _FLOOR_STEPS)
-        tired = progress.negligible >= jnp.where(halved & ~vanished, 2 * patience, patience)
-        stalled = tired | (progress.poor >= 2 * patience)
-        endless = (tired & (settled | halved)) | (stalled & vanished)
-        success = settled & (seen.accurate | (passable & idle & ~seen.downhill))
-        success |= (endless & passable) | (best.grad_norm == 0)
-        go_back = endless & ~success & has_met & (on_target.loss - best.loss <= negligible)
+        vanished = abs(best.loss) < small_gain
+        success, stalled, degenerate, at_floor = _decide(seen, progress, vanished, patience)
+        # Steps of negligible gain may have raised the gradient. The point before them will do.
+        go_back = degenerate & ~success & has_met & (on_target.loss - best.loss <= negligible)
         stepping = going & may_step & ~success & ~stalled
 
         # A step that promises no more than rounding is taken on trust, for the sake of the
@@ -161,7 +182,7 @@ def run(
             work.num_grads + seen.num_grads + search.num_grads,
             work.num_hvps + seen.num_hvps,
         )
-        entry = History(point.loss, point.grad_norm, jnp.zeros_like(point.loss), *work[1:])
+        entry = without_damping(point, *work[1:])
         answer = lanes.select(go_back, on_target, Answer.at(point))
         stopped = monitor.should_stop(work.num_steps, point, moved, _STEP_PRICE)
         return _Carry(

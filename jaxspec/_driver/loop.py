@@ -13,10 +13,14 @@ from jaxspec._driver.monitor import Monitor
 from jaxspec._driver.result import ExaminedResult, History, Result
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
-from jaxspec._solvers.solver import Method, State, restart
+from jaxspec._solvers.method import Method, State, restart
 from jaxspec._status import Status
 from jaxspec._step.problem import Point, Problem
 from jaxspec._tracing import manual
+
+# A stored gradient is still that of this objective if a fresh one agrees to within this share. Two
+# programs round differently, and near a minimum that is a large part of it.
+_SAME_GRADIENT = 1e-3
 
 
 class Options(NamedTuple):
@@ -34,7 +38,7 @@ def _resume(state: State, fresh: Point, x0: Vector) -> State:
     old, eps = state.point, jnp.finfo(fresh.loss.dtype).eps
     # A stored subgradient is that of the last step, which a fresh evaluation cannot reproduce.
     true = vector.equal(old.x, x0) & (jnp.abs(old.loss - fresh.loss) <= 8 * eps * jnp.abs(old.loss))
-    true &= vector.norm(vector.sub(old.gradient, fresh.gradient)) <= 1e-3 * old.grad_norm
+    true &= vector.norm(vector.sub(old.gradient, fresh.gradient)) <= _SAME_GRADIENT * old.grad_norm
     return restart(state, lanes.select(true, old, fresh))
 
 

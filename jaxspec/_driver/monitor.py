@@ -15,10 +15,11 @@ from jaxspec._linalg.vector import Vector
 from jaxspec._objective.cost import Cost
 from jaxspec._objective.masks import Masks
 from jaxspec._objective.space import Params
-from jaxspec._solvers import budget
+from jaxspec._solvers import prices
 from jaxspec._step.problem import Point
 
-_POLL_PERIOD = 3e7  # between two looks for Ctrl-C, in the units of `Cost`
+# Between two looks for Ctrl-C, in the units of `Cost`: about 30 ms, beside which a look is cheap.
+_POLL_PERIOD = 3e7
 
 
 class _Polling(NamedTuple):
@@ -67,7 +68,7 @@ class Observers(NamedTuple):
             step = Step(num_steps, point.loss, point.grad_norm, *view(point.x))
             return self.watcher(step, active, fixed)
 
-        every = max(int(_POLL_PERIOD / budget.plain_step(cost, size)), 1)
+        every = max(int(_POLL_PERIOD / prices.plain_step(cost, size)), 1)
         return Monitor(
             Bar() if self.progress else None,
             None if self.watcher is None else watch,

@@ -13,7 +13,9 @@ from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.masks import Masks
 from jaxspec._objective.space import Params, Space
-from jaxspec._solvers.solver import Solver, State, load_state, store_state
+from jaxspec._solvers import stored
+from jaxspec._solvers.method import State
+from jaxspec._solvers.solver import Solver
 from jaxspec._step import implicit
 from jaxspec._tracing import compiled, without_derivatives
 
@@ -30,7 +32,8 @@ def solve(
 ) -> Result:
     """Run a solver's snapshot on the free params."""
     method, space, args = solver._method, Space.of(x0), (fixed, data)
-    state = None if given is None else load_state(solver, given, x0, fixed)[0]
+    has_prox = solver._prox is not None
+    state = None if given is None else stored.load(method, given, x0, fixed, has_prox)[0]
     space = space.packed_if_faster()
     problem = solver._problem(space, args)
 
@@ -52,7 +55,8 @@ def solve(
 
     run = functools.partial(loop.run, method, problem, x, state, options, monitor)
     result = without_derivatives(run, with_lanes)
+    # Derivatives come from the equation that the answer satisfies.
     x, value = implicit.attach(problem, result.params, result.value)
     params, aux = params_and_aux(x)
-    state = store_state(solver, space.unpack(result.state), x0, fixed, given)
+    state = stored.store(method, space.unpack(result.state), x0, fixed, given)
     return dataclasses.replace(result, params=params, value=value, aux=aux, state=state)

@@ -35,6 +35,11 @@ class History(NamedTuple):
     num_hvps: jax.Array
 
 
+def without_damping(point: Point, num_grads: jax.Array, num_hvps: jax.Array) -> History:
+    """Return the entry for a step that the solver did not take: Newton's, or one off a saddle."""
+    return History(point.loss, point.grad_norm, jnp.zeros_like(point.loss), num_grads, num_hvps)
+
+
 def record(log: History | None, step: jax.Array, entry: History, flag: jax.Array) -> History | None:
     """Return the history, if there is one, with a step's entry written where the flag is set."""
     if log is None:

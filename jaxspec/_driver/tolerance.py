@@ -10,9 +10,14 @@ from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._step.problem import Point, Problem
 
+# The target, as a share of the first gradient: near √eps in float64, where F is then right to about
+# its rounding. Float32 is asked for more than that, since its gradient can still give it.
+_RATIO_FLOAT64, _RATIO_OTHERWISE = 1e-8, 1e-5
+_FALL = 10  # an unbounded objective's value passes this many times its first size, below zero
+
 
 def _ratio(dtype: Any) -> float:
-    return 1e-8 if dtype == jnp.float64 else 1e-5
+    return _RATIO_FLOAT64 if dtype == jnp.float64 else _RATIO_OTHERWISE
 
 
 def target(first: Point) -> jax.Array:
@@ -20,25 +25,26 @@ def target(first: Point) -> jax.Array:
     return _ratio(first.loss.dtype) * jnp.minimum(1, first.grad_norm)
 
 
-def plunged(first: Point, x: Vector, loss: jax.Array) -> jax.Array:
+def has_run_away(first: Point, x: Vector, loss: jax.Array) -> jax.Array:
     """Return whether x has grown, and the value has fallen, out of all proportion to the start.
 
     Neither is enough: x may be in large units, and the start may be on a flat tail.
     """
     far = vector.norm(x) > vector.extent(first.x) / jnp.finfo(loss.dtype).eps ** 0.5
-    return far & (loss < -10 * jnp.abs(first.loss))
+    return far & (loss < -_FALL * jnp.abs(first.loss))
 
 
 def is_unbounded(first: Point, x: Vector, loss: jax.Array) -> jax.Array:
     """Return whether the value has fallen as only that of an unbounded objective does."""
     scale = jnp.abs(first.loss) + first.grad_norm * vector.extent(first.x)
+    # `scale` is what the first slope could gain. No choice of units explains eps⁻³ times that.
     deep = loss < -scale / jnp.finfo(loss.dtype).eps ** 3
     # This runs at every step, so the pass over x waits until it matters.
-    return lanes.branch(deep, lambda: deep & plunged(first, x, loss), lambda: deep)
+    return lanes.branch(deep, lambda: deep & has_run_away(first, x, loss), lambda: deep)
 
 
-def ran_off(problem: Problem, first: Point, end: Answer) -> jax.Array:
+def ended_unbounded(problem: Problem, first: Point, end: Answer) -> jax.Array:
     """Return whether a failed run ended as if the objective were unbounded."""
     share = max(_ratio(first.loss.dtype), 8 * problem.objective.space.eps)
-    steep = plunged(first, end.x, end.loss) & (end.grad_norm > share * first.grad_norm)
+    steep = has_run_away(first, end.x, end.loss) & (end.grad_norm > share * first.grad_norm)
     return steep | is_unbounded(first, end.x, end.loss)

@@ -1,8 +1,9 @@
 """Scales W that are learnt from the steps alone, a little at each.
 
-In the right units, a coordinate has the same share of a step s as of the gradient's change y. So
-each pair moves W towards that balance, which lowers |Wy| |s/W| / sᵀy, the secant of the angle
-between the two. Each pair is also a test of the W that was learnt without it.
+In the variables x / W, a step is s / W and the gradient's change is W y. In the right units, each
+coordinate has the same share of the one as of the other, and the two are nearly parallel. So each
+pair moves W towards that balance, which lowers |Wy| |s/W| / sᵀy: one over the cosine of their
+angle. Each pair is also a test of the W that was learnt without it.
 """
 
 from typing import NamedTuple
@@ -15,14 +16,17 @@ from jaxspec._linalg.vector import Vector
 
 # The most that a pair changes log W. Faster is noisier, and this spans ten decades in 80 steps.
 _RATE = 0.15
-_LATEST = 0.1  # the weight of the latest pair in the evidence
+# The weight of the latest pair in the evidence, which is thus a mean over about ten.
+_SMOOTHING = 0.1
+# W stays within this power of the dtype's range, so that its fourth power does not overflow.
+_RANGE = 0.2
 
 
 class Balance(NamedTuple):
-    """A candidate for W, and how well it has foretold recent pairs."""
+    """A candidate for W, and how it has suited recent pairs. Its fields are a stored format."""
 
     scales: Vector
-    evidence: jax.Array  # the mean log of the factor by which it beat its rival's squared secant
+    evidence: jax.Array  # the mean log of the squared cosine under it over that under the baseline
 
 
 def init(like: Vector) -> Balance:
@@ -31,43 +35,45 @@ def init(like: Vector) -> Balance:
 
 
 def learn(
-    old: Balance, rival: Vector, step: Vector, change: Vector, slope: Vector, flag: jax.Array
+    old: Balance, baseline: Vector, step: Vector, change: Vector, slope: Vector, flag: jax.Array
 ) -> tuple[Balance, jax.Array]:
     """Take in a pair if the flag is set. Also return |Wy|² for the old W.
 
     Args:
         old: The candidate.
-        rival: The scales to compare it with.
+        baseline: The scales to compare it with.
         step: s.
         change: y.
         slope: Not zero where a coordinate that stood still was only too small to move.
-        flag: Whether the pair is sound.
+        flag: Whether the pair is valid.
     """
     # A coordinate that stood still, as on a bound, shows nothing of its own curvature.
     change = jax.tree.map(lambda s, y: jnp.where(s == 0, 0, y), step, change)
     own, theirs = (
         (vector.multiply(scales, change), jax.tree.map(jnp.divide, step, scales))
-        for scales in (old.scales, rival)
+        for scales in (old.scales, baseline)
     )
-    stiff, soft, rival_stiff, rival_soft, changes, steps = vector.dots(
+    # |Wy|² and |s/W|²: under the candidate, under the baseline, and under I.
+    yy, ss, baseline_yy, baseline_ss, plain_yy, plain_ss = vector.dots(
         *((part, part) for part in (*own, *theirs, change, step))
     )
     # Only ratios matter, so the common factor is kept near 1, where nothing overflows.
-    centre = jnp.sqrt(jnp.sqrt(changes / stiff) * jnp.sqrt(soft / steps))
-    gain = jnp.log((rival_stiff / stiff) * (rival_soft / soft))
+    centre = jnp.sqrt(jnp.sqrt(plain_yy / yy) * jnp.sqrt(ss / plain_ss))
+    # sᵀy is the same under any W, so it drops out of the ratio of the cosines.
+    gain = jnp.log((baseline_yy / yy) * (baseline_ss / ss))
     flag &= jnp.isfinite(gain + jnp.log(centre))
-    most = float(jnp.finfo(centre.dtype).max) ** 0.2
-    of_pull, of_move, centre = jax.lax.optimization_barrier(
-        jnp.stack([1 / stiff, 1 / soft, centre])
-    )
+    most = float(jnp.finfo(centre.dtype).max) ** _RANGE
+    # The barrier keeps the compiler from working these out again for every entry.
+    per_yy, per_ss, centre = jax.lax.optimization_barrier(jnp.stack([1 / yy, 1 / ss, centre]))
 
-    def nudge(scale: jax.Array, pull: jax.Array, move: jax.Array, slope: jax.Array) -> jax.Array:
-        pull, move = of_pull * pull * pull, of_move * move * move
-        shown, up, down = pull + move > 0, 1 + _RATE / 2, 1 - _RATE / 2
-        factor = jnp.where(shown, (up * move + down * pull) / (down * move + up * pull), up / down)
-        new = jnp.clip(scale * centre * factor, 1 / most, most)
-        return jnp.where(shown | (slope != 0), new, scale)
+    def adjust(scale: jax.Array, y: jax.Array, s: jax.Array, slope: jax.Array) -> jax.Array:
+        # A scale grows if its coordinate has more of s than of y, and shrinks if it has less.
+        y_share, s_share = per_yy * y * y, per_ss * s * s
+        moved, up, down = y_share + s_share > 0, 1 + _RATE / 2, 1 - _RATE / 2
+        ratio = (up * s_share + down * y_share) / (down * s_share + up * y_share)
+        new = jnp.clip(scale * centre * jnp.where(moved, ratio, up / down), 1 / most, most)
+        return jnp.where(moved | (slope != 0), new, scale)
 
-    scales = jax.tree.map(nudge, old.scales, *own, slope)
-    new = Balance(scales, old.evidence + _LATEST * (gain - old.evidence))
-    return lanes.select(flag, new, old), stiff
+    scales = jax.tree.map(adjust, old.scales, *own, slope)
+    new = Balance(scales, old.evidence + _SMOOTHING * (gain - old.evidence))
+    return lanes.select(flag, new, old), yy

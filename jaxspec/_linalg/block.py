@@ -12,13 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxspec._linalg import lanes, vector
+from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 
 Block: TypeAlias = Any
 Operator: TypeAlias = Callable[[Block], Block]
-
-_MAX_CHOLESKY_PASSES = 12
 
 
 def matmul(first: jax.Array, second: jax.Array) -> jax.Array:
@@ -126,7 +124,7 @@ def noise(like: Vector, rows: int, seed: Any) -> Block:
     long to compile as a solver's whole step.
     """
 
-    def scramble(bits: jax.Array) -> jax.Array:
+    def scramble(bits: jax.Array) -> jax.Array:  # with the multipliers of MurmurHash3
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):
             bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
         return bits ^ (bits >> 16)
@@ -165,38 +163,3 @@ def apply_to_one(operator: Operator, one: Vector) -> Vector:
 def diagonal(matrix: jax.Array) -> jax.Array:
     """Return a square matrix's diagonal, as a slice that fuses where `jnp.diagonal` does not."""
     return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
-
-
-def inverse_cholesky(matrix: jax.Array) -> jax.Array:
-    """Return L⁻¹, where L Lᵀ is the matrix; NaN unless that is positive definite."""
-    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return jax.lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
-
-
-def orthonormalize(block: Block, seed: Any = 0) -> Block:
-    """Return the Q of a QR factorization. Zero or dependent vectors give new directions.
-
-    This is Cholesky QR, shifted and repeated until the vectors are well conditioned.
-    """
-    rows, dtype = length(block), vector.dtype(block)
-    eps, eye = float(jnp.finfo(dtype).eps), jnp.eye(rows, dtype=dtype)
-    lengths = norms(block)
-    block = scale(jnp.where(lengths > 0, 1 / lengths, 0), block)
-    # Noise at the level of rounding is what the passes below grow into a missing direction.
-    like = take(block, 0)
-    block = vector.add_scaled(block, 2 * eps, noise(like, rows, seed))
-
-    def one_pass(carry: tuple[Block, jax.Array, jax.Array, jax.Array]) -> Any:
-        block, shift, passes, _ = carry
-        gram = dot(block, block)
-        unit = jax.lax.rsqrt(diagonal(gram))
-        gram = gram * jnp.outer(unit, unit)
-        last = vector.norm(gram - eye) < 0.5
-        weights = inverse_cholesky(gram + jnp.where(last, 0, shift) * eye)
-        broke = jnp.isnan(weights[-1, -1])
-        block = combine(jnp.where(broke, eye, weights) * unit, block)
-        return block, jnp.where(broke, 30 * shift, shift), passes + 1, last
-
-    start = block, jnp.asarray(4 * rows * eps, dtype), jnp.int32(0), jnp.array(False)
-    return lanes.repeat(lambda c: ~c[3] & (c[2] < _MAX_CHOLESKY_PASSES), one_pass, start)[0]

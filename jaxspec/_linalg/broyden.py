@@ -18,7 +18,7 @@ from jaxspec._linalg.vector import Vector
 
 # M is too small by a factor between 1/h and b. Scaling by b is best on convex problems, and by
 # 1/h where the curvature changes. This is the weight of b in their geometric mean.
-_BOLDNESS = 0.75
+_WEIGHT_OF_B = 0.75
 
 
 def apply(matrix: Block, rhs: Vector) -> Vector:
@@ -59,18 +59,19 @@ def update(
         first: Whether M has yet to be scaled. If not, κ never shrinks it, since BFGS mends a
             matrix that is too large far sooner than one that is too small.
         broyden: Whether θ is Al-Baali's, and not zero.
-        flag: Whether the pair is sound.
+        flag: Whether the pair is valid.
     """
     image = apply(matrix, change)
-    product, stretch = vector.dots((step, change), (image, change))
-    b, h = best_size, stretch / product
+    s_y, y_m_y = vector.dots((step, change), (image, change))
+    b, h = best_size, y_m_y / s_y
+    # `broyden` picks between the two, since under `vmap` each lane has an age of its own.
     phi, kappa = _al_baali(b, h, block.length(matrix))
     broyden &= ~first & (kappa > 0)
-    usual = jnp.where(first, h, jnp.minimum(1, h * (b * h) ** -_BOLDNESS))
-    phi, kappa = jnp.where(broyden, phi, 1), jnp.where(broyden, kappa, usual)
+    bfgs_kappa = jnp.where(first, h, jnp.minimum(1, h * (b * h) ** -_WEIGHT_OF_B))
+    phi, kappa = jnp.where(broyden, phi, 1), jnp.where(broyden, kappa, bfgs_kappa)
 
     # The weights of M, ssᵀ, s (My)ᵀ + My sᵀ and My (My)ᵀ.
-    weights = jnp.stack([product, phi * h + kappa, -phi, (phi - 1) / h]) / (kappa * product)
+    weights = jnp.stack([s_y, phi * h + kappa, -phi, (phi - 1) / h]) / (kappa * s_y)
     flag &= (h > 0) & jnp.isfinite(jnp.sum(weights))
     keep, steps, mixed, images = weights
     s, w = block.coordinates(step), block.coordinates(image)

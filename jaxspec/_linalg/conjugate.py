@@ -68,7 +68,7 @@ def solve(
         residual = lanes.select(moving, vector.add_scaled(old.residual, -size, image), old.residual)
         guess = precondition(residual)
         new_slope, steps = vector.dot(residual, guess), old.steps + going.astype(jnp.int32)
-        ratio = new_slope / slope
+        ratio = new_slope / slope  # β
         direction = vector.add_scaled(guess, ratio, old.direction)
         end = Solved(
             x=x,

@@ -25,11 +25,14 @@ _RESIDUAL = 1e-4
 _SHARE_DENSE, _SHARE_ITERATIVE, _MAX_STEPS = 1e-9, 1e-4, 5000
 # A direction to step along needs far less.
 _SHARE_DIRECTION = 0.05
-_FAINT = 1e-9  # a change of curvature in the scaled variables that is not worth iterating for
+_NEGLIGIBLE = 1e-9  # a change of curvature in the scaled variables that is not worth iterating for
+# The quotient may stand still for a while before it falls again, so it is judged over a window of
+# steps: half of what the linear solve took, and at least this many.
 _LEAST_WINDOW = 10
+_PERTURBATION = 0.01  # the share of a random vector in the start: enough to be found, no more
 
 
-class Tested(NamedTuple):
+class Outcome(NamedTuple):
     """The outcome, and what `least_value` starts from."""
 
     negative: jax.Array
@@ -39,13 +42,13 @@ class Tested(NamedTuple):
     num_products: jax.Array
 
 
-def blank(like: Vector, dense: bool) -> Tested:
+def blank(like: Vector, dense: bool) -> Outcome:
     """Return an outcome to start a loop with."""
     size, zero = vector.size(like), jnp.int32(0)
     model: LowRank | Outliers = outliers.none(like)
     if dense:
         model = LowRank(jnp.zeros(size, vector.dtype(like)), block.zeros(like, size))
-    return Tested(jnp.array(False), vector.zeros_like(like), model, zero + _LEAST_WINDOW, zero)
+    return Outcome(jnp.array(False), vector.zeros_like(like), model, zero + _LEAST_WINDOW, zero)
 
 
 def test(
@@ -56,7 +59,7 @@ def test(
     axes: Block | None,
     max_products: Any,
     active: jax.Array,
-) -> Tested:
+) -> Outcome:
     """Look for a direction in which W H W has a curvature below −rounding.
 
     Args:
@@ -76,12 +79,12 @@ def test(
     # The decomposition's own error grows with the largest value.
     values += rounding * jnp.maximum(jnp.max(abs(values)) / 4, 1)
     directions, negative = columns.T * weights, values[0] < 0
-    # A random blend of all the ways down breaks every symmetry at once.
-    blend = jnp.minimum(values, 0) * block.probe(values, 0)
+    # A random mixture of all the ways down breaks every symmetry at once.
+    mixture = jnp.minimum(values, 0) * block.probe(values, 0)
     softest = block.matmul(directions, block.dot(axes, probe)) / jnp.maximum(values, rounding)
-    found = block.combine(block.matmul(jnp.where(negative, blend, softest), directions), axes)
+    found = block.combine(block.matmul(jnp.where(negative, mixture, softest), directions), axes)
     model = LowRank(abs(values), block.combine(columns.T, axes))
-    return Tested(negative, found, model, jnp.int32(_LEAST_WINDOW), jnp.int32(0))
+    return Outcome(negative, found, model, jnp.int32(_LEAST_WINDOW), jnp.int32(0))
 
 
 def _iterative(
@@ -91,7 +94,7 @@ def _iterative(
     probe: Vector,
     max_products: Any,
     active: jax.Array,
-) -> Tested:
+) -> Outcome:
     metric = functools.partial(_unscale, scales)
 
     def shifted(vectors: Block) -> Block:
@@ -117,11 +120,11 @@ def _iterative(
         metric,
         lambda residual, value: precondition(residual),
         end.direction,
-        Limits(_SHARE_DIRECTION, window, lambda _: _FAINT, 4 * window),
+        Limits(_SHARE_DIRECTION, window, lambda _: _NEGLIGIBLE, 4 * window),
         negative,
     )
     found = lanes.select(negative, steepest.vector, end.x)
-    return Tested(negative, found, model, window, model.num_products + end.steps + steepest.steps)
+    return Outcome(negative, found, model, window, model.num_products + end.steps + steepest.steps)
 
 
 def least_value(
@@ -129,38 +132,38 @@ def least_value(
     metric: Map,
     scales: Vector,
     rounding: float,
-    tested: Tested,
+    outcome: Outcome,
     probe: Vector,
     axes: Block | None,
     active: jax.Array,
 ) -> Lowest:
     """Return the least of vᵀHv / vᵀMv, for an M near I. The other arguments are as in `test`."""
-
-    eps, model = vector.eps(probe), tested.model
+    eps, model = vector.eps(probe), outcome.model
 
     def precondition(residual: Vector, value: jax.Array) -> Vector:
+        # An estimate of (H − θI)⁻¹, from what `test` found of W H W.
         shift = jnp.maximum(-value, 0)
         if isinstance(model, Outliers):
             units = jax.tree.map(lambda w: jax.lax.rsqrt(w**-2 + shift), scales)
             return scaling.on_both_sides(units, model.precondition)(residual)
         lengths = block.norms(scaling.apply(scales, model.vectors))
-        lifted = model._replace(values=model.values + shift * lengths**2)
-        inverse = functools.partial(lowrank.solve, lifted, jnp.full_like(shift, rounding))
+        shifted_model = model._replace(values=model.values + shift * lengths**2)
+        inverse = functools.partial(lowrank.solve, shifted_model, jnp.full_like(shift, rounding))
         return scaling.on_both_sides(scales, inverse)(residual)
 
     def error(v: Vector) -> jax.Array:
         # A value that is next to zero would take without end to pin down by iteration.
-        return (max(eps, _FAINT) if axes is None else eps) * vector.dot(v, _unscale(scales, v))
+        return (max(eps, _NEGLIGIBLE) if axes is None else eps) * vector.dot(v, _unscale(scales, v))
 
     def unit(v: Vector) -> Vector:
         return vector.scale(1 / vector.norm(vector.divide(v, scales)), v)
 
     # A way down may be an eigenvector, but not the lowest. The search would then never leave it.
-    stir = unit(scaling.apply(scales, scaling.apply(scales, probe)))
-    share = jnp.where(tested.negative, 0.01, 0).astype(vector.dtype(probe))
-    start = vector.add_scaled(unit(tested.vector), share, stir)
+    perturbation = unit(scaling.apply(scales, scaling.apply(scales, probe)))
+    share = jnp.where(outcome.negative, _PERTURBATION, 0).astype(vector.dtype(probe))
+    start = vector.add_scaled(unit(outcome.vector), share, perturbation)
     limits = Limits(
-        _SHARE_ITERATIVE if axes is None else _SHARE_DENSE, tested.window, error, _MAX_STEPS
+        _SHARE_ITERATIVE if axes is None else _SHARE_DENSE, outcome.window, error, _MAX_STEPS
     )
 
     # Where M is singular, the quotient would be one rounding error over another without a shift.

@@ -14,6 +14,13 @@ import jax.numpy as jnp
 from jaxspec._linalg import block, lanes
 from jaxspec._linalg.block import Block
 
+# Each further measurement lengthens the directions by this share. It is no power of two, so that
+# the product rounds in another way.
+_LENGTHENING = 0.19
+# A value is soft below eps to this power, times the largest: the matrix gives under a third of its
+# digits.
+_SOFT_POWER = 2 / 3
+
 
 class Modes(NamedTuple):
     """Directions b with bᵀ H b = values, and bᵀ H c = 0 between any two.
@@ -55,22 +62,26 @@ def decompose(
     # Far above the soft block, and distinct, these keep the other directions in their places.
     markers = jnp.diag(jnp.linspace(2, 3, size, dtype=matrix.dtype))
 
+    # Pass 0 decomposes the matrix, with every direction counted as soft. Pass 1 decomposes the soft
+    # ones again from their own products. Later passes only see how far those values scatter.
     def refine(carry: Any) -> Any:
         old, passes, going = carry
         first, soft, both = passes == 0, old.soft, old.soft[:, None] & old.soft
 
         def measure() -> jax.Array:
-            # Another length rounds in another way.
-            length = 1 + 0.19 * passes.astype(matrix.dtype)
+            length = 1 + _LENGTHENING * passes.astype(matrix.dtype)
             vectors = block.combine(length * old.directions, axes)
             return block.dot(vectors, product(vectors, passes)).T / length**2
 
         # Row k holds the product with direction k, which is the accurate one if k is soft.
         core = lanes.branch(passes > 0, measure, lambda: scaled)
+        # Eliminating the stiff directions leaves the Schur complement among the soft ones.
         coupling = jnp.where(soft[:, None] & ~soft, core / old.values, 0)
-        rest = jnp.where(both, core - block.matmul(coupling, core.T), 0)
-        unit = jnp.maximum(size * jnp.max(jnp.abs(rest)), jnp.finfo(matrix.dtype).tiny)
-        values, columns = jnp.linalg.eigh(jnp.where(both, rest / unit, jnp.where(soft, 0, markers)))
+        schur = jnp.where(both, core - block.matmul(coupling, core.T), 0)
+        unit = jnp.maximum(size * jnp.max(jnp.abs(schur)), jnp.finfo(matrix.dtype).tiny)
+        values, columns = jnp.linalg.eigh(
+            jnp.where(both, schur / unit, jnp.where(soft, 0, markers))
+        )
         values = jnp.where(soft, unit * values, old.values)
         directions = block.matmul(
             columns.T, old.directions - block.matmul(coupling, old.directions)
@@ -78,9 +89,9 @@ def decompose(
         order = jnp.argsort(jnp.abs(values))
         order = jnp.where(first, order, jnp.arange(size, dtype=order.dtype))
         values, top = values[order], jnp.maximum(jnp.max(jnp.abs(values)), 1)
-        soft = jnp.where(first, jnp.abs(values) < eps ** (2 / 3) * top, soft)
+        soft = jnp.where(first, jnp.abs(values) < eps**_SOFT_POWER * top, soft)
         refined = old._replace(values=values, directions=directions[order], soft=soft, top=top)
-        scatter = jnp.where(soft, jnp.abs(block.diagonal(rest) - old.values), 0)
+        scatter = jnp.where(soft, jnp.abs(block.diagonal(schur) - old.values), 0)
         repeated = old._replace(scatter=jnp.maximum(old.scatter, scatter))
         new = lanes.select(passes < 2, refined, repeated)
         new = new._replace(num_products=size * passes)

@@ -15,15 +15,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec._linalg import block, lanes, power, vector
+from jaxspec._linalg import block, cholesky, lanes, power, vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Vector
 
 _MIN_STEPS = 5  # of a round: in many dimensions a random vector can pass for an eigenvector
 _PATIENCE = 10  # steps at the level of rounding, before a lower tolerance is given up
 _CLUSTER = 30  # values within so many tolerances of each other may be copies
-_MAX_PROJECTIONS = 4
-_DENSE_SIZE = 2000
+_MAX_PROJECTIONS = 4  # two passes of Gram-Schmidt do, unless a direction had to be replaced
+_DENSE_SIZE = 2000  # up to which `bottom` may form the matrix: 32 MB, and about a second
+# The default bounds on a relative residual: near √eps, which leaves an eigenvalue right to eps.
+_TOL_FLOAT64, _TOL_OTHERWISE = 1e-8, 1e-4
+# A missed eigenvector starts with a share near 1/√n of a random vector, and only gains. It has less
+# than this of that share about once in a thousand runs.
+_LEAST_SHARE = 1e-3
 
 
 class Accuracy(NamedTuple):
@@ -34,13 +39,13 @@ class Accuracy(NamedTuple):
 
     def bounds(self, values: jax.Array, norm: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the residuals asked for, and those that rounding is sure to allow."""
-        default = 1e-8 if values.dtype == jnp.float64 else 1e-4
+        default = _TOL_FLOAT64 if values.dtype == jnp.float64 else _TOL_OTHERWISE
         goals = jnp.asarray(default if self.tol is None else self.tol, values.dtype) * abs(values)
-        reach = jnp.maximum(goals, self.rounding * norm)
+        attainable = jnp.maximum(goals, self.rounding * norm)
         if self.tol is None:
-            return reach, reach
+            return attainable, attainable
         # A zero eigenvalue has no relative error.
-        return jnp.where(abs(values) <= self.rounding * norm, reach, goals), reach
+        return jnp.where(abs(values) <= self.rounding * norm, attainable, goals), attainable
 
 
 class Found(NamedTuple):
@@ -74,7 +79,7 @@ class _Search(NamedTuple):
     earlier: jax.Array  # the values that the last round ended with
     steps: jax.Array
     round_start: jax.Array
-    lingered: jax.Array
+    steps_at_floor: jax.Array  # with every residual as low as rounding is sure to allow
     finite: jax.Array
     finished: jax.Array
 
@@ -84,14 +89,14 @@ def top(
 ) -> Found:
     """Return the top `rank` pairs, for a rank from 1 to n. A step is one block product."""
     width = _width(rank)
+    # A restart keeps four blocks beyond the wanted pairs, and leaves room for eight more.
     kept = rank + 4 * width
     capacity = kept + max(16, 8 * width)
     if vector.size(like) <= capacity + width:
         return _complete(product, like, rank, accuracy)
     dtype, index = vector.dtype(like), np.arange(rank + width)
     limit = jnp.maximum(jnp.asarray(max_steps, jnp.int32), math.ceil(rank / width))
-    # A missed eigenvector starts with a share near 1/√n of a random vector, and only gains.
-    missed_share = 1e-3 / math.sqrt(vector.size(like))
+    missed_share = _LEAST_SHARE / math.sqrt(vector.size(like))
 
     def step(old: _Search) -> _Search:
         fresh, stream = old.steps == old.round_start, seed + 7919 * old.steps.astype(jnp.uint32)
@@ -111,17 +116,18 @@ def top(
 
         # A later round also needs the pair after the last, to show that nothing lies above it.
         wanted = (index < rank) | ((index == rank) & checking)
-        slack = jnp.where(index < rank, 0, missed_share * (values[rank - 1] - values))
-        goals, reach = (jnp.maximum(bound, slack) for bound in accuracy.bounds(values, norm))
+        leeway = jnp.where(index < rank, 0, missed_share * (values[rank - 1] - values))
+        goals, attainable = (jnp.maximum(bound, leeway) for bound in accuracy.bounds(values, norm))
         unmet = wanted & ~(present & (residuals <= goals))
-        near = jnp.all(~wanted | (present & (residuals <= reach)))
-        steps, lingered = old.steps + 1, old.lingered + near.astype(jnp.int32)
-        settled = ~jnp.any(unmet) | (near & (lingered > _PATIENCE))
+        near = jnp.all(~wanted | (present & (residuals <= attainable)))
+        steps, steps_at_floor = old.steps + 1, old.steps_at_floor + near.astype(jnp.int32)
+        settled = ~jnp.any(unmet) | (near & (steps_at_floor > _PATIENCE))
         settled &= steps - old.round_start >= _MIN_STEPS
-        risen = jnp.any(values[:rank] - old.earlier > reach[:rank])
-        again = settled & risen & _may_hide_copies(values[:rank], reach[:rank], width)
+        found_larger = jnp.any(values[:rank] - old.earlier > attainable[:rank])
+        again = settled & found_larger & _may_hide_copies(values[:rank], attainable[:rank], width)
 
-        excess = residuals / jnp.maximum(reach, jnp.finfo(dtype).tiny)
+        # The basis grows by the residuals that are furthest from their goals.
+        excess = residuals / jnp.maximum(attainable, jnp.finfo(dtype).tiny)
         priority = jnp.where(unmet, 2 + excess, (index >= rank).astype(dtype))
         chosen = jax.lax.top_k(jnp.where(present, priority, -1), width)[1]
         return _Search(
@@ -134,7 +140,7 @@ def top(
             earlier=jnp.where(again, values[:rank], old.earlier),
             steps=steps,
             round_start=jnp.where(again, steps, old.round_start),
-            lingered=jnp.where(again, 0, lingered),
+            steps_at_floor=jnp.where(again, 0, steps_at_floor),
             finite=finite,
             finished=settled & ~again,
         )
@@ -150,7 +156,7 @@ def top(
         earlier=jnp.full(rank, -jnp.inf, dtype),
         steps=zero,
         round_start=zero,
-        lingered=zero,
+        steps_at_floor=zero,
         finite=jnp.array(True),
         finished=jnp.array(False),
     )
@@ -188,6 +194,7 @@ def bottom(
 
 
 def _width(rank: int) -> int:
+    """Return the block's size. Two vectors at the least can show that a value is repeated."""
     return 1 if rank == 1 else max(2, rank // 5)
 
 
@@ -210,11 +217,11 @@ def _errors(vectors: Block, images: Block, values: jax.Array, weights: jax.Array
     return vector.sub(block.combine(weights, images), scaled)
 
 
-def _may_hide_copies(values: jax.Array, reach: jax.Array, width: int) -> jax.Array:
+def _may_hide_copies(values: jax.Array, attainable: jax.Array, width: int) -> jax.Array:
     """Return whether `width` values agree, and one more like them would displace the last."""
     count = len(values) - width + 1
-    first, last, reach = values[:count], values[width - 1 :], reach[:count]
-    return jnp.any((first - last <= _CLUSTER * reach) & (first - values[-1] > reach))
+    first, last, attainable = values[:count], values[width - 1 :], attainable[:count]
+    return jnp.any((first - last <= _CLUSTER * attainable) & (first - values[-1] > attainable))
 
 
 def _grow(basis: _Basis, product: Operator, directions: Block, seed: jax.Array) -> _Basis:
@@ -223,7 +230,9 @@ def _grow(basis: _Basis, product: Operator, directions: Block, seed: jax.Array) 
 
     def project(carry: tuple[Block, jax.Array, jax.Array]) -> tuple[Block, jax.Array, jax.Array]:
         new, overlap, passes = carry
-        new = block.orthonormalize(vector.sub(new, block.combine(overlap.T, basis.vectors)), seed)
+        new = cholesky.orthonormalize(
+            vector.sub(new, block.combine(overlap.T, basis.vectors)), seed
+        )
         return new, block.dot(basis.vectors, new), passes + 1
 
     def going(carry: tuple[Block, jax.Array, jax.Array]) -> jax.Array:

@@ -1,5 +1,7 @@
 """Control flow that stays cheap under `vmap`.
 
+A lane is one element of a `vmap`'s batch: one problem. Without `vmap` there is a single lane.
+
 A `while_loop` whose predicate is batched copies its whole carry on every trip, and a batched
 `cond` runs both branches. Here a predicate is reduced over the lanes first, so code runs only when
 some lane needs it.

@@ -70,7 +70,7 @@ class _Lanczos(NamedTuple):
     least: jax.Array  # of all rows
     pivot: jax.Array  # the last in the core's factors L D Lᵀ
     residual: jax.Array  # that conjugate gradients would have left by now, as a share
-    quiet: jax.Array
+    bulk_steps: jax.Array  # in a row whose vector looked like the rest of the spectrum
     steps: jax.Array
     going: jax.Array
 
@@ -89,25 +89,32 @@ def find(product: Operator, like: Vector, eps: float, active: jax.Array) -> Outl
         rows = jax.tree.map(lambda rows, row: rows.at[index].set(row), old.rows, row)
         image = block.apply_to_one(product, row)
         # The two large parts go first, so that one pass over all rows leaves only rounding.
-        bend = vector.dot(row, image)
+        diagonal = vector.dot(row, image)
         previous = block.take(rows, jnp.maximum(index - 1, 0))
-        link = jnp.where(going & (index > 0), old.length, 0)
-        following = vector.add_scaled(vector.add_scaled(image, -bend, row), -link, previous)
+        off_diagonal = jnp.where(going & (index > 0), old.length, 0)
+        following = vector.add_scaled(
+            vector.add_scaled(image, -diagonal, row), -off_diagonal, previous
+        )
         shares = block.dot(rows, following)
         following = vector.sub(following, block.combine(shares, rows))
-        entries = shares.at[index].add(bend).at[jnp.maximum(index - 1, 0)].add(link)
+        entries = shares.at[index].add(diagonal).at[jnp.maximum(index - 1, 0)].add(off_diagonal)
         core = old.core.at[index].set(jnp.where(going, entries, 0))
 
-        length, last, steps = vector.norm(following), abs(bend), old.steps + 1
+        length, last, steps = vector.norm(following), abs(diagonal), old.steps + 1
         least = jnp.minimum(old.least, last)
-        quiet = jnp.where((last > _STIFF * least) | (_FALLING * last < old.last), 0, old.quiet + 1)
-        pivot = bend - link * (link / old.pivot)
+        bulk_steps = jnp.where(
+            (last > _STIFF * least) | (_FALLING * last < old.last), 0, old.bulk_steps + 1
+        )
+        # The residual of conjugate gradients follows from the factors of the Lanczos matrix.
+        pivot = diagonal - off_diagonal * (off_diagonal / old.pivot)
         residual = old.residual * length / abs(pivot)
         # Nothing but rounding follows once the rows span all that the start has a part in.
         spanned = ~(length > 16 * eps * jnp.max(abs(core)))
-        quiet = jnp.where(spanned, _PATIENCE, quiet)
-        again = ~spanned & ~((quiet >= _PATIENCE) & (residual < _RESIDUAL)) & (steps < capacity)
-        new = length, last, least, pivot, residual, quiet, steps, again
+        bulk_steps = jnp.where(spanned, _PATIENCE, bulk_steps)
+        again = (
+            ~spanned & ~((bulk_steps >= _PATIENCE) & (residual < _RESIDUAL)) & (steps < capacity)
+        )
+        new = length, last, least, pivot, residual, bulk_steps, steps, again
         scalars = lanes.select(going, new, old[3:])
         return _Lanczos(rows, core, following, *scalars)
 
@@ -125,5 +132,5 @@ def find(product: Operator, like: Vector, eps: float, active: jax.Array) -> Outl
     factors = jnp.maximum(level, _MARGIN * residuals) / sizes
     lowered = factors < 1
     weights, factors = jnp.where(lowered[:, None], columns.T, 0), jnp.where(lowered, factors, 1)
-    complete = (end.quiet > 0) | (end.residual < 1)
+    complete = (end.bulk_steps > 0) | (end.residual < 1)
     return Outliers(end.rows, weights, factors, complete, end.steps)

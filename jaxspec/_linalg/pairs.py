@@ -10,13 +10,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, vector
+from jaxspec._linalg import block, cholesky, vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Vector
 
 
 class Pairs(NamedTuple):
-    """A ring of pairs (s, y). An empty slot has a zero product, row and column."""
+    """A ring of pairs (s, y). An empty slot has a zero product, row and column.
+
+    Its fields are a stored format.
+    """
 
     steps: Block  # S
     changes: Block  # Y
@@ -82,29 +85,34 @@ def solve(
 
     Also return the part of rhsᵀ M rhs that does not come from `initial`.
     """
+    # The first loop's coefficients are R⁻¹Sᵀrhs, and the second's follow by R⁻ᵀ.
     first = block.matmul(pairs.inverse, block.dot(pairs.steps, rhs))
     middle = initial(vector.sub(rhs, block.combine(first, pairs.changes)))
     second = block.matmul(pairs.products * first - block.dot(pairs.changes, middle), pairs.inverse)
-    known = jnp.sum(pairs.products * first * first)
-    return vector.add(middle, block.combine(second, pairs.steps)), known
+    from_pairs = jnp.sum(pairs.products * first * first)
+    return vector.add(middle, block.combine(second, pairs.steps)), from_pairs
 
 
 def corrections(pairs: Pairs, initial: Operator) -> tuple[Block, Block]:
-    """Return blocks P and N such that the Hessian estimate is `initial` + PᵀP − NᵀN."""
+    """Return blocks P and N such that the Hessian estimate is `initial` + PᵀP − NᵀN.
+
+    Write B for `initial`, D for the diagonal of SᵀY and L for its strict lower triangle. Then
+    Pᵀ = Y D^(−½) and Nᵀ = (B S + Y D⁻¹ Lᵀ) C⁻ᵀ, where C Cᵀ = Sᵀ B S + L D⁻¹ Lᵀ.
+    """
     memory, used = len(pairs.products), pairs.products > 0
     reciprocal = jnp.where(used, 1 / pairs.products, 0)
     age = (jnp.arange(memory, dtype=jnp.int32) - pairs.head) % memory
     both = used[:, None] & used
-    later = jnp.where(both & (age[:, None] > age), block.dot(pairs.steps, pairs.changes), 0)
+    lower = jnp.where(both & (age[:, None] > age), block.dot(pairs.steps, pairs.changes), 0)
     images = initial(pairs.steps)
-    core = block.dot(pairs.steps, images) + block.matmul(later * reciprocal, later.T)
+    core = block.dot(pairs.steps, images) + block.matmul(lower * reciprocal, lower.T)
     eye = jnp.eye(memory, dtype=core.dtype)
     core = jnp.where(both, core * (1 + 8 * memory * float(jnp.finfo(core.dtype).eps) * eye), eye)
-    weights = jnp.where(both, block.inverse_cholesky(core), 0)
+    weights = jnp.where(both, cholesky.inverse_factor(core), 0)
     # Should the factorization break down, the estimate is `initial` alone.
-    sound = ~jnp.isnan(jnp.sum(weights))
-    images = vector.add(images, block.combine(later * reciprocal, pairs.changes))
+    valid = ~jnp.isnan(jnp.sum(weights))
+    images = vector.add(images, block.combine(lower * reciprocal, pairs.changes))
     return (
-        block.scale(jnp.where(sound, jnp.sqrt(reciprocal), 0), pairs.changes),
-        block.combine(jnp.where(sound, weights, 0), images),
+        block.scale(jnp.where(valid, jnp.sqrt(reciprocal), 0), pairs.changes),
+        block.combine(jnp.where(valid, weights, 0), images),
     )

@@ -6,10 +6,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec import _checks
-from jaxspec._linalg import block, lanes, vector
+from jaxspec._linalg import block, cholesky, lanes, vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.vector import Vector
+
+# Orthogonal iteration finds the eigenvalues of largest size. It runs on H + shift · I, where those
+# are the largest. The shift is raised by this share of the last value, which breaks ties between
+# eigenvalues of one size and opposite signs.
+_MARGIN = 0.05
+_DECAY = 0.05  # the most that a step takes off the shift, as a share: too small a one costs more
+_JUMP = 1.25  # times the most negative Ritz value, since creeping up would settle on a tie
 
 
 class Eigenbasis(NamedTuple):
@@ -34,10 +41,11 @@ def init(like: Vector, rank: int, seed: Any) -> Eigenbasis:
 
 def rayleigh_ritz(vectors: Block, images: Block) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return the Ritz values (descending), their vectors' weights (rows), and if all is finite."""
-    return _decompose(block.dot(vectors, images))
+    return decompose(block.dot(vectors, images))
 
 
-def _decompose(core: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def decompose(core: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Like `rayleigh_ritz`, given Vᵀ H V."""
     finite = jnp.isfinite(vector.norm(core))
     values, columns = jnp.linalg.eigh(jnp.where(finite, core, 0))
     return values[::-1], columns.T[::-1], finite
@@ -72,17 +80,16 @@ def iterate(
         if complete:
             vectors = block.identity(block.take(old.vectors, 0), len(old.values))
         else:
-            # The margin breaks ties between eigenvalues of one size and opposite signs.
-            shift = old.shift + 0.05 * jnp.maximum(old.values[-1], 0)
-            vectors = block.orthonormalize(vector.add_scaled(old.images, shift, old.vectors))
+            shift = old.shift + _MARGIN * jnp.maximum(old.values[-1], 0)
+            vectors = cholesky.orthonormalize(vector.add_scaled(old.images, shift, old.vectors))
         images = product(vectors)
         values, weights, finite = rayleigh_ritz(vectors, images)
         # The shift wears off as the operator changes, which shows as a loss of symmetry between
-        # two products. It grows in jumps, since creeping up would settle on a tie.
+        # two products.
         ahead, behind = jax.vmap(vector.dots)((old.vectors, images), (old.images, vectors))
-        shift = old.shift - jnp.minimum(0.05 * old.shift, jnp.max(jnp.abs(ahead - behind)))
+        shift = old.shift - jnp.minimum(_DECAY * old.shift, jnp.max(jnp.abs(ahead - behind)))
         too_small = -values[-1] > shift
-        shift = jnp.where(too_small, -1.25 * values[-1], shift)
+        shift = jnp.where(too_small, -_JUMP * values[-1], shift)
         new = Eigenbasis(
             values, block.combine(weights, vectors), block.combine(weights, images), shift
         )
@@ -118,44 +125,3 @@ class Schedule(NamedTuple):
         """Return the limit for the optimiser's step number `count`."""
         regular, extra, every = (jnp.asarray(option, jnp.int32) for option in self[:3])
         return jnp.where(count % every == 0, regular, 0) + jnp.where(count == 0, extra, 0)
-
-
-def absolute(matrix: jax.Array, axes: Block) -> LowRank:
-    """Return |H| + shift · I, given H's matrix in a complete basis. One not finite gives H = 0.
-
-    The shift is the size of the most negative eigenvalue. Where H bends down by that much, it is
-    changing by as much, and a long step along an eigenvalue near zero could land in any basin.
-    """
-    values, weights, _ = _decompose(matrix)
-    order = jnp.argsort(-jnp.abs(values))
-    return LowRank(
-        jnp.abs(values)[order] + jnp.maximum(-values[-1], 0), block.combine(weights[order], axes)
-    )
-
-
-def nystrom(product: Operator, vectors: Block) -> LowRank:
-    """Take one step of the iteration, and return a model of |H|.
-
-    The model lives on H V rather than on V, so one product buys the accuracy of about two. It is
-    the Nyström form H V (Vᵀ H V)⁻¹ Vᵀ H where that is positive definite. A product that is not
-    finite gives H = 0.
-    """
-    rank = block.length(vectors)
-    if block.spans_all(vectors):
-        axes = block.identity(block.take(vectors, 0), rank)
-        return absolute(block.dot(axes, product(axes)), axes)
-    images = product(vectors)
-    ritz, weights, finite = rayleigh_ritz(vectors, images)
-    info, negative = jnp.finfo(ritz.dtype), jnp.maximum(-ritz[-1], 0)
-    unit = jnp.maximum(jnp.maximum(ritz[0], negative), info.tiny)
-    images = jax.tree.map(lambda leaf: jnp.where(finite, leaf / unit, 0), images)
-    squares = block.matmul(block.matmul(weights, block.dot(images, images)), weights.T)
-    # A Ritz value of an indefinite operator can vanish while H v does not. |H v| never does.
-    floor = rank * float(info.eps)
-    definite = negative <= floor * unit
-    sizes = jnp.where(definite, ritz / unit, jnp.sqrt(jnp.abs(block.diagonal(squares))))
-    scales = jax.lax.rsqrt(jnp.maximum(sizes, floor))
-    values, columns = jnp.linalg.eigh(squares * jnp.outer(scales, scales), symmetrize_input=False)
-    weights = block.matmul(columns.T[::-1] * scales, weights)
-    vectors = block.orthonormalize(block.combine(weights, images))
-    return LowRank(unit * jnp.maximum(values[::-1], 0), vectors)

@@ -36,7 +36,7 @@ class _Carry(NamedTuple):
     direction: Vector
     guess: Vector  # the last residual, preconditioned
     slope: jax.Array  # its product with that residual
-    level: jax.Array  # the value when this window began
+    window_start: jax.Array  # the value when this window began
     going: jax.Array
 
 
@@ -65,18 +65,20 @@ def minimize(
         tangent = vector.add_scaled(old.direction, -vector.dot(old.direction, images[1]), v)
         size = vector.norm(tangent)
         tangent = vector.scale(1 / size, tangent)
-        turned = product(tangent), metric(tangent)
-        across, bend, squared = vector.dots(*((tangent, y) for y in (images[0], *turned)))
+        tangent_images = product(tangent), metric(tangent)
+        coupling, curvature, squared = vector.dots(
+            *((tangent, y) for y in (images[0], *tangent_images))
+        )
         length = jnp.sqrt(squared)
 
         # The least quotient on the circle through v and the tangent. At first there is no v.
-        angle = jnp.arctan2(-2 * across / length, bend / squared - value) / 2
+        angle = jnp.arctan2(-2 * coupling / length, curvature / squared - value) / 2
         cos, sin = (
             jnp.where(steps == 0, 0, jnp.cos(angle)),
             jnp.where(steps == 0, 1, jnp.sin(angle)),
         )
         new, images = vector.add_scaled(
-            vector.scale(cos, (v, images)), sin / length, (tangent, turned)
+            vector.scale(cos, (v, images)), sin / length, (tangent, tangent_images)
         )
         value = vector.dot(new, images[0]) / vector.dot(new, images[1])
 
@@ -90,14 +92,16 @@ def minimize(
 
         steps, moved = steps + 1, old.going & jnp.isfinite(value)
         due = (steps - 1) % limits.window == 0
-        settled = due & (old.level - value <= limits.share * abs(value) + limits.rounding(new))
+        settled = due & (
+            old.window_start - value <= limits.share * abs(value) + limits.rounding(new)
+        )
         return _Carry(
             lanes.select(moved, Lowest(value, new, steps), old.lowest),
             images,
             direction,
             guess,
             slope,
-            jnp.where(due, value, old.level),
+            jnp.where(due, value, old.window_start),
             moved & ~settled & (steps < limits.max_steps),
         )
 

@@ -19,10 +19,10 @@ _NOISE = 1.25
 # A coordinate with less than this of an even share of the pairs counts as not having moved.
 _FLOOR = 1e-10
 
-_PROBES = 8
+_PROBES = 8  # of a sweep: one block product, and enough for a norm to within a small factor
 # With that many probes, rows of one norm can seem to differ from their mean by this factor.
 _BALANCED = 8.0
-_MAX_SWEEPS = 12
+_MAX_SWEEPS = 12  # which halve an imbalance of 300 decades to nothing
 
 
 def none(like: Vector) -> Vector:
@@ -41,12 +41,13 @@ def on_both_sides(scaling: Vector | None, operator: Operator) -> Operator:
 
 
 def nearest_powers_of_two(scaling: Vector) -> Vector:
-    """Round each entry of W."""
+    """Round W for use with a prox: x / W is then exact, so an entry on a bound stays on it."""
     return jax.tree.map(lambda w: jax.lax.reduce_precision(w, jnp.finfo(w.dtype).nexp, 0), scaling)
 
 
 def from_pairs(pairs: Pairs) -> Vector:
     """Return W from the curvature |y_i| / |s_i| that a full ring of pairs shows on each axis."""
+    # log W is half the log of |s_i| / |y_i|, shrunk towards a constant by the share that is noise.
     size = vector.size(pairs.steps) // len(pairs.products)
 
     def log_shares(rows: Block) -> Vector:
@@ -65,7 +66,7 @@ def from_pairs(pairs: Pairs) -> Vector:
 
 
 def from_matrix(matrix: jax.Array) -> jax.Array:
-    """Return the diagonal of a W that lifts those rows of a Hessian that rounding would swamp.
+    """Return the diagonal of a W that scales up those rows of a Hessian that rounding would swamp.
 
     It goes no further, since far from a minimum the user's own units are the safer guide.
     """

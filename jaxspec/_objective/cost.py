@@ -17,7 +17,7 @@ _ELEMENT = 0.12  # one entry of arithmetic, which fuses with its neighbours
 _TANGENT = 1.5  # the derivative of such work, as a multiple of it
 _INDEXED = 0.8  # one entry of a gather or a scatter
 _FACTOR_TERM = 0.15  # one term of a factorization or a triangular solve
-_BUTTERFLY = 0.25  # one of the N log₂ N steps of an FFT or a sort
+_FFT_STEP = 0.25  # one of the N log₂ N steps of an FFT or a sort
 _OPERATION = 20.0  # starting an operation
 _LIBRARY_CALL = 500.0  # starting a factorization, which a block does once for each vector
 _CALLBACK = 1e5  # a guess, for a call to the host
@@ -119,7 +119,7 @@ def _operation(equation: Any, varying: list[bool]) -> Cost:
     elif name in ("slice", "dynamic_slice", "dynamic_update_slice"):
         work = _ELEMENT * (inputs[1] if name == "dynamic_update_slice" else output)
     elif name in ("fft", "sort"):
-        work = _BUTTERFLY * max(output, *inputs) * math.log2(1 + output)
+        work = _FFT_STEP * max(output, *inputs) * math.log2(1 + output)
     else:
         work = _ELEMENT * max([output, *inputs])
     return Cost(

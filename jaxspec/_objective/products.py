@@ -1,12 +1,16 @@
 """The ways to multiply by the Hessian without forming it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
 import jax
+import jax.numpy as jnp
 
+from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Map, Vector
 from jaxspec._objective import cost
+from jaxspec._tracing.linear import linear_solve
 
 Mode: TypeAlias = Literal[
     "auto", "forward_over_reverse", "reverse_over_reverse", "finite_differences"
@@ -49,7 +53,7 @@ def refusal(function: Callable[[Vector], Any], x: Vector) -> Exception | None:
 
 def _failure(mode: str, gradient: Map, x: Vector) -> Exception | None:
     def block_product(x: Vector) -> Any:
-        pair = jax.tree.map(lambda leaf: jax.numpy.stack([leaf, leaf]), x)
+        pair = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), x)
         return jax.vmap(EXACT[mode](gradient, x))(pair)
 
     traced = jax.jit(block_product)
@@ -72,3 +76,21 @@ def resolve(mode: str, gradient: Map, x: Vector) -> str:
             f'Set hvp="{resolve("auto", gradient, x)}", or leave it at "auto".'
         ) from error
     return mode
+
+
+def as_linear(product: Map, inputs: Any) -> Map:
+    """Return a symmetric map as one that JAX can transpose. Its derivative in `inputs` is NaN."""
+
+    def total(tree: Any, dtype: Any) -> jax.Array:
+        return vector.total(jax.tree.map(lambda leaf: jnp.real(jnp.sum(leaf)).astype(dtype), tree))
+
+    def linear(v: Vector) -> Vector:
+        dtype = vector.dtype(v)
+        one = jax.custom_jvp(lambda inputs: jnp.ones((), dtype))
+        one.defjvp(lambda primals, tangents: (one(*primals), jnp.nan * total(tangents, dtype)))
+        # JAX transposes a solve only if every leaf of its input depends on the tangents.
+        v = jax.tree.map(lambda leaf: leaf + 0 * total(v, dtype), v)
+        multiply = functools.partial(vector.scale, one(inputs))
+        return linear_solve(multiply, v, product)
+
+    return linear

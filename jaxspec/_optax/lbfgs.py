@@ -13,9 +13,10 @@ from jaxspec._linalg.vector import Vector
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
 from jaxspec._optax import front
-from jaxspec._optax.front import Call, ValueFn
+from jaxspec._optax.arguments import ValueFn, check_schedule
+from jaxspec._optax.core import Call
 from jaxspec._solvers.lbfgs import SpectralLBFGS, SpectralLBFGSState, make_method
-from jaxspec._solvers.solver import State
+from jaxspec._solvers.method import State
 from jaxspec._step import implicit
 from jaxspec._step.problem import Problem, point_from
 from jaxspec._tracing import is_transformed, without_derivatives
@@ -130,7 +131,7 @@ def lbfgs(
         A transformation whose updates go to `optax.apply_updates`.
     """
     if learning_rate is not None:
-        learning_rate = front.check_schedule("learning_rate", learning_rate)
+        learning_rate = check_schedule("learning_rate", learning_rate)
     if memory_size is not None:
         memory_size = _checks.static_count("memory_size", memory_size)
     solver = make_method(rank, memory_size, seed)

@@ -12,13 +12,15 @@ from jaxspec._linalg import block, lanes, lowrank, power, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.power import Eigenbasis
 from jaxspec._linalg.vector import Vector
+from jaxspec._objective import masks, static
 from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Space
-from jaxspec._optax import front, tail
-from jaxspec._optax.front import Call, ValueFn
+from jaxspec._objective.space import Params, Space
+from jaxspec._optax import default_damping, front
+from jaxspec._optax.arguments import ValueFn, check_schedule
+from jaxspec._optax.core import Call
 
-_USUAL_RANK = 16
-_WARMUP_STEPS = 4
+_USUAL_RANK = 16  # every step pays for it, and a batch shows few eigenvectors clearly
+_WARMUP_STEPS = 4  # of the power method, since the first basis is random
 
 
 class AveragedSpectralState(NamedTuple):
@@ -46,9 +48,9 @@ class AveragedSpectral(NamedTuple):
 
     def update(self, call: Call, state: AveragedSpectralState) -> tuple[Vector, Any]:
         state = self._refresh(call, state)
-        curvature, bound = tail.split(state.basis, self.rank)
+        curvature, bound = default_damping.split(state.basis, self.rank)
         if self.damping is None:
-            direction, damping = tail.solve(curvature, bound, call.x, call.updates)
+            direction, damping = default_damping.solve(curvature, bound, call.x, call.updates)
         else:
             damping = self.damping(state.count) if callable(self.damping) else self.damping
             damping = jnp.asarray(damping, bound.dtype)
@@ -121,9 +123,9 @@ def sgd(
     Returns:
         A transformation whose updates go to `optax.apply_updates`.
     """
-    learning_rate = front.check_schedule("learning_rate", learning_rate)
+    learning_rate = check_schedule("learning_rate", learning_rate)
     if damping is not None:
-        damping = front.check_schedule("damping", damping, strict=True)
+        damping = check_schedule("damping", damping, strict=True)
     method = AveragedSpectral(
         _USUAL_RANK if rank is None else _checks.static_count("rank", rank),
         damping,
@@ -137,9 +139,9 @@ def sgd(
         average = optax.chain(optax.trace(momentum, nesterov), optax.scale(1 - momentum))
     # Momentum comes first, so that a step taken under old curvature does not outlive it.
     return optax.chain(
-        front.around_masks(average),
+        _around_masks(average),
         front.transformation(method, value_fn, hvp, chunk_size),
-        front.around_masks(optax.scale_by_learning_rate(learning_rate)),
+        _around_masks(optax.scale_by_learning_rate(learning_rate)),
     )
 
 
@@ -148,3 +150,19 @@ def _decay(name: str, value: Any) -> Any:
     if not _checks.is_traced(value) and float(value) >= 1:
         raise ValueError(f"`{name}` must be below 1, got {value}.")
     return value
+
+
+def _around_masks(stage: optax.GradientTransformation) -> optax.GradientTransformation:
+    """Return a stage of optax's that sees zeros for a boolean leaf, and leaves that leaf alone."""
+
+    def init(params: Params) -> Any:
+        params = static.without(params)
+        return stage.init(masks.merge(params, masks.find(params), masks.zeros))
+
+    def update(updates: Params, state: Any, params: Params = None) -> tuple[Params, Any]:
+        updates, params = static.without(updates), static.without(params)
+        fixed = masks.find(params)
+        updates, state = stage.update(masks.merge(updates, fixed, masks.zeros), state, params)
+        return masks.merge(updates, fixed, jnp.zeros_like), state
+
+    return optax.GradientTransformation(init, update)

@@ -15,8 +15,9 @@ from jaxspec._linalg.power import Eigenbasis
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Space
-from jaxspec._optax import front, tail
-from jaxspec._optax.front import Call, ValueFn
+from jaxspec._optax import default_damping, front
+from jaxspec._optax.arguments import ValueFn, check_schedule
+from jaxspec._optax.core import Call
 from jaxspec._step import backtracking
 from jaxspec._step import damping as damping_rules
 from jaxspec._step.damping import Rule
@@ -66,8 +67,8 @@ class ScaleBySpectral(NamedTuple):
         curvature = power.positive_part(state.basis)
         if self.damping is None:
             assert state.basis is not None
-            direction, damping = tail.solve(
-                *tail.split(state.basis, self.rank), call.x, call.updates
+            direction, damping = default_damping.solve(
+                *default_damping.split(state.basis, self.rank), call.x, call.updates
             )
         elif isinstance(self.damping, Rule) and self.damping._searches:
             direction, damping, state = _search(self.damping, call, state, curvature)
@@ -169,7 +170,7 @@ def scale_by_spectral(
     """
     undamped = isinstance(damping, numbers.Real) and damping == 0
     if callable(damping):
-        damping = _checked(front.check_schedule("damping", damping))
+        damping = _checked(check_schedule("damping", damping))
     elif damping is not None:
         damping = damping_rules.as_rule(damping)
     schedule = power.Schedule(power_steps, warmup_steps, refresh_every, power_tol).checked()

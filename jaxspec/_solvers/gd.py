@@ -11,7 +11,8 @@ from jaxspec import _checks
 from jaxspec._linalg import lanes, power, vector
 from jaxspec._linalg.power import Eigenbasis
 from jaxspec._objective.products import Hvp
-from jaxspec._solvers.solver import Solver, State, Tally, make_solver
+from jaxspec._solvers.method import State, Tally
+from jaxspec._solvers.solver import Solver, make_solver
 from jaxspec._step import backtracking
 from jaxspec._step import damping as damping_rules
 from jaxspec._step.damping import Rule

@@ -1,4 +1,9 @@
-"""A quasi-Newton method whose initial matrix is the spectral preconditioner (H + αI)⁻¹."""
+"""A quasi-Newton method whose initial matrix is the spectral preconditioner (H + αI)⁻¹.
+
+A step refreshes H if the `schedule` says so, has the `memory` turn the gradient into a direction,
+searches along that, and learns from the new pair. A named rank runs textbook L-BFGS on top of H.
+Otherwise `budget` chooses the sizes, and the state is `Adaptive`: it also learns W and a step size.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,19 +17,22 @@ from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.pairs import Pairs
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.products import Hvp
-from jaxspec._solvers import adaptive, budget, paths, refresh, secant, spare
+from jaxspec._solvers import adaptive, budget, paths, refresh, scales_in_basis, schedule, secant
 from jaxspec._solvers.adaptive import Adaptive
-from jaxspec._solvers.budget import Calendar, Plan
 from jaxspec._solvers.memory import Dense, Memory, ShortPairs
+from jaxspec._solvers.method import State, Tally
 from jaxspec._solvers.preconditioner import Preconditioner
+from jaxspec._solvers.prices import Plan
+from jaxspec._solvers.schedule import RefreshSchedule
 from jaxspec._solvers.secant import Secant
-from jaxspec._solvers.solver import Solver, State, Tally, make_solver
+from jaxspec._solvers.solver import Solver, make_solver
 from jaxspec._step import linesearch
 from jaxspec._step.problem import Point, Problem
 from jaxspec._step.term import Term
 
-# H is dropped if it claims this many times the curvature that a step then finds.
-_REFUTED = 10.0
+# H is dropped if it claims this many times the curvature that a step then finds. A small excess
+# is usual, and the pairs mend it.
+_STALE_CURVATURE = 10.0
 
 
 class SpectralLBFGSState(NamedTuple):
@@ -37,10 +45,10 @@ class SpectralLBFGSState(NamedTuple):
     scale: jax.Array  # γ: the initial matrix is γ (H + αI)⁻¹
     scaling: Vector | None  # W: H and α are those of the variables x / W; None if never used
     pairs: Adaptive | Pairs | None  # `Pairs` if the rank was named, and None with memory 0
-    calendar: Calendar
+    calendar: RefreshSchedule
 
 
-def _memory(state: SpectralLBFGSState) -> Memory:
+def _memory_of(state: SpectralLBFGSState) -> Memory:
     return state.pairs.memory if isinstance(state.pairs, Adaptive) else ShortPairs(state.pairs)
 
 
@@ -50,13 +58,13 @@ def _with_memory(state: SpectralLBFGSState, memory: Any) -> SpectralLBFGSState:
     return state._replace(pairs=memory.pairs)
 
 
-def _preconditioner(state: SpectralLBFGSState) -> Preconditioner:
+def _preconditioner_of(state: SpectralLBFGSState) -> Preconditioner:
     return Preconditioner(state.curvature, state.damping, state.scale, state.scaling)
 
 
 def plan_of(state: SpectralLBFGSState) -> Plan:
     """Return a state's sizes."""
-    memory, rank = _memory(state), 0 if state.curvature is None else len(state.curvature.values)
+    memory, rank = _memory_of(state), 0 if state.curvature is None else len(state.curvature.values)
     if isinstance(memory, Dense):
         return Plan(rank, None)
     return Plan(rank, 0 if memory.pairs is None else len(memory.pairs.products))
@@ -81,7 +89,7 @@ class SpectralLBFGS(NamedTuple):
                 return plan, True
         if self.rank is not None:
             return Plan(self.rank, length), False
-        if old:
+        if old:  # A default state of an earlier format keeps its layout.
             plan = plan_of(like)
             return plan if self.memory is None else plan._replace(pairs=length), False
         cost = None if problem is None else problem.objective.cost(point.x)
@@ -99,7 +107,7 @@ class SpectralLBFGS(NamedTuple):
         if is_adaptive:
             memory, scaled = adaptive.init(x, length), True
         else:
-            # With a prox, W has another place: see `spare`.
+            # With a prox, W has another place: see `scales_in_basis`.
             scaled = rank > 0 and point.subgradient is None
             memory = pairs.init(x, length) if length else None
         return SpectralLBFGSState(
@@ -110,17 +118,17 @@ class SpectralLBFGS(NamedTuple):
             scale=jnp.ones((), dtype),
             scaling=scaling.none(x) if scaled else None,
             pairs=memory,
-            calendar=budget.start(dtype),
+            calendar=schedule.init(dtype),
         )
 
     def step(self, problem: Problem, state: SpectralLBFGSState, active: jax.Array) -> State:
         if problem.term is None or problem.term.takes_steps == (state.scaling is not None):
-            return _step(problem, state, active, in_spare=False)
+            return _step(problem, state, active, in_basis=False)
         # Either the prox allows no W, or the state has no field for it.
         scales = None
         if problem.term.takes_steps and state.curvature is not None:
-            scales = spare.read(state.curvature.vectors)
-        new = _step(problem, state._replace(scaling=scales), active, in_spare=scales is not None)
+            scales = scales_in_basis.read(state.curvature.vectors)
+        new = _step(problem, state._replace(scaling=scales), active, in_basis=scales is not None)
         return new._replace(scaling=state.scaling)
 
     def answers(self, state: SpectralLBFGSState) -> tuple[Point, ...]:
@@ -128,7 +136,7 @@ class SpectralLBFGS(NamedTuple):
 
 
 def _step(
-    problem: Problem, state: SpectralLBFGSState, active: jax.Array, in_spare: bool
+    problem: Problem, state: SpectralLBFGSState, active: jax.Array, in_basis: bool
 ) -> SpectralLBFGSState:
     origin, one = state.point, jnp.ones_like(state.scale)
     # With nothing known of the curvature, the first step has unit length. A failed step
@@ -137,45 +145,51 @@ def _step(
     damping, scale = lanes.select(unset, (origin.grad_norm, one), (state.damping, state.scale))
     state = state._replace(damping=damping, scale=scale)
     if state.curvature is not None:
-        state = _refresh_if_due(problem, state, active, in_spare)
+        state = _refresh_if_due(problem, state, active, in_basis)
 
-    start, memory = _preconditioner(state), _memory(state)
-    if in_spare and start.curvature is not None:
-        start = start._replace(curvature=spare.others(start.curvature))
-    first = state.pairs.first_size if isinstance(state.pairs, Adaptive) else one
+    initial, memory = _preconditioner_of(state), _memory_of(state)
+    if in_basis and initial.curvature is not None:
+        initial = initial._replace(curvature=scales_in_basis.without_scales(initial.curvature))
+    first_size = state.pairs.first_size if isinstance(state.pairs, Adaptive) else one
     if problem.term is None:
-        quasi_newton, known = memory.solve(start, origin.gradient)
-        path = paths.smooth(origin, start, vector.scale(first, quasi_newton))
+        quasi_newton, from_pairs = memory.solve(initial, origin.gradient)
+        path = paths.smooth(origin, initial, vector.scale(first_size, quasi_newton))
     else:
-        known, path = 0 * one, paths.proximal(problem.term, origin, start, memory.pairs, first)
+        from_pairs, path = (
+            0 * one,
+            paths.proximal(problem.term, origin, initial, memory.pairs, first_size),
+        )
     # Where even fresh curvature fails, the gradient is mostly rounding error, and may be less
     # at a neighbouring point.
-    wander = state.tally.failures == 2
-    found = linesearch.search(problem, origin, path, start.damping / start.scale, active, wander)
+    accept_equal_value = state.tally.failures == 2
+    found = linesearch.search(
+        problem, origin, path, initial.damping / initial.scale, active, accept_equal_value
+    )
 
-    seen = secant.measure(origin, found, start, first, known)
-    memory, scale = memory.learn(start, seen)
-    bolder = jnp.where(found.succeeded, 2 * found.size * start.scale, start.scale)
+    pair = secant.measure(origin, found, initial, first_size, from_pairs)
+    memory, scale = memory.learn(initial, pair)
+    # A step with no positive curvature gives no γ, so the next one tries twice as far.
+    doubled = jnp.where(found.succeeded, 2 * found.size * initial.scale, initial.scale)
     state = _with_memory(state, memory)._replace(
         tally=state.tally.after_step(
             active, found.num_grads, 0, found.succeeded, found.met_non_finite
         ),
         point=found.point,
-        scale=jnp.where(seen.sound, scale, bolder),
+        scale=jnp.where(pair.valid, scale, doubled),
     )
     if not isinstance(state.pairs, Adaptive):
         return state
-    return _adapt(state, state.pairs, start, seen, failed=active & ~found.succeeded)
+    return _adapt(state, state.pairs, initial, pair, failed=active & ~found.succeeded)
 
 
 def _refresh_if_due(
-    problem: Problem, state: SpectralLBFGSState, active: jax.Array, in_spare: bool
+    problem: Problem, state: SpectralLBFGSState, active: jax.Array, in_basis: bool
 ) -> SpectralLBFGSState:
     """Return the state with new curvature if that is worth its cost."""
-    (tally, point), plan, memory = state[:2], plan_of(state), _memory(state)
+    (tally, point), plan, memory = state[:2], plan_of(state), _memory_of(state)
     size, failed = vector.size(point.x), tally.failures == 1
-    prices = budget.prices(problem.objective.cost(point.x), size, plan, problem.term is not None)
-    due, calendar = budget.consult(state.calendar, tally.count, point.grad_norm, prices)
+    policy = schedule.policy(problem.objective.cost(point.x), size, plan, problem.term is not None)
+    due, calendar = schedule.refresh_is_due(state.calendar, tally.count, point.grad_norm, policy)
     if isinstance(memory, Dense):
         # Later on, the matrix knows more than would replace it.
         due &= (tally.count <= 2 * plan.rank) | (state.calendar.previous == 0)
@@ -184,51 +198,52 @@ def _refresh_if_due(
 
     def run(carry: tuple[Preconditioner, jax.Array]) -> tuple[Preconditioner, jax.Array]:
         old, num_hvps = carry
-        old = spare.erase(old, tally.count) if in_spare else old
-        new, count = refresh.run(problem, point, old, failed, rescale, prices.worthwhile_gap)
+        old = scales_in_basis.erase(old, tally.count) if in_basis else old
+        new, count = refresh.run(problem, point, old, failed, rescale, policy.least_gap)
         # Eigenvectors have no derivative where eigenvalues meet, and a minimum does not need one.
         new = jax.lax.stop_gradient(new)
-        return spare.write(new) if in_spare else new, num_hvps + count
+        return scales_in_basis.write(new) if in_basis else new, num_hvps + count
 
-    old = _preconditioner(state)
+    old = _preconditioner_of(state)
     new, num_hvps = lanes.when(due, run, (old, tally.num_hvps))
     calendar = lanes.select(active, calendar, state.calendar)
     state = state._replace(
         tally=tally._replace(num_hvps=num_hvps),
-        calendar=budget.postpone(calendar, tally.count, due & ~new.has_curvature),
+        calendar=schedule.postpone(calendar, tally.count, due & ~new.has_curvature),
         **new._asdict(),
     )
-    exact = plan.rank == size
-    changed = due & new.has_curvature if is_adaptive and not exact else due
+    # The default's memory outlives a refresh that found nothing. Textbook pairs do not.
+    full_rank = plan.rank == size
+    changed = due & new.has_curvature if is_adaptive and not full_rank else due
     if isinstance(state.pairs, Adaptive):
-        learnt = adaptive.change_rival(state.pairs, old.has_curvature, new.has_curvature)
+        learnt = adaptive.change_baseline(state.pairs, old.has_curvature, new.has_curvature)
         learnt = learnt._replace(log_size=jnp.where(changed, 0, learnt.log_size))
         state = state._replace(pairs=learnt)
-    return _with_memory(state, memory.restart(changed, exact))
+    return _with_memory(state, memory.restart(changed, full_rank))
 
 
 def _adapt(
-    state: SpectralLBFGSState, old: Adaptive, used: Preconditioner, seen: Secant, failed: jax.Array
+    state: SpectralLBFGSState, old: Adaptive, used: Preconditioner, pair: Secant, failed: jax.Array
 ) -> SpectralLBFGSState:
-    """Learn the first size and the scales from a step, and undo a refresh that it refutes."""
-    new, start = adaptive.learn_size(old, seen), _preconditioner(state)
-    if plan_of(state).rank == vector.size(seen.step):
+    """Learn the first size and the scales from a step, and drop an H that it shows to be stale."""
+    new, initial = adaptive.learn_size(old, pair), _preconditioner_of(state)
+    if plan_of(state).rank == vector.size(pair.step):
         # The whole Hessian brings its own scales, and its step is best left at its own size.
-        newton = start.has_curvature
+        newton = initial.has_curvature
         new = new._replace(log_size=jnp.where(newton, 0, new.log_size))
-        scale = jnp.where(newton & seen.sound, seen.scale, start.scale)
+        scale = jnp.where(newton & pair.valid, pair.scale, initial.scale)
         return state._replace(pairs=new, scale=scale)
-    if start.curvature is not None:
+    if initial.curvature is not None:
         # H is a part of the Hessian, so it can hardly have more curvature along a step. If it
         # has, it is out of date, and holds the run back in those directions.
-        refuted = seen.sound & (used.claimed_curvature(seen.step) > _REFUTED * seen.product)
-        new = new._replace(memory=new.memory.restart(refuted, exact=False))
-        start = start.without_curvature(refuted)
-        new = adaptive.change_rival(new, used.has_curvature, start.has_curvature)
-        state = state._replace(calendar=budget.postpone(state.calendar, state.tally.count, refuted))
-    if start.scaling is not None:
-        new, start = adaptive.learn_scales(new, start, seen, state.point, failed)
-    return state._replace(pairs=new, **start._asdict())
+        stale = pair.valid & (used.claimed_curvature(pair.step) > _STALE_CURVATURE * pair.product)
+        new = new._replace(memory=new.memory.restart(stale, full_rank=False))
+        initial = initial.without_curvature(stale)
+        new = adaptive.change_baseline(new, used.has_curvature, initial.has_curvature)
+        state = state._replace(calendar=schedule.postpone(state.calendar, state.tally.count, stale))
+    if initial.scaling is not None:
+        new, initial = adaptive.learn_scales(new, initial, pair, state.point, failed)
+    return state._replace(pairs=new, **initial._asdict())
 
 
 def make_method(rank: int | None, memory: int | None, seed: Any) -> SpectralLBFGS:

@@ -14,22 +14,23 @@ from jaxspec._step.linesearch import Path
 from jaxspec._step.problem import Point, Proposal
 from jaxspec._step.term import Proximal
 
-# The error allowed in a composite quasi-Newton step, as a share of |F′|.
+# The error allowed in a composite quasi-Newton step, as a share of |F′|. The metric is itself only
+# an estimate, so a more exact step gains nothing.
 _SLACK = 0.02
 
 
-def smooth(origin: Point, start: Preconditioner, quasi_newton: Vector) -> Path:
-    """Return the path x − size · quasi_newton."""
+def smooth(origin: Point, initial: Preconditioner, quasi_newton: Vector) -> Path:
+    """Return the path x − size · quasi_newton, with the paper's step as its safeguard."""
 
     def path(size: jax.Array, safeguarded: jax.Array, active: jax.Array) -> Proposal:
         def plain() -> Vector:
             return vector.add_scaled(origin.x, -size, quasi_newton)
 
         def either() -> Vector:
-            step = start.damped(start.damping / (start.scale * size), origin.gradient)
+            step = initial.damped(initial.damping / (initial.scale * size), origin.gradient)
             return lanes.select(safeguarded, vector.sub(origin.x, step), plain())
 
-        if start.curvature is None:
+        if initial.curvature is None:
             return Proposal(either())
         return Proposal(lanes.branch(safeguarded & active, either, plain))
 
@@ -37,47 +38,53 @@ def smooth(origin: Point, start: Preconditioner, quasi_newton: Vector) -> Path:
 
 
 def proximal(
-    term: Proximal, origin: Point, start: Preconditioner, ring: Pairs | None, unit: jax.Array
+    term: Proximal,
+    origin: Point,
+    initial: Preconditioner,
+    ring: Pairs | None,
+    first_size: jax.Array,
 ) -> Path:
-    """Return the composite step in the metric B / (unit · size), B being L-BFGS's Hessian."""
-    damping, curvature = start.damping / start.scale, start.curvature
+    """Return the composite step in the metric B / (first_size · size), B being L-BFGS's Hessian."""
+    damping, curvature = initial.damping / initial.scale, initial.curvature
     spectral = None if curvature is None else composite.factors_of(curvature)
-    factors = spectral if ring is None else _with_pairs(start, ring, spectral)
+    factors = spectral if ring is None else _with_pairs(initial, ring, spectral)
 
     def path(size: jax.Array, safeguarded: jax.Array, active: jax.Array) -> Proposal:
-        scaled, size = factors, jnp.where(safeguarded, size, unit * size)
+        scaled, size = factors, jnp.where(safeguarded, size, first_size * size)
         if factors is not None:
+            # The path divides the whole metric by the size. The paper's step divides α alone, and
+            # leaves out the pairs.
             of_h = jnp.arange(len(factors.weights)) < (
                 0 if curvature is None else len(curvature.values)
             )
-            scales = jax.lax.rsqrt(jnp.where(of_h, start.scale * size, size))
+            scales = jax.lax.rsqrt(jnp.where(of_h, initial.scale * size, size))
             scales = jnp.where(safeguarded, of_h.astype(size.dtype), scales)
             scaled = factors._replace(weights=scales * factors.weights)
         slack = jnp.where(safeguarded, 0, _SLACK)
-        return composite.solve(term, origin, scaled, damping / size, active, slack, start.scaling)
+        return composite.solve(term, origin, scaled, damping / size, active, slack, initial.scaling)
 
     return path
 
 
-def _with_pairs(start: Preconditioner, ring: Pairs, spectral: Factors | None) -> Factors:
+def _with_pairs(initial: Preconditioner, ring: Pairs, spectral: Factors | None) -> Factors:
     """Return the factors of H, followed by those of the pairs' corrections to the metric."""
 
-    def initial(vectors: Block) -> Block:
-        images = vector.scale(start.damping / start.scale, vectors)
-        if start.curvature is None:
+    def initial_hessian(vectors: Block) -> Block:
+        images = vector.scale(initial.damping / initial.scale, vectors)
+        if initial.curvature is None:
             return images
-        values, basis = start.curvature
+        values, basis = initial.curvature
 
         def add_curvature(images: Block) -> Block:
-            inside = block.dot(vectors, basis) * (values / start.scale)
+            inside = block.dot(vectors, basis) * (values / initial.scale)
             return vector.add(images, block.combine(inside, basis))
 
-        return lanes.when(start.has_curvature, add_curvature, images)
+        return lanes.when(initial.has_curvature, add_curvature, images)
 
-    if start.scaling is not None:
-        steps = jax.tree.map(jnp.divide, ring.steps, start.scaling)
-        ring = ring._replace(steps=steps, changes=scaling.apply(start.scaling, ring.changes))
-    rows, count = block.concatenate(*pairs.corrections(ring, initial)), len(ring.products)
+    if initial.scaling is not None:
+        steps = jax.tree.map(jnp.divide, ring.steps, initial.scaling)
+        ring = ring._replace(steps=steps, changes=scaling.apply(initial.scaling, ring.changes))
+    rows, count = block.concatenate(*pairs.corrections(ring, initial_hessian)), len(ring.products)
     norms = jnp.sqrt(jax.vmap(vector.dot)(rows, rows))
     own = rows, jnp.ones_like(norms), norms
     if spectral is None:

@@ -18,16 +18,16 @@ class Secant(NamedTuple):
     step: Vector  # s
     change: Vector  # y
     product: jax.Array  # sᵀy
-    scale: jax.Array  # the γ that fits this pair alone
-    best_size: jax.Array  # the multiple of −M g where a parabola along the step is least
+    scale: jax.Array  # the textbook γ, which fits this pair alone
+    best_size: jax.Array  # b: the multiple of −M g where a parabola along the step is least
     size: jax.Array  # the step taken, as a multiple of the first trial
-    unknown: jax.Array  # the preconditioner's share of gᵀMg
-    sound: jax.Array  # whether the pair may be used
-    misled: jax.Array  # whether no multiple of −M g would do
+    initial_share: jax.Array  # the preconditioner's share of gᵀMg
+    valid: jax.Array  # whether the pair may be used
+    safeguarded: jax.Array  # whether no multiple of −M g would do, so that M is wrong
 
 
 def measure(
-    old: Point, found: Search, start: Preconditioner, first: jax.Array, known: jax.Array
+    old: Point, found: Search, start: Preconditioner, first: jax.Array, from_pairs: jax.Array
 ) -> Secant:
     """Return what a search showed.
 
@@ -36,7 +36,7 @@ def measure(
         found: Its outcome.
         start: The preconditioner under M.
         first: Its first trial, as a multiple of −M g.
-        known: The part of gᵀMg that came from the memory.
+        from_pairs: The part of gᵀMg that came from the memory.
     """
     new = found.point
     # Scaling both by about 1/|y| changes nothing but keeps yᵀy in range, whatever f's scale.
@@ -45,10 +45,12 @@ def measure(
     change = vector.scale(unit, vector.sub(new.gradient, old.gradient))
     # With a prox too, the step is a multiple of −M times this.
     slope = old._replace(subgradient=new.subgradient).slope
-    product, stretch, descent = vector.dots(
+    product, y_m_y, descent = vector.dots(
         (step, change), (change, start.unscaled(change)), (step, slope)
     )
-    scale, size = product / stretch, first * found.size
+    # For s = −t M g, the slope along s goes from gᵀs to gᵀs + sᵀy, and so reaches zero at
+    # b = −t gᵀs / sᵀy. Also gᵀMg = −gᵀs / t, which gives the shares of it.
+    scale, size = product / y_m_y, first * found.size
     return Secant(
         step=step,
         change=change,
@@ -56,7 +58,7 @@ def measure(
         scale=scale,
         best_size=-size * unit * descent / product,
         size=found.size,
-        unknown=1 + known * size * unit / descent,
-        sound=found.succeeded & (product > 0) & (scale > 0) & jnp.isfinite(scale + 1 / product),
-        misled=found.safeguarded,
+        initial_share=1 + from_pairs * size * unit / descent,
+        valid=found.succeeded & (product > 0) & (scale > 0) & jnp.isfinite(scale + 1 / product),
+        safeguarded=found.safeguarded,
     )

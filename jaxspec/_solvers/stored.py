@@ -1,4 +1,4 @@
-"""The stored layout of a state whose params have boolean leaves.
+"""Solver states on their way in and out: their checks, and the places of boolean leaves.
 
 A stored state has floats in each mask's place, and the rank and the dtype that it would have if
 those were params. The methods work on a state without them, so it is converted on the way in and
@@ -10,11 +10,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective import masks
 from jaxspec._objective.masks import Masks
 from jaxspec._objective.space import Params, Space
 from jaxspec._objective.static import is_none
+from jaxspec._solvers.method import Method, State
+from jaxspec._step.problem import Point
+from jaxspec._tracing import manual
 
 
 def encode(free: Params, fixed: Masks) -> tuple[Space, Vector]:
@@ -37,8 +41,12 @@ def widen(state: Any, layout: Any) -> Any:
     return jax.tree.map(pad, state, layout, is_leaf=is_none)
 
 
-def narrow(state: Any, layout: Any) -> tuple[Any, jax.Array]:
-    """Undo `widen`. Also return whether the masks' places held anything but zeros."""
+def narrow(state: Any, blank: Any, keep: tuple[str, ...] = ()) -> tuple[Any, jax.Array]:
+    """Undo `widen`, given a first state in the working layout. Also return whether it was reset.
+
+    A basis that reached into the masks is no longer orthonormal without them. Such a state is reset
+    to the blank one, but for the fields to `keep`.
+    """
     used = [jnp.array(False)]
 
     def cut(like: Any, leaf: Any) -> Any:
@@ -47,4 +55,77 @@ def narrow(state: Any, layout: Any) -> tuple[Any, jax.Array]:
             return None
         return leaf[tuple(map(slice, like.shape))].astype(like.dtype)
 
-    return jax.tree.map(cut, layout, state, is_leaf=is_none), jnp.any(jnp.stack(used))
+    state, reset = jax.tree.map(cut, blank, state, is_leaf=is_none), jnp.any(jnp.stack(used))
+    blank = blank._replace(**{name: getattr(state, name) for name in keep})
+    return lanes.select(reset, blank, state), reset
+
+
+def _describe(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
+
+
+def same_layout(first: Any, second: Any) -> bool:
+    """Return whether two pytrees of arrays have one structure, and the same shapes and dtypes."""
+    return bool(jax.tree.flatten(_describe(first)) == jax.tree.flatten(_describe(second)))
+
+
+def check_is_state(state: State) -> None:
+    """Refuse what is no solver's state."""
+    if not isinstance(getattr(state, "point", None), Point):
+        raise TypeError(
+            f"`state` must come from a solver's init or update, or a Result; got "
+            f"{type(state).__name__}. The order of the arguments is update(state, params, *args)."
+        )
+
+
+def _check_state(method: Method, state: State, x: Vector, has_prox: bool) -> State:
+    """Return the state as JAX arrays if the method could have made it for this vector."""
+    state = jax.tree.map(jnp.asarray, state)
+    if not same_layout(state.point.x, x):
+        raise ValueError(
+            f"`state` was made for other params: {_describe(state.point.x)}, not {_describe(x)}."
+        )
+    point = state.point._replace(subgradient=x if has_prox else None)
+    if not same_layout(state, jax.eval_shape(lambda: method.init(point, None, state))):
+        raise ValueError(
+            "`state` was made by another solver, or with another rank, memory, rule or prox."
+        )
+    return state
+
+
+def _blank(method: Method, x: Vector, has_prox: bool, like: State) -> State:
+    """Return a first state for this vector, at a point where nothing is known."""
+    zero, zeros = jnp.zeros((), vector.dtype(x)), vector.zeros_like(x)
+    return method.init(Point(x, zero, zeros, zeros if has_prox else None, zero, zero), None, like)
+
+
+def load(
+    method: Method, state: State, free: Params, fixed: Masks, has_prox: bool
+) -> tuple[State, Any]:
+    """Return a checked state for the free params, and whether it was made with other masks."""
+    x = encode(free, fixed)[1]
+    state = manual.vary_alike(_check_state(method, state, x, has_prox), free)
+    if fixed is None:
+        return state, False
+    blank = _blank(method, Space.of(free).encode(free), has_prox, state)
+    position = masks.drop(state.point.x, fixed)
+    changed = ~vector.equal(state.point.x, _with_masks(position, fixed, vector.dtype(x)))
+    state = state._replace(point=state.point._replace(x=position))
+    state, reset = narrow(state, blank, keep=("tally", "point"))
+    return state, changed | reset
+
+
+def store(method: Method, state: State, free: Params, fixed: Masks, like: State) -> State:
+    """Undo `load`. `like` is the state that was loaded, if any."""
+    if fixed is None:
+        return state
+    space, x = encode(free, fixed)
+    like = state if like is None else like
+    state = widen(state, _blank(method, x, state.point.subgradient is not None, like))
+    # The point names its masks, so that `update` can tell when they change.
+    position = _with_masks(state.point.x, fixed, space.dtype)
+    return state._replace(point=state.point._replace(x=position))
+
+
+def _with_masks(x: Vector, fixed: Masks, dtype: Any) -> Vector:
+    return masks.merge(x, fixed, lambda mask: mask.astype(dtype) if mask.size else None)

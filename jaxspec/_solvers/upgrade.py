@@ -10,7 +10,7 @@ import numpy as np
 from jaxspec._linalg import block, lanes, pairs, vector
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.pairs import Pairs
-from jaxspec._solvers import spare
+from jaxspec._solvers import scales_in_basis
 from jaxspec._solvers.lbfgs import SpectralLBFGSState
 from jaxspec._solvers.memory import Dense, LongPairs
 from jaxspec._solvers.preconditioner import Preconditioner
@@ -102,7 +102,7 @@ def _convert(old: Any, blank: Any) -> SpectralLBFGSState:
     scales = blank.scaling if old.scaling is None else old.scaling
     if old.scaling is None and old.curvature is not None:
         # With a prox, W may have displaced one vector, and then H's basis is not whole.
-        scales = spare.read(old.curvature.vectors)
+        scales = scales_in_basis.read(old.curvature.vectors)
         kept = lanes.select(vector.largest(scales) > 1, blank.curvature, kept)
     learnt = blank.pairs._replace(
         memory=_convert_pairs(old._replace(scaling=scales), blank.pairs.memory),
@@ -115,9 +115,9 @@ def _convert(old: Any, blank: Any) -> SpectralLBFGSState:
 def _convert_pairs(old: Any, blank: Dense | LongPairs) -> Dense | LongPairs:
     if isinstance(blank, LongPairs):
         return LongPairs(pairs.replay(old.pairs, blank.pairs))
-    start = Preconditioner(old.curvature, old.damping, old.scale, old.scaling)
+    initial = Preconditioner(old.curvature, old.damping, old.scale, old.scaling)
     axes = block.identity(old.scaling, vector.size(old.scaling))
-    matrix = jax.vmap(lambda axis: pairs.solve(old.pairs, start.apply, axis)[0])(axes)
+    matrix = jax.vmap(lambda axis: pairs.solve(old.pairs, initial.apply, axis)[0])(axes)
     # W is zero in the place of a boolean leaf, whose rows the matrix must not have.
-    sound = (old.damping > 0) & (vector.least(old.scaling) > 0)
-    return lanes.select(sound, Dense(matrix, jnp.int32(len(old.pairs.products))), blank)
+    valid = (old.damping > 0) & (vector.least(old.scaling) > 0)
+    return lanes.select(valid, Dense(matrix, jnp.int32(len(old.pairs.products))), blank)

@@ -13,19 +13,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec._linalg import block, dense, symmetric, vector
-from jaxspec._linalg.symmetric import Factored
+from jaxspec._linalg import block, dense, vector
+from jaxspec._linalg.symmetric.direct import Factored, factor
 from jaxspec._objective import masks
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
 from jaxspec._spectrum.hessian import Hessian, Request
 from jaxspec._status import first_that_holds
+from jaxspec._step.newton import NEGLIGIBLE_FLOAT64
 from jaxspec._tracing import compiled
 
 # The decompositions hold about twelve n × n matrices: 6.4 GB at this size in float64.
 MAX_SIZE = 2**13
 
 _DISTANCE = 0.1  # to the minimum, in standard errors, beyond which a point is not one
+_SOLVED_ROUNDINGS = (
+    100  # of the params: a solve gets no nearer than this, or than a negligible step
+)
 _CHANGE = 0.25  # of a curvature over the Newton step, beyond which it counts as none
 _JITTER, _LEAST_JITTER = 16, 1e-13  # added to that step: in roundings of x, and as a share of it
 # A parameter is undetermined if flat directions add this share to its variance, at the largest
@@ -112,21 +116,23 @@ def _is_stationary(
     # A flat direction has no standard error, and must simply have no slope to speak of.
     decrement = jnp.sum(slopes**2 / jnp.where(parts.flat, 1, abs(modes.values)))
     decrement += jnp.sum((gradient * (1 + abs(x))) ** 2, where=parts.scales == 0)
-    rounding = max(2e-7, 100 * eps) * vector.norm(vector.divide(x, parts.scales))
+    rounding = max(NEGLIGIBLE_FLOAT64, _SOLVED_ROUNDINGS * eps) * vector.norm(
+        vector.divide(x, parts.scales)
+    )
     return decrement <= _DISTANCE**2 + eps**0.75 * abs(value) + rounding**2
 
 
 def _invert(
     hessian: Hessian, parts: Factored, gradient: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Return the inverse without the flat directions, whom those touch, and if any curves down."""
+    """Return the inverse without the flat directions, their params, and if any curves down."""
     axes, modes, flat = parts.axes, parts.modes, parts.flat
     # In these rows, H is diagonal with entries ±1.
     sizes = jnp.where(flat, dense.rounding(modes, hessian.eps), abs(modes.values))
     rows = modes.directions * jax.lax.rsqrt(sizes)[:, None]
     # A row of zeros in H has no direction.
-    real = ~flat & jnp.any(rows != 0, axis=1)
-    signs = jnp.where(real, jnp.sign(modes.values), 0)
+    curved = ~flat & jnp.any(rows != 0, axis=1)
+    signs = jnp.where(curved, jnp.sign(modes.values), 0)
     step = block.matmul(signs * block.matmul(rows, gradient), rows)
     # Where the gradient is only rounding error, so is the step, and it may change nothing.
     x = block.dot(axes, hessian.x)
@@ -135,18 +141,18 @@ def _invert(
     there = block.dot(vectors, hessian.at(block.combine(x - step, axes))(vectors))
 
     # The flat directions count as having changed entirely, and stay apart from the rest.
-    change = jnp.where(real[:, None] & real, there - jnp.diag(signs), jnp.diag(1 - abs(signs)))
+    change = jnp.where(curved[:, None] & curved, there - jnp.diag(signs), jnp.diag(1 - abs(signs)))
     finite = jnp.all(jnp.isfinite(change))
     changes, columns = jnp.linalg.eigh(jnp.where(finite, change, 0))
-    firm = finite & (abs(changes) <= _CHANGE)
-    turned = block.matmul(columns.T, rows)
-    kept = jnp.where(firm[:, None], turned, 0)
+    stable = finite & (abs(changes) <= _CHANGE)
+    rotated = block.matmul(columns.T, rows)
+    kept = jnp.where(stable[:, None], rotated, 0)
     inverse = block.matmul(kept.T, kept)
 
-    touched = jnp.sum((turned - kept) ** 2, axis=0) > _SHARE * block.diagonal(inverse)
-    touched |= jnp.any(flat[:, None] & (abs(modes.directions) > _SHARE * parts.scales), axis=0)
-    downward = jnp.sum(columns**2, where=(signs < 0)[:, None] & firm) > 0.5
-    return inverse, touched | (parts.scales == 0), downward
+    undetermined = jnp.sum((rotated - kept) ** 2, axis=0) > _SHARE * block.diagonal(inverse)
+    undetermined |= jnp.any(flat[:, None] & (abs(modes.directions) > _SHARE * parts.scales), axis=0)
+    downward = jnp.sum(columns**2, where=(signs < 0)[:, None] & stable) > 0.5
+    return inverse, undetermined | (parts.scales == 0), downward
 
 
 def _with_masks(matrix: jax.Array, request: Request) -> jax.Array:
@@ -162,7 +168,7 @@ def _with_masks(matrix: jax.Array, request: Request) -> jax.Array:
 @compiled
 def _covariance(request: Request) -> Covariance:
     hessian = request.hessian()
-    parts = symmetric.factor(hessian.system(), hessian.operator(), hessian.x)
+    parts = factor(hessian.system(), hessian.operator(), hessian.x)
     value, gradient = hessian.sample.value_and_grad(hessian.x)
     gradient = block.dot(parts.axes, gradient)
     inverse, undetermined, downward = _invert(hessian, parts, gradient)

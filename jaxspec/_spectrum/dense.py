@@ -18,7 +18,7 @@ from jaxspec._tracing import compiled
 
 # The decomposition holds about four n × n matrices: 8.6 GB at this size in float64.
 MAX_SIZE = 2**14
-_MAX_ROWS = 256
+_MAX_ROWS = 256  # built at a time: a wider block is no faster, and takes more room
 
 
 def hessian_spectrum(

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxspec._linalg import scaled, symmetric, vector
+from jaxspec._linalg import scaled, vector
 from jaxspec._linalg.block import Block, Operator
+from jaxspec._linalg.symmetric.system import System, nearby
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective import differences, masks, products, snapshot
 from jaxspec._objective.masks import Masks
@@ -42,9 +43,9 @@ class Hessian(NamedTuple):
         """Return the Hessian at the params. Work that depends on them alone is done now."""
         return self.at(self.x)
 
-    def system(self) -> symmetric.System:
+    def system(self) -> System:
         """Return it as a system to solve."""
-        return symmetric.System(symmetric.nearby(self.at, self.x, self.sample.eps), self.eps)
+        return System(nearby(self.at, self.x, self.sample.eps), self.eps)
 
     def as_params(self, tree: Vector, fixed: Masks) -> Params:
         """Return a vector like the params, in the working precision, and zero on a boolean leaf."""

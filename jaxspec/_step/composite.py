@@ -20,8 +20,10 @@ from jaxspec._step.operators import step_per_leaf
 from jaxspec._step.problem import Point, Problem, Proposal
 from jaxspec._step.term import Proximal
 
-_MAX_NEWTON_STEPS = 50
-_MAX_SEARCH_STEPS = 40
+# Newton's method usually needs under five steps, and its search one or two. An inexact step is
+# still feasible, so these limits only bound the time.
+_MAX_NEWTON_STEPS, _MAX_SEARCH_STEPS = 50, 40
+_LEVEL = 0.01  # the search ends at this share of its first slope
 # With negative factors the dual is a saddle, on which Newton's method can cycle. After this many
 # steps they are dropped. That leaves a convex dual, and a larger metric, whose step still descends.
 _MAX_SADDLE_STEPS = 10
@@ -73,24 +75,24 @@ def solve(
         scales: W, if B and α are those of the variables x / W. Powers of two keep x exact.
     """
     x, gradient, step, size = point.x, point.gradient, 1 / damping, point.grad_norm
-    stretch = functools.partial(scaling.apply, scales)
+    to_users = functools.partial(scaling.apply, scales)
 
-    def shrink(x: Vector) -> Vector:
+    def to_scaled(x: Vector) -> Vector:
         return x if scales is None else jax.tree.map(jnp.divide, x, scales)
 
     if scales is not None:
-        x, gradient = shrink(x), stretch(gradient)
-        step = stretch(vector.scale(step, scales))
-        size = vector.norm(stretch(point.slope))
+        x, gradient = to_scaled(x), to_users(gradient)
+        step = to_users(vector.scale(step, scales))
+        size = vector.norm(to_users(point.slope))
 
     def prox(z: Vector) -> Vector:
-        return shrink(term.prox(stretch(z), step))
+        return to_scaled(term.prox(to_users(z), step))
 
     z = vector.add_scaled(x, -1 / damping, gradient)
     if factors is not None:
         factors = factors._replace(weights=factors.weights * jax.lax.rsqrt(damping))
         z = _solve_dual(prox, x, z, factors, slack * size / damping, active)
-    return propose(term, stretch(z), step)
+    return propose(term, to_users(z), step)
 
 
 def propose(term: Proximal, z: Vector, step: Any) -> Proposal:
@@ -137,16 +139,16 @@ def _solve_dual(
         # z is updated, not rebuilt from u, so each step also mends the last one's rounding.
         dual, z = old.dual + size * change, vector.add_scaled(old.z, -size, shift)
         residual = residual_at(dual, z)
+        # Uᵀ T(u) is the error in the optimality condition. What rounding explains does not count.
         rounding = 2 * eps * (lengths * jnp.sqrt(vector.dot(z, z)) + jnp.abs(dual))
         excess = jnp.sum(lengths * jnp.maximum(jnp.abs(residual) - rounding, 0), where=~dropped)
         going = (excess > allowed) & (old.steps + 1 < _MAX_NEWTON_STEPS)
         return _Newton(dual, z, residual, old.steps + 1, going)
 
     zero = jnp.zeros_like(weights)
+    start = _Newton(zero, z, residual_at(zero, z), jnp.int32(0), active)
     return lanes.loop(
-        lambda state: state.going,
-        lambda state: lanes.select(state.going, newton(state), state),
-        _Newton(zero, z, residual_at(zero, z), jnp.int32(0), active),
+        lambda state: state.going, lambda old: lanes.select(old.going, newton(old), old), start
     ).z
 
 
@@ -180,13 +182,13 @@ def _search(
 
     def narrow(carry: Any) -> Any:
         size, low, high, steps, going = carry
-        value, bend = jax.jvp(slope, (size,), (zero + 1,))
+        value, derivative = jax.jvp(slope, (size,), (zero + 1,))
         short = jnp.sign(value) == jnp.sign(first)
         low, high = jnp.where(short, size, low), jnp.where(short, high, size)
         # Newton's method lands on the root of a linear piece. Bisection finds the piece.
-        guess = size - value / bend
+        guess = size - value / derivative
         guess = jnp.where((low < guess) & (guess < high), guess, (low + high) / 2)
-        going &= (jnp.abs(value) > 0.01 * jnp.abs(first)) & (low < high)
+        going &= (jnp.abs(value) > _LEVEL * jnp.abs(first)) & (low < high)
         going &= steps < _MAX_SEARCH_STEPS
         return jnp.where(going, guess, size), low, high, steps + 1, going
 

@@ -21,7 +21,7 @@ from jaxspec._linalg.vector import Vector
 from jaxspec._step.term import Proximal
 
 # Where f is nearly flat, a gradient step is kept to this many times 1 + |x|.
-_REACH = 1e3
+_LONGEST_STEP = 1e3
 
 
 class Metric(NamedTuple):
@@ -29,7 +29,7 @@ class Metric(NamedTuple):
 
     step: Any  # as the prox takes it: a vector, or one number
     steps: Vector
-    signal: Vector  # 1 on the entries of the gradient that count, and 0 on the rest
+    used: Vector  # 1 on the entries of the gradient that count, and 0 on the rest
 
     def scales(self, of_hessian: Vector) -> Vector:
         """Return scales for the Hessian within a face. Where f is flat, ψ may still curve."""
@@ -37,7 +37,7 @@ class Metric(NamedTuple):
 
     def descend(self, x: Vector, gradient: Vector) -> Vector:
         """Return z = x − T g."""
-        return vector.sub(x, vector.multiply(self.steps, vector.multiply(self.signal, gradient)))
+        return vector.sub(x, vector.multiply(self.steps, vector.multiply(self.used, gradient)))
 
 
 def metric(term: Proximal, x: Vector, gradient: Vector, scales: Vector) -> Metric:
@@ -49,7 +49,7 @@ def metric(term: Proximal, x: Vector, gradient: Vector, scales: Vector) -> Metri
     info = jnp.finfo(vector.dtype(x))
 
     def own(x: jax.Array, g: jax.Array, scale: jax.Array) -> jax.Array:
-        longest = jnp.where(g == 0, jnp.inf, _REACH * (1 + abs(x)) / abs(g))
+        longest = jnp.where(g == 0, jnp.inf, _LONGEST_STEP * (1 + abs(x)) / abs(g))
         step = jnp.minimum(jnp.where(scale > 0, scale * scale, jnp.inf), longest)
         return jnp.where(step < jnp.inf, jnp.maximum(step, info.tiny), 1)
 
@@ -60,13 +60,11 @@ def metric(term: Proximal, x: Vector, gradient: Vector, scales: Vector) -> Metri
     # One step must serve all. It is the shortest that visibly moves each coordinate which its own
     # step would move, and the other coordinates stay where they are.
     visible = jax.tree.map(lambda x: float(info.eps) ** 0.5 * abs(x), x)
-    signal = jax.tree.map(
-        lambda t, g, v: (t * abs(g) > v).astype(t.dtype), steps, gradient, visible
-    )
-    needed = vector.multiply(signal, vector.divide(visible, vector.absolute(gradient)))
+    used = jax.tree.map(lambda t, g, v: (t * abs(g) > v).astype(t.dtype), steps, gradient, visible)
+    needed = vector.multiply(used, vector.divide(visible, vector.absolute(gradient)))
     shortest = vector.least(steps)
     step = jnp.maximum(vector.largest(needed), shortest)
-    moves = vector.scale(-step, vector.multiply(signal, gradient))
+    moves = vector.scale(-step, vector.multiply(used, gradient))
     # At a solution the prox undoes that move. Elsewhere it may throw a stiff coordinate far out.
     moves = vector.sub(term.prox(vector.add(x, moves), step), x)
     roots = jax.tree.map(jnp.sqrt, steps)
@@ -74,7 +72,7 @@ def metric(term: Proximal, x: Vector, gradient: Vector, scales: Vector) -> Metri
         vector.multiply(roots, gradient)
     )
     step = jnp.where(near, step, shortest)
-    return Metric(step, jax.tree.map(lambda t: jnp.full_like(t, step), steps), signal)
+    return Metric(step, jax.tree.map(lambda t: jnp.full_like(t, step), steps), used)
 
 
 class Face(NamedTuple):

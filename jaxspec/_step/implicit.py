@@ -17,18 +17,18 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxspec._linalg import block, scaled, scaling, symmetric, vector
 from jaxspec._linalg.block import Block
+from jaxspec._linalg.symmetric.system import System, nearby
 from jaxspec._linalg.vector import Map, Vector
 from jaxspec._objective import differences, gradients, products
 from jaxspec._objective.cost import Cost
 from jaxspec._objective.objective import Objective
-from jaxspec._objective.products import Hvp
+from jaxspec._objective.products import Hvp, as_linear
 from jaxspec._objective.space import Space
 from jaxspec._step import face
 from jaxspec._step.operators import is_number
 from jaxspec._step.problem import Problem
 from jaxspec._step.term import Proximal
 from jaxspec._tracing import hoist, manual, scope
-from jaxspec._tracing.linear import linear_solve
 
 Constants = dict[str, list[Any]]
 
@@ -87,13 +87,13 @@ def attach(problem: Problem, x: Vector, value: jax.Array) -> tuple[Vector, jax.A
         # Calling itself is what makes higher derivatives right.
         x, value = solution(*primals)
         with scope.relaxed():
-            return (x, value), _tangents(programs, x, _Motion.of(primals[2], tangents[2]))
+            return (x, value), _tangents(programs, x, _Perturbation.of(primals[2], tangents[2]))
 
     solution.defjvp(solution_jvp, symbolic_zeros=True)
     return solution(x, value, {name: constants for name, (_, constants) in hoisted.items()})
 
 
-class _Motion(NamedTuple):
+class _Perturbation(NamedTuple):
     """θ and dθ. Only the constants whose tangent is not zero are moving, by function and place."""
 
     constants: Constants
@@ -101,14 +101,14 @@ class _Motion(NamedTuple):
     tangents: dict[tuple[str, int], Any]
 
     @classmethod
-    def of(cls, constants: Constants, tangents: Constants) -> "_Motion":
+    def of(cls, constants: Constants, tangents: Constants) -> "_Perturbation":
         keyed = {(name, i): t for name in tangents for i, t in enumerate(tangents[name])}
         keyed = {key: t for key, t in keyed.items() if not isinstance(t, SymbolicZero)}
         return cls(constants, {(name, i): constants[name][i] for name, i in keyed}, keyed)
 
-    def only(self, name: str) -> "_Motion":
+    def only(self, name: str) -> "_Perturbation":
         kept = ({key: part[key] for key in part if key[0] == name} for part in self[1:])
-        return _Motion(self.constants, *kept)
+        return _Perturbation(self.constants, *kept)
 
     def moved_to(self, moving: dict[tuple[str, int], Any]) -> Constants:
         return {
@@ -134,14 +134,14 @@ class _Motion(NamedTuple):
         )
 
 
-def _tangents(programs: _Programs, x: Vector, motion: _Motion) -> tuple[Vector, jax.Array]:
-    # Higher derivatives differentiate the `live` problem. The solve itself needs only values.
-    live = programs.problem(motion.constants, x, "auto")
-    fixed_x, fixed_constants = jax.lax.stop_gradient((x, motion.constants))
+def _tangents(programs: _Programs, x: Vector, theta: _Perturbation) -> tuple[Vector, jax.Array]:
+    # Higher derivatives differentiate the `traced` problem. The solve itself needs only values.
+    traced = programs.problem(theta.constants, x, "auto")
+    fixed_x, fixed_constants = jax.lax.stop_gradient((x, theta.constants))
     fixed = programs.problem(fixed_constants, fixed_x, programs.hvp)
-    pull, gain = _pull_and_gain(programs, fixed, x, motion)
-    if live.objective.has_exact_products(x):
-        hessian = live.objective.hessian(x)
+    mixed, value_tangent = _change_of_gradient_and_value(programs, fixed, x, theta)
+    if traced.objective.has_exact_products(x):
+        hessian = traced.objective.hessian(x)
     else:
         term = fixed.term
         project = None if term is None else term.project
@@ -149,52 +149,53 @@ def _tangents(programs: _Programs, x: Vector, motion: _Motion) -> tuple[Vector, 
         quotient = differences.product(
             fixed.objective.gradient, fixed_x, programs.eps, project, leave=True
         )
-        linear = _as_linear(quotient, (x, motion.moving))
+        linear = as_linear(quotient, (x, theta.moving))
 
         def hessian(one: Block) -> Block:
             return block.of_one(linear(block.take(one, 0)))
 
-    product_at = symmetric.nearby(
-        lambda x: fixed.objective.hessian(fixed.project(x)), fixed_x, programs.eps
-    )
-    system = symmetric.System(product_at, fixed.objective.product_eps(fixed_x))
-    if live.term is None or fixed.term is None:
-        return symmetric.solve(hessian, system, vector.scale(-1, pull), least_squares=True), gain
+    product_at = nearby(lambda x: fixed.objective.hessian(fixed.project(x)), fixed_x, programs.eps)
+    system = System(product_at, fixed.objective.product_eps(fixed_x))
+    if traced.term is None or fixed.term is None:
+        return symmetric.solve(
+            hessian, system, vector.scale(-1, mixed), least_squares=True
+        ), value_tangent
 
-    gradient = live.objective.gradient(x)
+    # With a prox: find the face that x lies on, and solve within it.
+    gradient = traced.objective.gradient(x)
     fixed_gradient = jax.lax.stop_gradient(gradient)
     small = vector.size(x) <= symmetric.DENSE_SIZE
     scales = scaled.measure(product_at(0), scaling.none(fixed_x), small, jnp.array(True)).scales
     metric = face.metric(fixed.term, fixed_x, fixed_gradient, scales)
     z = metric.descend(x, gradient)
-    here = face.at(live.term.prox, z, metric)
+    here = face.at(traced.term.prox, z, metric)
     fixed_face = face.at(fixed.term.prox, jax.lax.stop_gradient(z), metric)
-    system = symmetric.System(
+    system = System(
         lambda index: fixed_face.hessian(product_at(index)), system.eps, metric.scales(scales)
     )
 
     def prox(constants: Constants) -> Vector:
         return programs.prox(constants, z, metric.step)
 
-    push = motion.derivative(prox)
+    prox_tangent = theta.derivative(prox)  # b
     multiply: Map = functools.partial(block.apply_to_one, hessian)
     if not fixed.objective.value_and_grad.is_reverse(x):
-        multiply = _as_linear(multiply, (x, motion.moving))
-    slope = vector.add(multiply(push), pull)
-    rhs = here.transpose(vector.sub(vector.divide(push, metric.steps), slope))
+        multiply = as_linear(multiply, (x, theta.moving))
+    slope = vector.add(multiply(prox_tangent), mixed)
+    rhs = here.transpose(vector.sub(vector.divide(prox_tangent, metric.steps), slope))
     w = symmetric.solve(here.hessian(hessian), system, rhs, least_squares=True)
-    gain += vector.dot(gradient, push)
-    gain += motion.derivative(lambda c: programs.functions["psi"](c["psi"], prox(c)))
-    return vector.add(push, here.jacobian(w)), gain
+    value_tangent += vector.dot(gradient, prox_tangent)
+    value_tangent += theta.derivative(lambda c: programs.functions["psi"](c["psi"], prox(c)))
+    return vector.add(prox_tangent, here.jacobian(w)), value_tangent
 
 
-def _pull_and_gain(
-    programs: _Programs, fixed: Problem, x: Vector, motion: _Motion
+def _change_of_gradient_and_value(
+    programs: _Programs, fixed: Problem, x: Vector, theta: _Perturbation
 ) -> tuple[Vector, jax.Array]:
-    """Return how ∇f and f change with θ. At a stationary point, the move of x adds nothing to f."""
+    """Return p, and how f changes with θ. At a stationary point, the move of x adds nothing."""
 
     def exact(x: Vector) -> tuple[jax.Array, Vector]:
-        return motion.derivative(lambda c: value_and_grad(c, x))
+        return theta.derivative(lambda c: value_and_grad(c, x))
 
     def value_and_grad(constants: Constants, x: Vector) -> tuple[jax.Array, Vector]:
         return gradients.ValueAndGrad(functools.partial(programs.value, constants))(x)
@@ -202,16 +203,16 @@ def _pull_and_gain(
     if products.refusal(exact, x) is None:
         if fixed.objective.value_and_grad.is_reverse(x):
             return exact(x)[::-1]
-        return motion.only("f").by_columns(lambda c: value_and_grad(c, x))[::-1]
+        return theta.only("f").by_columns(lambda c: value_and_grad(c, x))[::-1]
 
     # A callback has only the gradient of its own rule. p is a part of the Hessian in x and θ.
-    motion = motion.only("f")
-    space = Space.of((x, motion.moving))
-    point = space.encode((x, motion.moving))
+    theta = theta.only("f")
+    space = Space.of((x, theta.moving))
+    point = space.encode((x, theta.moving))
 
     def value(point: Vector) -> jax.Array:
         x, moving = space.decode(point)
-        return programs.value(motion.moved_to(moving), x)
+        return programs.value(theta.moved_to(moving), x)
 
     def project(point: Vector) -> Vector:
         x, moving = space.decode(point)
@@ -221,24 +222,6 @@ def _pull_and_gain(
     quotient = differences.product(
         jax.grad(value), point, eps, None if fixed.term is None else project
     )
-    direction = space.encode((vector.zeros_like(x), motion.tangents))
-    pull = space.decode(_as_linear(quotient, point)(direction))[0]
-    return pull, vector.dot(jax.grad(value)(point), direction).astype(vector.dtype(x))
-
-
-def _as_linear(product: Callable[[Vector], Vector], inputs: Any) -> Callable[[Vector], Vector]:
-    """Return a symmetric map as one that JAX can transpose. Its derivative in `inputs` is NaN."""
-
-    def total(tree: Any, dtype: Any) -> jax.Array:
-        return vector.total(jax.tree.map(lambda leaf: jnp.real(jnp.sum(leaf)).astype(dtype), tree))
-
-    def linear(v: Vector) -> Vector:
-        dtype = vector.dtype(v)
-        one = jax.custom_jvp(lambda inputs: jnp.ones((), dtype))
-        one.defjvp(lambda primals, tangents: (one(*primals), jnp.nan * total(tangents, dtype)))
-        # JAX transposes a solve only if every leaf of its input depends on the tangents.
-        v = jax.tree.map(lambda leaf: leaf + 0 * total(v, dtype), v)
-        multiply = functools.partial(vector.scale, one(inputs))
-        return linear_solve(multiply, v, product)
-
-    return linear
+    direction = space.encode((vector.zeros_like(x), theta.tangents))
+    mixed = space.decode(as_linear(quotient, point)(direction))[0]
+    return mixed, vector.dot(jax.grad(value)(point), direction).astype(vector.dtype(x))

@@ -6,19 +6,22 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import lanes, vector
+from jaxspec._linalg import lanes
 from jaxspec._step import backtracking
 from jaxspec._step import damping as damping_rules
-from jaxspec._step.problem import Point, Problem, Proposal, Trial
+from jaxspec._step.problem import Point, Problem, Proposal, Trial, no_prox_acted
 
 # (size, safeguarded, active) ↦ the step. A safeguarded step is the paper's, with damping α / size.
 Path: TypeAlias = Callable[[jax.Array, jax.Array, jax.Array], Proposal]
 
-_DECREASE = 1e-4
-_CURVATURE = 0.9
-_SHARPEST = 1e-3  # the most that one trial shortens the step
-_MAX_TRIALS = 20
-_MAX_FAR_TRIALS = 100
+# The constants c₁ and c₂ of the Wolfe conditions, at their usual values for quasi-Newton methods.
+_DECREASE, _CURVATURE = 1e-4, 0.9
+# A step that is too long shrinks to between these shares, so that one poor interpolation does
+# little harm. Where f has levelled off it may shrink to the third. One that is too short grows by
+# the last.
+_MIN_SHRINK, _MAX_SHRINK, _SHARPEST, _MAX_GROWTH = 0.05, 0.5, 1e-3, 10
+_MAX_TRIALS = 20  # as in other L-BFGS codes; the paper's step follows
+_MAX_FAR_TRIALS = 100  # with nothing to follow, and up to a hundred decades to cross
 # Where f is all but linear, a first trial is kept to this many times 1 + |x|, or else the search
 # would run out of trials on its way back.
 LONGEST = 1e10
@@ -28,10 +31,10 @@ class Search(NamedTuple):
     """The outcome. If it did not succeed, `point` is where it began."""
 
     point: Point
-    size: jax.Array
+    size: jax.Array  # of the step taken
     num_grads: jax.Array
     succeeded: jax.Array
-    safeguarded: jax.Array
+    safeguarded: jax.Array  # whether the path failed, and the paper's step was tried
     met_non_finite: jax.Array
 
 
@@ -60,14 +63,17 @@ def _wolfe(
 
     low, high = jnp.where(short, size, low), jnp.where(short, high, size)
     # The minimum of the parabola through the start's value and slope and the trial's value.
-    share = before / (2 * (before + trial.decrease))
-    back = jnp.where(share > 0.05, jnp.minimum(share, 0.5), 0.05)
+    parabola = before / (2 * (before + trial.decrease))
+    shrink = jnp.where(parabola > _MIN_SHRINK, jnp.minimum(parabola, _MAX_SHRINK), _MIN_SHRINK)
     # Where f levels off into a straight line, that hardly moves. The two tangents meet far nearer.
-    meeting = (trial.decrease + after) / (after - before)
-    back = jnp.where((after > 0) & (meeting > 0), jnp.clip(meeting, _SHARPEST, back), back)
-    ahead = jnp.where(after > before, jnp.minimum(before / (before - after), 10), 10)
+    tangents = (trial.decrease + after) / (after - before)
+    shrink = jnp.where((after > 0) & (tangents > 0), jnp.clip(tangents, _SHARPEST, shrink), shrink)
+    # Where the slope, rising as it has, would reach zero.
+    growth = jnp.where(
+        after > before, jnp.minimum(before / (before - after), _MAX_GROWTH), _MAX_GROWTH
+    )
     size = jnp.where(
-        low == 0, size * back, jnp.where(high == jnp.inf, size * ahead, (low + high) / 2)
+        low == 0, size * shrink, jnp.where(high == jnp.inf, size * growth, (low + high) / 2)
     )
     return lower, _Bracket(
         size,
@@ -77,13 +83,6 @@ def _wolfe(
         (short | ~(lower | uphill)) & (trials < max_trials),
         jnp.where(short, trial.point.loss + trial.resolution, ceiling),
     )
-
-
-def _is_free(point: Point) -> Any:
-    """Return whether no prox acted on the step that led here."""
-    if point.subgradient is None:
-        return True
-    return vector.max_norm(point.subgradient) == 0
 
 
 def _fresh(like: jax.Array) -> _Bracket:
@@ -134,13 +133,13 @@ def search(
     path: Path,
     damping: jax.Array,
     active: jax.Array,
-    wander: jax.Array,
+    accept_equal_value: jax.Array,
 ) -> Search:
     """Search along the path from size 1. If no size decreases F, take the safeguarded step.
 
     Both searches share one loop, so the objective is compiled once. Where a prox acts, the path may
-    have ended on a constraint, so there the size never grows. With `wander`, any step will do that
-    leaves F the same to within rounding.
+    have ended on a constraint, so there the size never grows. With `accept_equal_value`, any
+    step will do that leaves F the same to within rounding: the gradient may be smaller there.
     """
     no, fresh = jnp.array(False), _fresh(origin.loss)
 
@@ -150,16 +149,17 @@ def search(
         trial = problem.attempt(origin, path(size, safeguarded, going))
         bracket = bracket._replace(trials=bracket.trials + 1)
 
+        # Along the path the Wolfe conditions decide, and after it the paper's progress lemma.
         passed = damping_rules.made_progress(trial, damping / size)
         accepted, again, growth = backtracking.judge(origin, trial, passed, bracket.trials)
         accepted, bracket = lanes.select(
             safeguarded,
             (accepted, bracket._replace(size=size / growth, going=again)),
-            _wolfe(bracket, trial, expand=_is_free(trial.point)),
+            _wolfe(bracket, trial, expand=no_prox_acted(trial.point)),
         )
         level = jnp.abs(trial.point.loss - origin.loss) <= trial.resolution
-        drift = wander & level & (trial.length > 0)
-        accepted, again = lanes.once(going & (accepted | drift), going & bracket.going & ~drift)
+        equal = accept_equal_value & level & (trial.length > 0)
+        accepted, again = lanes.once(going & (accepted | equal), going & bracket.going & ~equal)
         succeeded = found.succeeded | accepted
         give_up = going & ~(again | succeeded | safeguarded)
         return Search(

@@ -18,6 +18,11 @@ from jaxspec._step.term import Proximal
 
 # A slope of at most this many times its mean rounding error may be nothing else.
 NOISE_MARGIN = 4.0
+# A step below this share of its coordinate is negligible: it leaves six right digits with room to
+# spare, or in float32 four.
+NEGLIGIBLE_FLOAT64, NEGLIGIBLE_FLOAT32 = 2e-7, 2e-5
+# Each costs a linear solve. Near a minimum the first face is right, and far from it the line search
+# makes do with an inexact step.
 _MAX_FACES = 8
 
 
@@ -42,7 +47,7 @@ class Newton(NamedTuple):
     exact: jax.Array  # whether its linear system was solved
     valley: jax.Array  # whether it follows a true slope along a direction with hardly any curvature
     num_products: jax.Array
-    aim: Vector | None = None  # with a prox: the z whose prox is the step's end
+    prox_input: Vector | None = None  # with a prox: the z whose prox is the step's end
     metric: face.Metric | None = None
 
 
@@ -58,7 +63,7 @@ def propose(problem: Problem, x: Vector, newton: Newton, size: jax.Array) -> Pro
     if problem.term is None:
         return Proposal(vector.add_scaled(x, size, newton.step))
     assert newton.metric is not None
-    z = vector.add_scaled(x, size, vector.sub(newton.aim, x))
+    z = vector.add_scaled(x, size, vector.sub(newton.prox_input, x))
     return composite.propose(problem.term, z, vector.scale(size, newton.metric.step))
 
 
@@ -78,6 +83,7 @@ def _direct(model: Model, slope: Vector, active: jax.Array) -> tuple[Any, ...]:
     matrix = block.dot(axes, model.scaled.product(axes))
     scales, gradient = block.dot(axes, model.scaled.scales), block.dot(axes, slope)
     modes = dense.decompose(matrix, scales, axes, lambda rows, _: model.product(rows), eps, active)
+    # Along each mode the step is the slope over the curvature, unless the slope is only noise.
     slopes = block.matmul(modes.directions, gradient)
     noise = jnp.mean(abs(block.matmul(modes.directions, block.dot(axes, model.errors))), axis=1)
     # A few samples may understate it in one of many flat directions, but not in all.
@@ -105,7 +111,7 @@ def _iterative(model: Model, slope: Vector, active: jax.Array) -> tuple[Any, ...
     def squared_length(direction: Vector) -> jax.Array:
         return vector.norm(vector.divide(direction, scales)) ** 2
 
-    def is_signal(direction: Vector, slope: jax.Array) -> jax.Array:
+    def exceeds_noise(direction: Vector, slope: jax.Array) -> jax.Array:
         # The iteration seeks out the residual's own error, which then lines up with the direction
         # by up to √n times more than another sample does.
         sizes = vector.absolute(direction)
@@ -116,7 +122,7 @@ def _iterative(model: Model, slope: Vector, active: jax.Array) -> tuple[Any, ...
 
     def usable(direction: Vector, curvature: jax.Array, slope: jax.Array) -> jax.Array:
         curvature = curvature / squared_length(direction)
-        return (curvature > eps**0.5) | ((curvature > eps**2) & is_signal(direction, slope))
+        return (curvature > eps**0.5) | ((curvature > eps**2) & exceeds_noise(direction, slope))
 
     precondition = scaling.on_both_sides(scales, lambda residual: residual)
     converged = conjugate.within(bounds)
@@ -126,7 +132,7 @@ def _iterative(model: Model, slope: Vector, active: jax.Array) -> tuple[Any, ...
     # A direction that curves down, or not at all, still leads downhill.
     last = vector.dot(end.direction, end.residual)
     curvature = jnp.maximum(abs(end.curvature), eps**2 * squared_length(end.direction))
-    size = jnp.where(end.refused & is_signal(end.direction, last), last / curvature, 0)
+    size = jnp.where(end.refused & exceeds_noise(end.direction, last), last / curvature, 0)
     step = vector.scale(unit, vector.add_scaled(end.x, size, end.direction))
     return step, end.converged | end.refused, jnp.array(False), end.steps
 
@@ -151,25 +157,31 @@ def _composite(term: Proximal, model: Model, active: jax.Array) -> Newton:
             errors=jax.vmap(here.transpose)(model.errors),
         )
         found = _solve(within, x, slope, going)
-        end, aim = vector.add(here.point, here.jacobian(found.step)), vector.add(z, found.step)
+        end, prox_input = (
+            vector.add(here.point, here.jacobian(found.step)),
+            vector.add(z, found.step),
+        )
         step = vector.sub(end, x)
 
         # What the face holds back of the model's gradient may now point away from it.
-        unmet = vector.add(model_gradient(end), vector.divide(vector.sub(aim, end), metric.steps))
+        unmet = vector.add(
+            model_gradient(end), vector.divide(vector.sub(prox_input, end), metric.steps)
+        )
         unmet = vector.sub(unmet, here.transpose(unmet))
-        z = vector.sub(aim, vector.multiply(metric.steps, unmet))
+        z = vector.sub(prox_input, vector.multiply(metric.steps, unmet))
+        # The face was right if the prox moves the end by under a tenth of the step.
         leeway = jax.tree.map(
             lambda d, x, z: abs(d) / 10 + rounding * (abs(x) + abs(z)), step, x, z
         )
         settled = vector.within(vector.sub(term.prox(z, metric.step), end), leeway)
 
         gain = -vector.dot(vector.add(gradient, term.subgradient(x)), step)
-        first, sound = faces == 0, settled & ((faces == 0) | (gain >= 0))
+        first, descends = faces == 0, settled & ((faces == 0) | (gain >= 0))
         decrement = jnp.maximum(jnp.where(first, found.decrement, 0), abs(gain))
-        flags = found.exact & sound, found.valley
-        new = Newton(step, slope, decrement, *flags, old.num_products, aim, None)
+        flags = found.exact & descends, found.valley
+        new = Newton(step, slope, decrement, *flags, old.num_products, prox_input, None)
         # The faces may cycle. The first one's step is then the one that is sure to descend.
-        new = lanes.select(going & (sound | first), new, old)
+        new = lanes.select(going & (descends | first), new, old)
         count = found.num_products + 2 * (model.scaled.axes is None)
         new = new._replace(num_products=old.num_products + jnp.where(going, count, 0))
         return new, z, faces + 1, going & ~settled & (faces + 1 < _MAX_FACES)

@@ -16,7 +16,7 @@ from jaxspec._linalg import lanes, vector
 from jaxspec._objective.space import Params
 from jaxspec._tracing import explicit
 
-_MAX_SECULAR_STEPS = 40
+_MAX_SECULAR_STEPS = 40  # Newton's method needs a few, and more where the steps span many decades
 
 
 def is_number(step: Any) -> bool:
@@ -95,7 +95,7 @@ def _secular_root(
         return jnp.where(needed, jax.lax.rsqrt(jnp.where(needed, squares(root), 1)), root) - 1
 
     def newton(function: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
-        def climb(carry: Any) -> Any:
+        def improve(carry: Any) -> Any:
             root, _, steps = carry
             value, slope = jax.jvp(function, (root,), (jnp.ones_like(root),))
             return (
@@ -105,7 +105,7 @@ def _secular_root(
             )
 
         first = start, jnp.any(needed), jnp.int32(0)
-        return lanes.repeat(lambda c: c[1] & (c[2] < _MAX_SECULAR_STEPS), climb, first)[0]
+        return lanes.repeat(lambda c: c[1] & (c[2] < _MAX_SECULAR_STEPS), improve, first)[0]
 
     start = jax.lax.stop_gradient(jnp.where(needed, start, 1))
     return jax.lax.custom_root(excess, start, newton, lambda f, y: y / f(jnp.ones_like(y)))

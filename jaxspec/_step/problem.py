@@ -11,9 +11,14 @@ from jaxspec._linalg.vector import Vector
 from jaxspec._objective.objective import Objective
 from jaxspec._step.term import Proximal
 
+_ROUNDINGS = 16  # in a value of f, as a guess for a sum of many terms
+# A change of F is noise if it is this many times what the slopes explain. It is then recorded with
+# this margin, and fades by this factor a step, since the noise falls with F's terms.
+_UNEXPLAINED, _NOISE_MARGIN, _NOISE_DECAY = 8, 4, 0.9
+
 
 class Point(NamedTuple):
-    """An iterate and what is known there."""
+    """An iterate and what is known there. Its fields are a stored format."""
 
     x: Vector
     loss: jax.Array  # F(x)
@@ -56,6 +61,13 @@ def _plus(gradient: Vector, subgradient: Vector | None) -> Vector:
     return gradient if subgradient is None else vector.add(gradient, subgradient)
 
 
+def no_prox_acted(point: Point) -> Any:
+    """Return whether no prox acted on the step that led here."""
+    if point.subgradient is None:
+        return True
+    return vector.max_norm(point.subgradient) == 0
+
+
 def point_from(x: Vector, loss: jax.Array, gradient: Vector) -> Point:
     """Return the point of a smooth problem whose value and gradient are already known."""
     return Point(x, loss, gradient, None, vector.norm(gradient), jnp.zeros_like(loss))
@@ -95,7 +107,7 @@ class Problem(NamedTuple):
 
     def resolution(self, point: Point) -> jax.Array:
         """Return the change in F that rounding alone can explain."""
-        return point.noise + 16 * self.objective.loss_eps * jnp.abs(point.loss)
+        return point.noise + _ROUNDINGS * self.objective.loss_eps * jnp.abs(point.loss)
 
     def attempt(self, origin: Point, proposal: Proposal) -> Trial:
         """Evaluate a step. Its decrease is −inf if it leads to anything not finite."""
@@ -104,18 +116,21 @@ class Problem(NamedTuple):
             step, old_slope = vector.sub(x, origin.x), _plus(origin.gradient, proposal.subgradient)
             return [(old_slope, step), (slope, step), (step, step), (origin.x, origin.x)]
 
-        point, (before, after, squared, extent) = self._measure(proposal, pairs)
+        point, (before, after, step_squared, x_squared) = self._measure(proposal, pairs)
         drop = origin.loss - point.loss
+        eps = jnp.finfo(drop.dtype).eps
 
         # Cancellation inside f can make its rounding error far larger than eps·|f|. It shows as a
         # change over a very short step that the slopes cannot account for.
-        unexplained = (squared <= jnp.finfo(drop.dtype).eps * extent) & (
-            jnp.abs(drop) > 8 * (jnp.abs(before) + jnp.abs(after))
+        unexplained = (step_squared <= eps * x_squared) & (
+            jnp.abs(drop) > _UNEXPLAINED * (jnp.abs(before) + jnp.abs(after))
         )
         if self.term is not None:
             # A step that ends on a kink of ψ gains more than the slopes at its end say.
             unexplained &= drop < 0
-        noise = jnp.maximum(0.9 * origin.noise, jnp.where(unexplained, 4 * jnp.abs(drop), 0))
+        noise = jnp.maximum(
+            _NOISE_DECAY * origin.noise, jnp.where(unexplained, _NOISE_MARGIN * jnp.abs(drop), 0)
+        )
         # An infinite x can still have a finite value and gradient.
         finite = point.finite & jnp.isfinite(before)
         point = point._replace(noise=noise, loss=jnp.where(finite, point.loss, jnp.nan))
@@ -125,17 +140,16 @@ class Problem(NamedTuple):
         resolution = self.resolution(point)
         decrease = jnp.where(jnp.abs(drop) <= resolution, -(before + after) / 2, drop)
         # Not so after a long step that ends with no slope at all, on a plateau beyond the minimum.
-        eps = jnp.finfo(drop.dtype).eps
-        long = (squared > eps**0.5 * extent) & (squared != extent)
+        long = (step_squared > eps**0.5 * x_squared) & (step_squared != x_squared)
         plateau = long & (point.grad_norm <= eps**2 * origin.grad_norm + proposal.error)
         if self.term is not None:
-            plateau &= vector.max_norm(proposal.subgradient) == 0
+            plateau &= no_prox_acted(point)
         decrease = jnp.where(plateau, drop, decrease)
         return Trial(
             point,
             jnp.where(finite, decrease, -jnp.inf),
             before,
             after,
-            jnp.sqrt(squared),
+            jnp.sqrt(step_squared),
             resolution,
         )

@@ -19,7 +19,10 @@ from jaxspec._step.term import Proximal
 # A force, or a distance to a constraint, counts as zero below this many times what is left of F′.
 _MARGIN = 4.0
 # A direction is followed until a typical coordinate has moved by this many margins.
-_REACH = 10.0
+_TRIAL_LENGTH = 10.0
+# A part of it that is cut off adds about its square to the curvature. It blocks the direction if it
+# is above this share of what would cancel that curvature.
+_BLOCKING = 0.1
 
 
 class Faces(NamedTuple):
@@ -76,7 +79,7 @@ class Cone(NamedTuple):
             move: What it does to x on the current face, of unit length in the scaled variables.
             curvature: Of F along it.
         """
-        size = _REACH * vector.size(move) ** 0.5 * self._margin
+        size = _TRIAL_LENGTH * vector.size(move) ** 0.5 * self._margin
         signs = jnp.array([1, -1], size.dtype)
 
         def held_back(sign: jax.Array) -> Vector:
@@ -86,8 +89,7 @@ class Cone(NamedTuple):
         held = jax.vmap(held_back)(signs)
         shares = vector.divide(held, self.scales)
         lengths = block.norms(shares)
-        # A part that is cut off adds about its square to the curvature.
-        blocked = jnp.min(lengths) > 0.1 * jnp.sqrt(abs(curvature)) * size + self.slope
+        blocked = jnp.min(lengths) > _BLOCKING * jnp.sqrt(abs(curvature)) * size + self.slope
         # Each z must go far enough out to undo `widest`, for its largest entry at the least.
         peaks = jax.vmap(vector.largest)(vector.absolute(shares))
         held = block.scale(jnp.maximum(8 * self._margin / peaks, 1), held)

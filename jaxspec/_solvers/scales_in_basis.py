@@ -33,8 +33,8 @@ def erase(old: Preconditioner, seed: jax.Array) -> Preconditioner:
     return _with_last(old, block.take(block.noise(last, 1, seed), 0), _is_scales(last))
 
 
-def others(curvature: LowRank) -> LowRank | None:
-    """Return H without the spare vector."""
+def without_scales(curvature: LowRank) -> LowRank | None:
+    """Return H without the vector that W may displace."""
     return block.take(curvature, slice(-1)) if len(curvature.values) > 1 else None
 
 
@@ -42,10 +42,10 @@ def _is_scales(last: Vector) -> jax.Array:
     return (vector.least(last) >= 1) & (vector.largest(last) >= 2)
 
 
-def _with_last(start: Preconditioner, last: Vector, flag: jax.Array) -> Preconditioner:
-    assert start.curvature is not None
-    values, basis = start.curvature
+def _with_last(initial: Preconditioner, last: Vector, flag: jax.Array) -> Preconditioner:
+    assert initial.curvature is not None
+    values, basis = initial.curvature
     basis = jax.tree.map(
         lambda rows, row: rows.at[-1].set(jnp.where(flag, row, rows[-1])), basis, last
     )
-    return start._replace(curvature=LowRank(values, basis))
+    return initial._replace(curvature=LowRank(values, basis))

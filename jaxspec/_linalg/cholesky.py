@@ -1,0 +1,50 @@
+"""Cholesky factors of small matrices, and the orthonormal basis of a block that they give."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec._linalg import block, lanes, vector
+from jaxspec._linalg.block import Block
+
+# A pass lowers the condition number by about √eps, so three or four do. The rest are for
+# breakdowns, each of which raises the shift by this factor.
+_MAX_PASSES, _SHIFT_GROWTH = 12, 30
+# With a Gram matrix this near I, one more pass without a shift leaves only rounding error.
+_NEARLY_ORTHONORMAL = 0.5
+
+
+def inverse_factor(matrix: jax.Array) -> jax.Array:
+    """Return L⁻¹, where L Lᵀ is the matrix; NaN unless that is positive definite."""
+    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
+
+
+def orthonormalize(vectors: Block, seed: Any = 0) -> Block:
+    """Return the Q of a QR factorization. Zero or dependent vectors give new directions.
+
+    This is Cholesky QR, shifted and repeated until the vectors are well conditioned.
+    """
+    rows, dtype = block.length(vectors), vector.dtype(vectors)
+    eps, eye = float(jnp.finfo(dtype).eps), jnp.eye(rows, dtype=dtype)
+    lengths = block.norms(vectors)
+    vectors = block.scale(jnp.where(lengths > 0, 1 / lengths, 0), vectors)
+    # Noise at the level of rounding is what the passes below grow into a missing direction.
+    like = block.take(vectors, 0)
+    vectors = vector.add_scaled(vectors, 2 * eps, block.noise(like, rows, seed))
+
+    def one_pass(carry: tuple[Block, jax.Array, jax.Array, jax.Array]) -> Any:
+        vectors, shift, passes, _ = carry
+        gram = block.dot(vectors, vectors)
+        unit = jax.lax.rsqrt(block.diagonal(gram))
+        gram = gram * jnp.outer(unit, unit)
+        last = vector.norm(gram - eye) < _NEARLY_ORTHONORMAL
+        weights = inverse_factor(gram + jnp.where(last, 0, shift) * eye)
+        broke = jnp.isnan(weights[-1, -1])
+        vectors = block.combine(jnp.where(broke, eye, weights) * unit, vectors)
+        return vectors, jnp.where(broke, _SHIFT_GROWTH * shift, shift), passes + 1, last
+
+    start = vectors, jnp.asarray(4 * rows * eps, dtype), jnp.int32(0), jnp.array(False)
+    return lanes.repeat(lambda c: ~c[3] & (c[2] < _MAX_PASSES), one_pass, start)[0]

@@ -1,0 +1,59 @@
+"""What a method must offer to be run by a solver, and the counts that every state keeps."""
+
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec._linalg import lanes
+from jaxspec._step.problem import Point, Problem
+
+# A NamedTuple with at least the fields `tally`, `point` and `damping`.
+State: TypeAlias = Any
+
+
+class Tally(NamedTuple):
+    """The work done since `init`, and how the latest steps went. Its fields are a stored format."""
+
+    count: jax.Array  # type: ignore[assignment]  # optax's name for the number of steps
+    num_grads: jax.Array
+    num_hvps: jax.Array
+    failures: jax.Array  # steps in a row that found nowhere to go
+    met_non_finite: jax.Array  # whether a trial was not finite, since before the last good step
+
+    @classmethod
+    def start(cls) -> "Tally":
+        """Return the tally after the first gradient."""
+        return cls(jnp.int32(0), jnp.int32(1), jnp.int32(0), jnp.int32(0), jnp.array(False))
+
+    def after_step(
+        self, active: jax.Array, num_grads: Any, num_hvps: Any, succeeded: Any, met_non_finite: Any
+    ) -> "Tally":
+        """Return the tally with one more step."""
+        new = Tally(
+            self.count + 1,
+            self.num_grads + num_grads,
+            self.num_hvps + num_hvps,
+            jnp.where(succeeded, 0, self.failures + 1),
+            met_non_finite | (self.met_non_finite & ~succeeded),
+        )
+        return lanes.select(active, new, self)
+
+
+class Method(Protocol):
+    """An algorithm on vectors, and its options."""
+
+    def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
+        """Return the first state. Sizes that the options leave open are taken from `like`."""
+
+    def step(self, problem: Problem, state: State, active: jax.Array) -> State:
+        """Take one step. A lane that is not active keeps its state and prolongs no loop."""
+
+    def answers(self, state: State) -> tuple[Point, ...]:
+        """Return the points of the latest step that may be the answer."""
+
+
+def restart(state: State, point: Point) -> State:
+    """Return the state moved to a newly evaluated point. What it has learnt is kept."""
+    tally = state.tally._replace(num_grads=state.tally.num_grads + 1, failures=jnp.int32(0))
+    return state._replace(point=point, tally=tally)
