@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import pkgutil
 from pathlib import Path
 
 import flax.serialization
@@ -176,3 +177,32 @@ def test_a_state_without_pairs_takes_todays_rank():
     upgraded = jaxspec.upgrade_state(state, template := today.init(x, units))
     assert jax.tree.map(np.shape, upgraded) == jax.tree.map(np.shape, template)
     assert_identical((upgraded.tally, upgraded.point), (state.tally, state.point))
+
+
+# Pickle stores each class by its module and name. Add a name when a class moves, and remove none.
+PICKLED_NAMES = """
+    _driver.result.ExaminedResult _driver.result.History _driver.result.Result
+    _linalg.balance.Balance _linalg.lowrank.LowRank _linalg.pairs.Pairs _linalg.power.Eigenbasis
+    _optax.lbfgs.LBFGSState _optax.lbfgs.LinesearchInfo _optax.sgd.AveragedSpectralState
+    _optax.spectral.ScaleBySpectralState _solvers.adaptive.Adaptive _solvers.budget.Calendar
+    _solvers.gd.SpectralGDState _solvers.lbfgs.SpectralLBFGSState _solvers.memory.Dense
+    _solvers.memory.LongPairs _solvers.method.Tally _solvers.schedule.RefreshSchedule
+    _solvers.solver.Tally _step.problem.Point
+"""
+
+
+def test_every_class_in_a_state_is_known_by_a_frozen_name():
+    def classes(tree):
+        children = tree.values() if isinstance(tree, dict) else tree
+        inner = map(classes, children) if isinstance(tree, tuple | dict) else []
+        return {type(tree)}.union(*inner)
+
+    names = {f"jaxspec.{name}" for name in PICKLED_NAMES.split()}
+    for name in names:
+        assert isinstance(pkgutil.resolve_name(name), type)
+    states = [jax.eval_shape(solver.init, X0, *ARGS) for solver in SOLVERS.values()]
+    states += [jax.eval_shape(tx.init, X0) for tx in OPTIMIZERS.values()]
+    states += [jax.eval_shape(jaxspec.optimizers.lbfgs().init, np.zeros(n)) for n in (12, 130)]
+    used = {f"{kind.__module__}.{kind.__name__}" for kind in classes(tuple(states))}
+    ours = {name for name in used if name.startswith("jaxspec")}
+    assert "jaxspec._solvers.memory.Dense" in ours and ours <= names

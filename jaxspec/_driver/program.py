@@ -9,7 +9,6 @@ import jax
 from jaxspec._driver import batching, loop
 from jaxspec._driver.monitor import Observers
 from jaxspec._driver.result import Result
-from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.masks import Masks
 from jaxspec._objective.space import Params, Space
@@ -51,7 +50,8 @@ def solve(
         if observers.progress or observers.has_callback:  # Those follow all lanes step by step.
             return run
         layout = jax.eval_shape(lambda: method.init(problem.start(x), problem, state))
-        return batching.in_turn_if_faster(run, cost, vector.size(layout))
+        state_size = sum(leaf.size for leaf in jax.tree.leaves(layout))
+        return batching.in_turn_if_faster(run, cost, state_size)
 
     run = functools.partial(loop.run, method, problem, x, state, options, monitor)
     result = without_derivatives(run, with_lanes)

@@ -23,8 +23,8 @@ from jaxspec._linalg.vector import Map, Vector
 _RESIDUAL = 1e-4
 # The least eigenvalue is refined until it changes by under this share, or for so many steps.
 _SHARE_DENSE, _SHARE_ITERATIVE, _MAX_STEPS = 1e-9, 1e-4, 5000
-# A direction to step along needs far less.
-_SHARE_DIRECTION = 0.05
+# A direction to step along needs far less, and gets only so many windows.
+_SHARE_DIRECTION, _DIRECTION_WINDOWS = 0.05, 4
 _NEGLIGIBLE = 1e-9  # a change of curvature in the scaled variables that is not worth iterating for
 # The quotient may stand still for a while before it falls again, so it is judged over a window of
 # steps: half of what the linear solve took, and at least this many.
@@ -120,7 +120,7 @@ def _iterative(
         metric,
         lambda residual, value: precondition(residual),
         end.direction,
-        Limits(_SHARE_DIRECTION, window, lambda _: _NEGLIGIBLE, 4 * window),
+        Limits(_SHARE_DIRECTION, window, lambda _: _NEGLIGIBLE, _DIRECTION_WINDOWS * window),
         negative,
     )
     found = lanes.select(negative, steepest.vector, end.x)

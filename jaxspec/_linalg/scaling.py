@@ -71,6 +71,7 @@ def from_matrix(matrix: jax.Array) -> jax.Array:
     It goes no further, since far from a minimum the user's own units are the safer guide.
     """
     scales = at_least_one(unit_diagonal(jnp.where(jnp.isfinite(matrix), matrix, 0)))
+    # Rows that are within √eps of the largest keep W = 1.
     return jnp.maximum(scales * float(jnp.finfo(matrix.dtype).eps) ** 0.25, 1)
 
 

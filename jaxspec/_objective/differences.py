@@ -16,6 +16,8 @@ _RATIO = 4.0  # between one step length and the next
 _MAX_SHORTER, _MAX_LONGER = 24, 12
 # Two quotients that differ by more than this share say nothing of their error.
 _MEANINGFUL = 0.1
+# A projection that moves a point by under one part in so many of the step has only rounded it.
+_SAME_POINT = 100
 
 
 class _Search(NamedTuple):
@@ -117,18 +119,17 @@ def _ends(x: Vector, way: Vector, project: Map | None, leave: bool) -> tuple[Blo
     half = vector.scale(0.5, way)
     ahead, behind = vector.add(x, half), vector.sub(x, half)
     shifted = jnp.array(False)
+
+    def differ(first: Vector, second: Vector) -> jax.Array:
+        distance = vector.relative_size(vector.sub(first, second), x)
+        return distance > vector.relative_size(way, x) / _SAME_POINT
+
     if project is not None:
         # Slide the pair inwards, away from a bound ahead and then from one behind.
         inner = project(vector.sub(project(ahead), way))
-        shifted = (
-            vector.relative_size(vector.sub(inner, behind), x) > vector.relative_size(way, x) / 100
-        )
+        shifted = differ(inner, behind)
         ahead, behind = project(vector.add(inner, way)), inner
         if leave:
             whole = vector.add(behind, way)
-            blocked = (
-                vector.relative_size(vector.sub(whole, ahead), x)
-                > vector.relative_size(way, x) / 100
-            )
-            ahead = lanes.select(blocked, whole, ahead)
+            ahead = lanes.select(differ(whole, ahead), whole, ahead)
     return jax.tree.map(lambda *ends: jnp.stack(ends), ahead, behind), shifted

@@ -217,7 +217,6 @@ def _refresh_if_due(
     changed = due & new.has_curvature if is_adaptive and not full_rank else due
     if isinstance(state.pairs, Adaptive):
         learnt = adaptive.change_baseline(state.pairs, old.has_curvature, new.has_curvature)
-        learnt = learnt._replace(log_size=jnp.where(changed, 0, learnt.log_size))
         state = state._replace(pairs=learnt)
     return _with_memory(state, memory.restart(changed, full_rank))
 

@@ -144,6 +144,7 @@ class Cubic(Rule):
         third = 12 * jnp.abs(trial.decrease + (trial.slope_before + trial.slope_after) / 2) / r**3
         missed = trial.slope_after / r**2 + damping
         measured = jnp.nan_to_num(jnp.stack([third, missed]))
+        # It at least halves, as in the adaptive rule, and one lucky step cannot take it far lower.
         return jnp.clip(measured, estimates / 8, estimates / 2)
 
 
