@@ -173,7 +173,7 @@ def registration(folder: Folder, dtype: DTypeLike) -> Case:
     return make_case("registration", loss, 0 * grid, (centres, target), dtype)
 
 
-UNSEEN: dict[str, Builder] = {
+HELDOUT: dict[str, Builder] = {
     builder.__name__.replace("_", "-"): builder
     for builder in (
         survival,

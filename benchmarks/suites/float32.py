@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from benchmarks import judge, peers, report
+from benchmarks import judge, peers, race
 from benchmarks.options import Options
 from benchmarks.problems import PROBLEMS, Case, gradient_norm
 
@@ -19,8 +19,5 @@ def _loosen(case: Case) -> Case:
 
 
 def run(options: Options) -> None:
-    solvers = options.chosen(peers.main_solvers())
     cases = map(_loosen, options.build(PROBLEMS, jnp.float32))
-    rows = {case.name: judge.measure(case, solvers) for case in cases}
-    times = report.time_table(rows, peers.MAIN_PEERS)
-    report.publish(options, "float32", NOTES, times, report.detail_table(rows))
+    race.run(options, "float32", NOTES, cases)
