@@ -1,7 +1,9 @@
 """Settings for the whole suite: float64 available, strict promotion, quick compilation."""
 
+import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # The suite's time is compilation, and its problems are too small to repay optimised code.
 # The last flag halves that time. Later versions of jaxlib no longer know it, and would abort.
@@ -13,13 +15,20 @@ os.environ.setdefault(
     * version("jaxlib").startswith("0.10."),
 )
 os.environ.setdefault("MPLBACKEND", "Agg")
+# A stack trace for each operation is a large part of lowering a program.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 import pytest
 from hypothesis import settings
 
+from jaxspec._tracing import cache
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+# Tracing makes objects by the million, and each full collection would walk all that are kept.
+gc.set_threshold(100_000, 20, 20)
 
 # Seeded and quick. There is no deadline, since the first example compiles.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -27,13 +36,24 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="module")
-def free_programs():
-    """Each program maps memory, and a process may hold only so many mappings."""
+def share_compilations():
+    """Let the files share what JAX has traced and compiled, for as long as there is room."""
+    gc.freeze()
     yield
-    jax.clear_caches()
+    # Tests that count the library's compilations must not depend on the files before theirs.
+    cache._entries.clear()
+    # Each program maps memory, and a process may hold only 65,530 mappings.
+    mappings = Path("/proc/self/maps")
+    if not mappings.exists() or mappings.read_text().count("\n") > 10_000:
+        jax.clear_caches()
+        gc.unfreeze()
+    gc.collect()
 
 
 def pytest_collection_modifyitems(items):
     """Start the longest files first, so that no worker is left alone with one at the end."""
-    longest = {f"test_{name}" for name in ["contract", "saddles", "sharding", "statuses"]}
+    longest = {
+        f"test_{name}"
+        for name in ["contract", "docs", "implicit", "saddles", "sharding", "statuses"]
+    }
     items.sort(key=lambda item: item.path.stem not in longest)

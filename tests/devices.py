@@ -10,6 +10,7 @@ import pytest
 from entry_points import CENTRES, check, chosen, loss, start
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
+from scripts import run_checks
 
 import jaxspec
 
@@ -84,5 +85,4 @@ if __name__ == "__main__":
     jax.config.update("jax_numpy_dtype_promotion", "strict")
     jax.config.update("jax_num_cpu_devices", 4)
     warnings.simplefilter("error")
-    globals()[sys.argv[1]]()
-    print("checked")
+    run_checks(globals(), sys.argv[1:])

@@ -1,6 +1,6 @@
 """Runs in a process of its own, since the number of devices is fixed when JAX starts.
 
-python sharded.py CHECK [PORT PROCESS]
+python sharded.py CHECK... | --cluster PORT PROCESS
 """
 
 import re
@@ -12,10 +12,11 @@ import numpy as np
 import optax
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
+from scripts import run_checks
 
 import jaxspec
 
-ROWS, COLUMNS, OUTPUTS, RANK, L2 = 96, 52, 3, 5, 0.1
+ROWS, COLUMNS, OUTPUTS, RANK, L2 = 96, 52, 3, 8, 0.1
 rng = np.random.default_rng(0)
 FEATURES = rng.normal(size=(ROWS, COLUMNS)) * np.append([30, 20], np.ones(COLUMNS - 2))
 TARGETS = rng.normal(size=(ROWS, OUTPUTS))
@@ -149,7 +150,7 @@ def lanes():
 
 
 if __name__ == "__main__":
-    check, *cluster = sys.argv[1:]
+    cluster = sys.argv[2:] if sys.argv[1] == "--cluster" else None
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2 if cluster else 4)
     if cluster:
@@ -161,5 +162,4 @@ if __name__ == "__main__":
             coordinator_bind_address=address,
             initialization_timeout=120,
         )
-    globals()[check]()
-    print("checked")
+    run_checks(globals(), ["params"] if cluster else sys.argv[1:])

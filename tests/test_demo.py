@@ -16,9 +16,10 @@ def run(monkeypatch, *arguments):
 
 
 def test_the_demo_solves_both_problems_and_saves_its_plot(monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(demo, "_LANES", 2)  # The tests compile without optimisation.
     run(monkeypatch, "--plot", str(tmp_path / "out.png"), "--max-steps", "400")
     solved = re.findall(r"^spectral_lbfgs +(\S+)", capsys.readouterr().out, re.MULTILINE)
-    assert solved == ["10/10", "1/1"]
+    assert solved == ["2/2", "1/1"]
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
 
 

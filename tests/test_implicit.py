@@ -15,6 +15,12 @@ def newton(fun, **options):
     return jaxspec.spectral_gd(fun, 1000, **options)
 
 
+def with_derivative(mode, fit, argnums=0):
+    """Return a program for `fit` and its derivative, which holds the solver only once."""
+    both = jax.jit(mode(lambda *args: (fit(*args),) * 2, argnums, has_aux=True))
+    return lambda *args: both(*args)[::-1]
+
+
 def differences(function, x, step=1e-5):
     return jax.tree.map(lambda a, b: (a - b) / (2 * step), function(x + step), function(x - step))
 
@@ -57,8 +63,8 @@ def test_second_derivatives_under_vmap():
 
 def test_large_problems_use_conjugate_gradients():
     matrix, linear = quadratic_data(np.geomspace(100, 1, 300))
-    found = jax.grad(
-        lambda b: jaxspec.minimize(quadratic, 0 * linear, (matrix, b), rank=0).params[0]
+    found = jax.jit(
+        jax.grad(lambda b: jaxspec.minimize(quadratic, 0 * linear, (matrix, b), rank=0).params[0])
     )
     np.testing.assert_allclose(found(linear), np.linalg.inv(matrix)[0], atol=1e-10)
 
@@ -96,7 +102,7 @@ def test_composite_derivatives_match_finite_differences(term):
         result = jaxspec.solve(solver, np.zeros(12), (t * features, labels, 0.01), tol=1e-13)
         return jnp.append(result.params, result.value)
 
-    both = jax.jit(lambda t: (fit(t), jax.jacrev(fit)(t)))
+    both = with_derivative(jax.jacrev, fit)
     np.testing.assert_allclose(both(0.9)[1], differences(both, 0.9)[0], atol=1e-7)
 
 
@@ -225,7 +231,7 @@ def test_a_numpy_objective_has_derivatives_and_is_kept_within_its_bounds():
         return jnp.append(result.params, result.value)
 
     for mode in (jax.jacfwd, jax.jacrev):
-        both = jax.jit(lambda *args, mode=mode: (fit(*args), mode(fit, (0, 1))(*args)))
+        both = with_derivative(mode, fit, (0, 1))
         (*x, _), (by_t, by_upper) = both(np.array([2.0, 3.0]), 2.0)
         hessian = np.diag(np.exp(x)) + 2 * np.eye(2) - 1
         np.testing.assert_allclose(by_t, [*np.linalg.inv(hessian), -np.array(x)], atol=1e-7)

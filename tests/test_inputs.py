@@ -85,13 +85,12 @@ def test_narrow_params_with_a_wider_loss(dtype):
 
 
 @solvers
-@pytest.mark.parametrize("start", [jnp.array([1, 2]), 1], ids=["integers", "scalar"])
-def test_integer_starts_are_converted_and_rank_may_exceed_n(make, start):
-    result = jaxspec.solve(make(lambda x: jnp.sum(jnp.cosh(x - 0.25)), 5), start)
-    assert result.success and result.params.dtype == np.float64
-    np.testing.assert_allclose(
-        result.params, np.full(np.shape(start), 0.25), atol=1e-8, strict=True
-    )
+def test_integer_starts_are_converted_and_rank_may_exceed_n(make):
+    start = jnp.array([1, 2]), 1
+    result = jaxspec.solve(make(lambda p: jnp.sum(jnp.cosh(jnp.append(*p) - 0.25)), 5), start)
+    assert result.success
+    for found, given in zip(result.params, start, strict=True):
+        np.testing.assert_allclose(found, np.full(np.shape(given), 0.25), atol=1e-8, strict=True)
 
 
 TARGET = np.array([0.5, -1.0, 2.0])

@@ -170,7 +170,7 @@ def test_a_python_loop_compiles_once_and_sees_each_batch(caplog):
         with jax.log_compiles():
             direction, state = tx.update(GRADIENT, state, ZERO, value_fn=value_fn)
         np.testing.assert_allclose(direction, GRADIENT / (np.arange(8) + count + 1))
-    assert caplog.text.count("Finished XLA compilation of jit(_update)") == 1
+    assert caplog.text.count("Finished XLA compilation of jit(update)") == 1
 
 
 def test_captured_programs_are_equal_only_if_they_compute_the_same():

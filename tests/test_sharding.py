@@ -1,5 +1,6 @@
 """Many devices and many processes. The checks themselves are in sharded.py and devices.py."""
 
+import functools
 import os
 import socket
 import subprocess
@@ -9,9 +10,14 @@ from pathlib import Path
 import pytest
 
 FOLDER = Path(__file__).parent
+CHECKS = {
+    "sharded.py": ["data", "explicit", "steps", "composite", "lanes"],
+    "devices.py": ["shard_map", "explicit_vmap", "explicit_params", "collectives"],
+}
 
 
-def run_together(*commands, script="sharded.py"):
+def run_together(script, *commands):
+    """Return each process's output."""
     # A proxy would otherwise be asked to carry the processes' traffic on the loopback.
     env = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     env |= {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(FOLDER.parent)}
@@ -21,27 +27,32 @@ def run_together(*commands, script="sharded.py"):
         for command in commands
     ]
     try:
-        for process in processes:
-            output = process.communicate(timeout=900)[0]
-            assert process.returncode == 0 and "checked" in output, output[-3000:]
+        return [process.communicate(timeout=1800)[0] for process in processes]
     finally:
         for process in processes:
             with process:
                 process.kill()
 
 
-@pytest.mark.parametrize("check", ["data", "explicit", "steps", "composite", "lanes"])
+@functools.cache
+def output_of(script):
+    """All of a script's checks run in one process, and so share its imports and compilations."""
+    return run_together(script, CHECKS[script])[0]
+
+
+@pytest.mark.parametrize("check", CHECKS["sharded.py"])
 def test_on_four_devices(check):
-    run_together([check])
+    assert f"checked {check}\n" in output_of("sharded.py"), output_of("sharded.py")[-3000:]
 
 
-@pytest.mark.parametrize("check", ["shard_map", "explicit_vmap", "explicit_params", "collectives"])
+@pytest.mark.parametrize("check", CHECKS["devices.py"])
 def test_the_contract_on_four_devices(check):
-    run_together([check], script="devices.py")
+    assert f"checked {check}\n" in output_of("devices.py"), output_of("devices.py")[-3000:]
 
 
 def test_params_sharded_over_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    run_together(["params", port, 0], ["params", port, 1])
+    for output in run_together("sharded.py", ["--cluster", port, 0], ["--cluster", port, 1]):
+        assert "checked params\n" in output, output[-3000:]

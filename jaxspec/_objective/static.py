@@ -6,6 +6,7 @@ The library sees None in their places, and the user's functions see them as they
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxspec._objective.space import Params, as_array
 
@@ -58,8 +59,7 @@ def without(tree: Params) -> Params:
 
 
 def _is_number(leaf: Any) -> bool:
-    # The gradient in a boolean is no array to `as_array`, but has its place.
-    dtype = getattr(leaf, "dtype", None)
-    if dtype == jax.dtypes.float0 or getattr(dtype, "kind", "O") in "biufc":
+    if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc":  # `as_array` would copy it.
         return True
-    return as_array(leaf) is not None
+    # The gradient in a boolean is no array to `as_array`, but has its place.
+    return getattr(leaf, "dtype", None) == jax.dtypes.float0 or as_array(leaf) is not None

@@ -118,7 +118,6 @@ class Request(NamedTuple):
         hvp: Any = heaviest.hvp
         hvp = hvp if callable(hvp) else products.resolve(hvp, sample.gradient, x)
         chunk_size = sample.chunk_size(x)
-        jax.eval_shape(sample.value_and_grad, x)  # The loss's dtype is known once it is traced.
         noise = sample.eps
         if hvp == "finite_differences":
             noise, chunk_size = _DIFFERENCES_MARGIN * differences.error(noise), 1
