@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import lanes, vector
+from jaxspec._linalg import block, lanes, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.vector import Map, Vector
 from jaxspec._tracing import hoist, with_vmap_rule
@@ -76,7 +76,7 @@ def product(
             passed = (old.spread < _MEANINGFUL) & ~better
             done = (spread <= enough) | passed
             # Quotients of zero end nothing: a long step can clear a narrow well on both sides.
-            rounds_away = vector.equal(*(jax.tree.map(lambda y, i=i: y[i], ends) for i in (0, 1)))
+            rounds_away = vector.equal(block.take(ends, 0), block.take(ends, 1))
             ended = rounds_away | (old.trial >= jnp.where(down, _MAX_SHORTER, _MAX_LONGER))
             # If the first pair was the best, or none agreed, the right length may lie above.
             unsettled = ended & ~done & (vector.max_norm(best) > 0)
@@ -98,9 +98,8 @@ def product(
 
     # A callback may have no rule for `vmap`, and each vector needs a search of its own anyway.
     pure, constants = hoist(multiply, x)
-    return functools.partial(
-        with_vmap_rule(pure, lambda batch: batch.in_turn(batch.own)), constants
-    )
+    in_turn = with_vmap_rule(pure, lambda batch: batch.in_turn(batch.own))
+    return functools.partial(in_turn, constants)
 
 
 def _disagreement(v: Vector, first: Vector, second: Vector) -> jax.Array:

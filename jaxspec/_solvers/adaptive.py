@@ -88,16 +88,11 @@ def learn_scales(
         # An entry that the prox holds did not stand still for lack of a scale.
         slope = jax.tree.map(lambda g, held: jnp.where(held == 0, g, 0), slope, point.subgradient)
     # Only its direction matters, and at this length its square is in range whatever f's scale.
-    step, baseline = (
-        vector.scale(1 / secant.product, secant.step),
-        lanes.select(bound_to_scales, used, plain),
-    )
+    step = vector.scale(1 / secant.product, secant.step)
+    baseline = lanes.select(bound_to_scales, used, plain)
     new, yy = balance.learn(old.balance, baseline, step, secant.change, slope, secant.valid)
-    needed = jnp.where(
-        bound_to_scales,
-        jnp.where(old.scaled, _EVIDENCE_TO_REPLACE, _EVIDENCE_TO_REPLACE_FIRST),
-        _EVIDENCE_TO_USE,
-    )
+    to_replace = jnp.where(old.scaled, _EVIDENCE_TO_REPLACE, _EVIDENCE_TO_REPLACE_FIRST)
+    needed = jnp.where(bound_to_scales, to_replace, _EVIDENCE_TO_USE)
     adopt = secant.valid & (new.evidence > needed)
     if isinstance(memory, Dense):
         # After n pairs a matrix has learnt the units by itself.

@@ -138,6 +138,7 @@ class SpectralLBFGS(NamedTuple):
 def _step(
     problem: Problem, state: SpectralLBFGSState, active: jax.Array, in_basis: bool
 ) -> SpectralLBFGSState:
+    """Take a step. `in_basis` says that the stored state keeps W in its basis."""
     origin, one = state.point, jnp.ones_like(state.scale)
     # With nothing known of the curvature, the first step has unit length. A failed step
     # shows that what is known is wrong, as it is at the foot of a steep wall.
@@ -155,10 +156,8 @@ def _step(
         quasi_newton, from_pairs = memory.solve(initial, origin.gradient)
         path = paths.smooth(origin, initial, vector.scale(first_size, quasi_newton))
     else:
-        from_pairs, path = (
-            0 * one,
-            paths.proximal(problem.term, origin, initial, memory.pairs, first_size),
-        )
+        from_pairs = 0 * one
+        path = paths.proximal(problem.term, origin, initial, memory.pairs, first_size)
     # Where even fresh curvature fails, the gradient is mostly rounding error, and may be less
     # at a neighbouring point.
     accept_equal_value = state.tally.failures == 2
@@ -191,7 +190,7 @@ def _refresh_if_due(
     policy = schedule.policy(problem.objective.cost(point.x), size, plan, problem.term is not None)
     due, calendar = schedule.refresh_is_due(state.calendar, tally.count, point.grad_norm, policy)
     if isinstance(memory, Dense):
-        # Later on, the matrix knows more than would replace it.
+        # A refresh replaces the matrix, which after twice the rank in steps knows more than it.
         due &= (tally.count <= 2 * plan.rank) | (state.calendar.previous == 0)
     due, is_adaptive = active & (due | failed), isinstance(state.pairs, Adaptive)
     rescale = None if is_adaptive else refresh.from_pairs_or_probes(memory.pairs, tally)

@@ -16,10 +16,10 @@ Path: TypeAlias = Callable[[jax.Array, jax.Array, jax.Array], Proposal]
 
 # The constants c₁ and c₂ of the Wolfe conditions, at their usual values for quasi-Newton methods.
 _DECREASE, _CURVATURE = 1e-4, 0.9
-# A step that is too long shrinks to between these shares, so that one poor interpolation does
-# little harm. Where f has levelled off it may shrink to the third. One that is too short grows by
-# the last.
-_MIN_SHRINK, _MAX_SHRINK, _SHARPEST, _MAX_GROWTH = 0.05, 0.5, 1e-3, 10
+# One trial changes the size by a factor within these, so that a poor interpolation does little
+# harm.
+_MIN_SHRINK, _MAX_SHRINK, _MAX_GROWTH = 0.05, 0.5, 10
+_SHARPEST = 1e-3  # the least factor where f has levelled off, and the step may be decades too long
 _MAX_TRIALS = 20  # as in other L-BFGS codes; the paper's step follows
 _MAX_FAR_TRIALS = 100  # with nothing to follow, and up to a hundred decades to cross
 # Where f is all but linear, a first trial is kept to this many times 1 + |x|, or else the search
