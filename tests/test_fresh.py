@@ -263,6 +263,7 @@ def test_rules_and_callbacks_are_read_at_each_call_and_not_kept(make):
     assert not compiled
     del model, fun
     gc.collect()
+    gc.collect()  # jaxlib lets go of a freed program's callbacks only at the next collection.
     assert reference() is None
 
 
