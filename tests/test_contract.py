@@ -82,7 +82,7 @@ def test_the_modes_still_watch_the_users_own_functions():
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 def test_lowers_for_cuda_and_tpu_at_full_precision_and_leaks_no_tracer(name):
     entry = ENTRY_POINTS[name]
-    leaks = jax.check_tracer_leaks(RUN_ALL or name == "spectral_gd")
+    leaks = jax.check_tracer_leaks(RUN_ALL or name in ("spectral_gd", "inverse_hessian_product"))
     with jax.enable_x64(False), leaks:
         run = jax.jit(lambda params, c: entry.run(lambda p, d: loss(p, d + 0 * c), params, c))
         export = jax.export.export(run, platforms=["cuda", "tpu"])

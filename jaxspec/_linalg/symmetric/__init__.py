@@ -63,9 +63,10 @@ def _solve(system: System, rhs: Vector, least_squares: bool) -> Vector:
 def _one_matrix_at_a_time(function: Callable[[Vector], Any], rhs: Vector) -> Any:
     """Return function(rhs). Under `vmap`, lanes that do not share their operator go in turn."""
     pure, constants = hoist(function, rhs)
+    count = len(constants)  # The rule outlives this trace, so it must not hold the constants.
 
     def rule(batch: Batch) -> Any:
-        if any(place < len(constants) for place in batch.own):
+        if any(place < count for place in batch.own):
             return batch.in_turn(batch.own)
         return _one_matrix_at_a_time(jax.vmap(batch.lane), batch.own)
 
