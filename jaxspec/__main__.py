@@ -99,8 +99,7 @@ def _factorizations(max_steps: int) -> Any:
     make = functools.partial(
         jaxspec.problems.random_matrix_factorization, rows=150, columns=150, rank=10
     )
-    # In turn, since two batched QR factorizations can deadlock jaxlib's threads on two cores.
-    batch = jax.lax.map(make, jax.random.split(jax.random.key(0), _LANES))
+    batch = jax.vmap(make)(jax.random.split(jax.random.key(0), _LANES))
     title = f"{_LANES} matrix factorizations, n = 3000, in one jit(vmap)"
     return _compare(title, batch, 3, max_steps, batched=True)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jax.experimental.sparse import BCOO
 
 Matrix = jax.Array | BCOO
@@ -14,6 +15,23 @@ def matmul(left: Matrix, right: jax.Array) -> jax.Array:
     if isinstance(left, BCOO):
         return left @ right
     return jnp.matmul(left, right, precision="highest")
+
+
+# Under `vmap` these two factorize one lane at a time. jaxlib spreads a batch of factorizations over
+# its threads and waits for them, so two such batches at once can deadlock on two cores.
+
+
+def orthonormal(key: jax.Array, rows: int, columns: int) -> jax.Array:
+    """Return a uniformly random matrix with orthonormal columns."""
+    return sequential_vmap(lambda key: jax.random.orthogonal(key, rows, m=columns))(key)
+
+
+def least_eigenvalue(matrix: jax.Array) -> jax.Array:
+    """Return the least eigenvalue of a symmetric matrix."""
+    axis = sequential_vmap(lambda each: jnp.linalg.eigh(each)[1][:, 0])(
+        jax.lax.stop_gradient(matrix)
+    )
+    return matmul(axis, matmul(matrix, axis))
 
 
 def squared_norm(tree: Any) -> jax.Array:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec.problems import _checks
-from jaxspec.problems._arrays import matmul, squared_norm
+from jaxspec.problems._arrays import matmul, orthonormal, squared_norm
 from jaxspec.problems._problem import Problem
 
 
@@ -142,8 +142,7 @@ def random_deep_matrix_factorization(
     depth = _checks.count("depth", depth, minimum=2)
     condition = _checks.array("condition", condition, (), jnp.result_type(float), at_least=1)
     left_key, right_key, start_key = jax.random.split(key, 3)
-    left = jax.random.orthogonal(left_key, rows, m=rank)
-    right = jax.random.orthogonal(right_key, columns, m=rank)
+    left, right = orthonormal(left_key, rows, rank), orthonormal(right_key, columns, rank)
     target = matmul(left * condition ** jnp.linspace(1, 0, rank), right.T)
     return deep_matrix_factorization(target, [rank] * (depth - 1), start_key)
 

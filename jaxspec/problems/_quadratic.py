@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec.problems import _checks
-from jaxspec.problems._arrays import matmul, squared_norm
+from jaxspec.problems._arrays import least_eigenvalue, matmul, orthonormal, squared_norm
 from jaxspec.problems._problem import Problem
 
 
@@ -32,7 +32,7 @@ def quadratic(matrix: Any, vector: Any, *, grade: int | None = None) -> Problem:
     if known is None:
         if grade is None:
             raise ValueError("grade is static, so it must be given when matrix is traced.")
-        limit, least = len(matrix), jnp.linalg.eigvalsh(matrix)[0]
+        limit, least = len(matrix), least_eigenvalue(matrix)
     else:
         known = known.astype(matrix.dtype)
         eigenvalues = np.linalg.eigvalsh((known + known.T) / 2)
@@ -58,7 +58,7 @@ def random_quadratic(key: jax.Array, *, eigenvalues: Any) -> Problem:
         raise ValueError("eigenvalues fix the static grade: pass a list or a NumPy array.")
     values = _checks.array("eigenvalues", known, (None,), jnp.result_type(float))
     basis_key, vector_key = jax.random.split(key)
-    basis = jax.random.orthogonal(basis_key, len(values))
+    basis = orthonormal(basis_key, len(values), len(values))
     matrix = matmul(basis * values, basis.T)
     vector = jax.random.normal(vector_key, values.shape)
     return _build((matrix + matrix.T) / 2, vector, int(np.sum(known >= 0)), values.min())
