@@ -7,8 +7,8 @@ from jaxspec._optax.spectral import scale_by_spectral
 from jaxspec._scipy import scipy_method
 from jaxspec._solvers.gd import spectral_gd
 from jaxspec._solvers.lbfgs import spectral_lbfgs
+from jaxspec._solvers.lbfgs.upgrade import upgrade_state
 from jaxspec._solvers.solver import Solver
-from jaxspec._solvers.upgrade import upgrade_state
 from jaxspec._spectrum.covariance import Covariance, covariance
 from jaxspec._spectrum.dense import grade, hessian_spectrum
 from jaxspec._spectrum.density import SpectralDensity, spectral_density

@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxspec import _checks
 from jaxspec._step import operators as _terms
+from jaxspec._step import separable as _separable
 from jaxspec._step.term import Term
 
 __all__ = [
@@ -37,9 +38,7 @@ def l1(strength: chex.ArrayTree | float) -> Term:
     Args:
         strength: May be given per leaf. Zero leaves an intercept unpenalised.
     """
-    return _built_in(
-        (_weights("strength", strength), 0.0), _terms.elastic_prox, _terms.elastic_value
-    )
+    return _elastic(_weights("strength", strength), 0.0)
 
 
 def elastic_net(l1: chex.ArrayTree | float, l2: chex.ArrayTree | float) -> Term:
@@ -49,9 +48,7 @@ def elastic_net(l1: chex.ArrayTree | float, l2: chex.ArrayTree | float) -> Term:
         l1: May be given per leaf.
         l2: May be given per leaf.
     """
-    return _built_in(
-        (_weights("l1", l1), _weights("l2", l2)), _terms.elastic_prox, _terms.elastic_value
-    )
+    return _elastic(_weights("l1", l1), _weights("l2", l2))
 
 
 def group_lasso(
@@ -98,7 +95,7 @@ def box(lower: chex.ArrayTree | float | None, upper: chex.ArrayTree | float | No
     lower, upper = _bound("lower", lower, -np.inf), _bound("upper", upper, np.inf)
     if not _checks.is_traced((lower, upper)):
         _check_order(lower, upper)
-    return _built_in((lower, upper), _terms.box_prox, _terms.box_value)
+    return _built_in((lower, upper), _terms.box_prox, _terms.box_value, _separable.Box)
 
 
 def l2_ball(radius: chex.Numeric = 1.0) -> Term:
@@ -129,8 +126,14 @@ def custom(
     return Term(tuple(args), prox, _terms.zero if value is None else value)
 
 
-def _built_in(args: tuple[Any, ...], prox: Callable[..., Any], value: Callable[..., Any]) -> Term:
-    return Term(args, prox, value, _takes_steps=True)
+def _built_in(
+    args: tuple[Any, ...], prox: Callable[..., Any], value: Callable[..., Any], kind: Any = None
+) -> Term:
+    return Term(args, prox, value, _takes_steps=True, _separable=kind)
+
+
+def _elastic(l1: Any, l2: Any) -> Term:
+    return _built_in((l1, l2), _terms.elastic_prox, _terms.elastic_value, _separable.ElasticNet)
 
 
 def _numbers(name: str, tree: Any, absent: float, valid: Callable[[Any], Any], wanted: str) -> Any:

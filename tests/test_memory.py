@@ -11,8 +11,8 @@ import jaxspec
 from benchmarks import broyden as reference
 from jaxspec._linalg import broyden, pairs
 from jaxspec._objective import cost
-from jaxspec._solvers import budget
-from jaxspec._solvers.lbfgs import plan_of
+from jaxspec._solvers.lbfgs import budget
+from jaxspec._solvers.lbfgs.layout import plan_of
 
 
 def bfgs(matrix, s, y, weight=1.0):

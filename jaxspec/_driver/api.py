@@ -20,7 +20,7 @@ from jaxspec._objective.objective import check_args
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params
 from jaxspec._solvers import stored
-from jaxspec._solvers.lbfgs import spectral_lbfgs
+from jaxspec._solvers.lbfgs import MemoryOption, spectral_lbfgs
 from jaxspec._solvers.method import State
 from jaxspec._solvers.solver import Solver
 from jaxspec._step.term import Term
@@ -37,7 +37,7 @@ def minimize(
     tol: chex.Numeric | None = None,
     max_steps: int = _MAX_STEPS,
     rank: int | None = None,
-    memory: int | None = None,
+    memory: MemoryOption = None,
     prox: Term | None = None,
     has_aux: bool = False,
     escape_saddles: bool = False,
@@ -58,7 +58,7 @@ def minimize(
         tol: The bound on the gradient's Euclidean norm, as in `solve`.
         max_steps: The limit on steps.
         rank: How many eigenpairs to use, as in `spectral_lbfgs`.
-        memory: How many pairs to keep, as in `spectral_lbfgs`.
+        memory: How many pairs to keep, or "auto", as in `spectral_lbfgs`.
         prox: A term ψ from `jaxspec.prox`, to minimise f + ψ.
         has_aux: Whether `fun` returns `(loss, aux)`.
         escape_saddles: Whether to go on from a saddle to a minimum, as in `solve`.

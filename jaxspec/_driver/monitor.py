@@ -15,7 +15,7 @@ from jaxspec._linalg.vector import Vector
 from jaxspec._objective.cost import Cost
 from jaxspec._objective.masks import Masks
 from jaxspec._objective.space import Params
-from jaxspec._solvers import prices
+from jaxspec._solvers.lbfgs import prices
 from jaxspec._step.problem import Point
 
 # Between two looks for Ctrl-C, in the units of `Cost`: about 30 ms, beside which a look is cheap.

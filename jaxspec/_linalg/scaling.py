@@ -11,13 +11,7 @@ import jax.numpy as jnp
 
 from jaxspec._linalg import block, lanes, vector
 from jaxspec._linalg.block import Block, Operator
-from jaxspec._linalg.pairs import Pairs
 from jaxspec._linalg.vector import Vector
-
-# With ten pairs, a log-curvature that spreads less than this over the coordinates may be noise.
-_NOISE = 1.25
-# A coordinate with less than this of an even share of the pairs counts as not having moved.
-_FLOOR = 1e-10
 
 _PROBES = 8  # of a sweep: one block product, and enough for a norm to within a small factor
 # With that many probes, rows of one norm can seem to differ from their mean by this factor.
@@ -38,41 +32,6 @@ def apply(scaling: Vector | None, vectors: Vector | Block) -> Vector | Block:
 def on_both_sides(scaling: Vector | None, operator: Operator) -> Operator:
     """Return W A W, given a map A of vectors or of blocks."""
     return lambda vectors: apply(scaling, operator(apply(scaling, vectors)))
-
-
-def nearest_powers_of_two(scaling: Vector) -> Vector:
-    """Round W for use with a prox: x / W is then exact, so an entry on a bound stays on it."""
-    return jax.tree.map(lambda w: jax.lax.reduce_precision(w, jnp.finfo(w.dtype).nexp, 0), scaling)
-
-
-def from_pairs(pairs: Pairs) -> Vector:
-    """Return W from the curvature |y_i| / |s_i| that a full ring of pairs shows on each axis."""
-    # log W is half the log of |s_i| / |y_i|, shrunk towards a constant by the share that is noise.
-    size = vector.size(pairs.steps) // len(pairs.products)
-
-    def log_shares(rows: Block) -> Vector:
-        # Cleared pairs are still in the ring. They are too old for L-BFGS, but not for this.
-        units = block.scale(1 / block.norms(rows), rows)
-        return jax.tree.map(lambda x: jnp.log(jnp.mean(x * x, axis=0) + _FLOOR / size), units)
-
-    logs = vector.scale(0.5, vector.sub(log_shares(pairs.steps), log_shares(pairs.changes)))
-    mean = vector.total(jax.tree.map(jnp.sum, logs)) / size
-    variance = vector.dot(logs, logs) / size - mean**2
-    least = vector.least(logs)
-    # The share of the variance that is not noise. An empty slot has made it NaN.
-    trust = 1 - _NOISE**2 * (10 / len(pairs.products)) / variance
-    trusted = (trust > 0) & (trust < 1)
-    return jax.tree.map(lambda x: jnp.where(trusted, jnp.exp(trust / 2 * (x - least)), 1), logs)
-
-
-def from_matrix(matrix: jax.Array) -> jax.Array:
-    """Return the diagonal of a W that scales up those rows of a Hessian that rounding would swamp.
-
-    It goes no further, since far from a minimum the user's own units are the safer guide.
-    """
-    scales = at_least_one(unit_diagonal(jnp.where(jnp.isfinite(matrix), matrix, 0)))
-    # Rows that are within √eps of the largest keep W = 1.
-    return jnp.maximum(scales * float(jnp.finfo(matrix.dtype).eps) ** 0.25, 1)
 
 
 def least_positive(scaling: Vector) -> jax.Array:

@@ -143,6 +143,11 @@ def divide(first: Vector, second: Vector) -> Vector:
     )
 
 
+def without(flags: Vector, tree: Vector) -> Vector:
+    """Return a vector or a block with zeros where the flags are set."""
+    return jax.tree.map(lambda flag, leaf: jnp.where(flag, 0, leaf), flags, tree)
+
+
 def absolute(tree: Vector) -> Vector:
     """Return the size of each entry."""
     return jax.tree.map(jnp.abs, tree)

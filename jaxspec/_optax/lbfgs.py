@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import optax
 from jax.typing import DTypeLike
 
-from jaxspec import _checks
 from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.products import Hvp
@@ -15,7 +14,8 @@ from jaxspec._objective.space import Params, Space
 from jaxspec._optax import front
 from jaxspec._optax.arguments import ValueFn, check_schedule
 from jaxspec._optax.core import Call
-from jaxspec._solvers.lbfgs import SpectralLBFGS, SpectralLBFGSState, make_method
+from jaxspec._solvers.lbfgs import MemoryOption, SpectralLBFGS, check_memory, make_method
+from jaxspec._solvers.lbfgs.layout import SpectralLBFGSState
 from jaxspec._solvers.method import State
 from jaxspec._step import implicit
 from jaxspec._step.problem import Problem, point_from
@@ -97,7 +97,7 @@ class LBFGS(NamedTuple):
 
 def lbfgs(
     learning_rate: optax.ScalarOrSchedule | None = None,
-    memory_size: int | None = None,
+    memory_size: MemoryOption = None,
     *,
     rank: int | None = None,
     seed: int = 0,
@@ -117,8 +117,8 @@ def lbfgs(
     Args:
         learning_rate: The share of each step to take, or a schedule of it. None, or anything from
             1 up, takes the step that the line search found. Less costs one more gradient a step.
-        memory_size: How many pairs to keep. None is 10 with a named rank, and otherwise chooses
-            more pairs or a dense matrix from the number of params.
+        memory_size: How many pairs to keep. "auto" chooses pairs or a dense matrix from the number
+            of params. None is 10 with a named rank, and otherwise "auto".
         rank: τ. Zero is plain L-BFGS. None chooses from the number of params.
         seed: Chooses the random start of the basis.
         value_fn: The loss to use when `update` is given none.
@@ -132,9 +132,7 @@ def lbfgs(
     """
     if learning_rate is not None:
         learning_rate = check_schedule("learning_rate", learning_rate)
-    if memory_size is not None:
-        memory_size = _checks.static_count("memory_size", memory_size)
-    solver = make_method(rank, memory_size, seed)
+    solver = make_method(rank, check_memory("memory_size", memory_size), seed)
     if value_dtype is not None and not jnp.issubdtype(value_dtype, jnp.floating):
         raise TypeError(f"`value_dtype` must be a floating dtype, got {value_dtype!r}.")
     method = LBFGS(solver, learning_rate, None if value_dtype is None else jnp.dtype(value_dtype))

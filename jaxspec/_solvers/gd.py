@@ -13,7 +13,7 @@ from jaxspec._linalg.power import Eigenbasis
 from jaxspec._objective.products import Hvp
 from jaxspec._solvers.method import State, Tally
 from jaxspec._solvers.solver import Solver, make_solver
-from jaxspec._step import backtracking
+from jaxspec._step import backtracking, term
 from jaxspec._step import damping as damping_rules
 from jaxspec._step.damping import Rule
 from jaxspec._step.problem import Point, Problem
@@ -128,4 +128,4 @@ def spectral_gd(
         )
     schedule = power.Schedule(power_steps, warmup_steps, refresh_every, power_tol).checked()
     method = SpectralGD(_checks.static_count("rank", rank), rule, schedule, _checks.seed(seed))
-    return make_solver(method, fun, prox, has_aux, hvp, chunk_size)
+    return make_solver(method, fun, term.through_dual(term.check(prox)), has_aux, hvp, chunk_size)

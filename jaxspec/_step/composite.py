@@ -44,6 +44,13 @@ def factors_of(curvature: LowRank) -> Factors:
     return Factors(curvature.vectors, jnp.sqrt(curvature.values), jnp.ones_like(curvature.values))
 
 
+def usable_scales(problem: Problem, scales: Vector) -> Vector:
+    """Return W, for a dual in powers of two: x / W is then exact, so a bound stays a bound."""
+    if not problem.needs_dual:
+        return scales
+    return jax.tree.map(lambda w: jax.lax.reduce_precision(w, jnp.finfo(w.dtype).nexp, 0), scales)
+
+
 def step(
     problem: Problem, point: Point, curvature: LowRank | None, damping: jax.Array, active: jax.Array
 ) -> Proposal:
@@ -72,7 +79,7 @@ def solve(
         damping: α.
         active: False in lanes whose answer is not needed.
         slack: The error allowed in the optimality condition, as a share of |F′(x)|.
-        scales: W, if B and α are those of the variables x / W. Powers of two keep x exact.
+        scales: W, if B and α are those of the variables x / W: see `usable_scales`.
     """
     x, gradient, step, size = point.x, point.gradient, 1 / damping, point.grad_norm
     to_users = functools.partial(scaling.apply, scales)
@@ -91,7 +98,7 @@ def solve(
     z = vector.add_scaled(x, -1 / damping, gradient)
     if factors is not None:
         factors = factors._replace(weights=factors.weights * jax.lax.rsqrt(damping))
-        z = _solve_dual(prox, x, z, factors, slack * size / damping, active)
+        z = solve_dual(prox, x, z, factors, slack * size / damping, active)
     return propose(term, to_users(z), step)
 
 
@@ -115,7 +122,7 @@ class _Newton(NamedTuple):
     going: jax.Array
 
 
-def _solve_dual(
+def solve_dual(
     prox: _Prox, x: Vector, z: Vector, factors: Factors, allowed: jax.Array, active: jax.Array
 ) -> Vector:
     """Return the prox's argument at the root of T, given U and that argument at u = 0."""

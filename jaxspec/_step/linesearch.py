@@ -32,6 +32,7 @@ class Search(NamedTuple):
 
     point: Point
     size: jax.Array  # of the step taken
+    slope: jax.Array  # of F along it, at its start
     num_grads: jax.Array
     succeeded: jax.Array
     safeguarded: jax.Array  # whether the path failed, and the paper's step was tried
@@ -48,9 +49,16 @@ class _Bracket(NamedTuple):
 
 
 def _wolfe(
-    bracket: _Bracket, trial: Trial, expand: Any, max_trials: int = _MAX_TRIALS
+    bracket: _Bracket,
+    trial: Trial,
+    expand: Any = True,
+    bends: bool = False,
+    max_trials: int = _MAX_TRIALS,
 ) -> tuple[jax.Array, _Bracket]:
-    """Return whether the trial decreased F enough, and where to look next."""
+    """Return whether the trial decreased F enough, and where to look next.
+
+    On a path that `bends`, a step that sets out uphill says nothing of shorter ones.
+    """
     size, low, high, trials, _, ceiling = bracket
     before, after, finite = trial.slope_before, trial.slope_after, trial.point.finite
     lower = (before < 0) & (trial.decrease >= -_DECREASE * before)
@@ -59,7 +67,7 @@ def _wolfe(
     # A step that rounds away is too short, like one whose slope has hardly risen.
     short = (lower & (after < _CURVATURE * before)) | ((trial.length == 0) & (high == jnp.inf))
     short &= expand
-    uphill = finite & (before >= 0)
+    uphill = finite & (trial.length == 0 if bends else before >= 0)
 
     low, high = jnp.where(short, size, low), jnp.where(short, high, size)
     # The minimum of the parabola through the start's value and slope and the trial's value.
@@ -106,7 +114,7 @@ def search_far(
     def attempt(carry: tuple[Search, _Bracket]) -> tuple[Search, _Bracket]:
         found, old = carry
         trial = problem.attempt(origin, path(old.size))
-        lower, new = _wolfe(old._replace(trials=old.trials + 1), trial, True, _MAX_FAR_TRIALS)
+        lower, new = _wolfe(old._replace(trials=old.trials + 1), trial, max_trials=_MAX_FAR_TRIALS)
         level = (old.trials == 0) & (trial.length > 0) & (trial.point.loss <= ceiling)
         accepted = old.going & (lower | level)
         # Beyond a flat stretch the step can be far too long, and then no nearer trial is uphill.
@@ -121,7 +129,7 @@ def search_far(
 
     no, fresh = jnp.array(False), _fresh(origin.loss)
     start = (
-        Search(origin, fresh.size, jnp.int32(0), no, no, no),
+        Search(origin, fresh.size, 0 * fresh.size, jnp.int32(0), no, no, no),
         fresh._replace(size=size, going=active),
     )
     return lanes.loop(lambda carry: carry[1].going, attempt, start)[0]
@@ -137,9 +145,10 @@ def search(
 ) -> Search:
     """Search along the path from size 1. If no size decreases F, take the safeguarded step.
 
-    Both searches share one loop, so the objective is compiled once. Where a prox acts, the path may
-    have ended on a constraint, so there the size never grows. With `accept_equal_value`, any
-    step will do that leaves F the same to within rounding: the gradient may be smaller there.
+    Both searches share one loop, so the objective is compiled once. A step through the dual may
+    have ended on a constraint, so where its prox acts the size never grows. With
+    `accept_equal_value`, any step will do that leaves F the same to within rounding: the gradient
+    may be smaller there.
     """
     no, fresh = jnp.array(False), _fresh(origin.loss)
 
@@ -147,6 +156,7 @@ def search(
         found, bracket = carry
         size, going, safeguarded = bracket.size, bracket.going, found.safeguarded
         trial = problem.attempt(origin, path(size, safeguarded, going))
+        expand = no_prox_acted(trial.point) if problem.needs_dual else True
         bracket = bracket._replace(trials=bracket.trials + 1)
 
         # Along the path the Wolfe conditions decide, and after it the paper's progress lemma.
@@ -155,7 +165,7 @@ def search(
         accepted, bracket = lanes.select(
             safeguarded,
             (accepted, bracket._replace(size=size / growth, going=again)),
-            _wolfe(bracket, trial, expand=no_prox_acted(trial.point)),
+            _wolfe(bracket, trial, expand, bends=problem.separable is not None),
         )
         level = jnp.abs(trial.point.loss - origin.loss) <= trial.resolution
         equal = accept_equal_value & level & (trial.length > 0)
@@ -165,11 +175,15 @@ def search(
         return Search(
             lanes.select(accepted, trial.point, found.point),
             jnp.where(accepted, size, found.size),
+            jnp.where(accepted, trial.slope_before, found.slope),
             found.num_grads + going.astype(jnp.int32),
             succeeded,
             safeguarded | give_up,
             found.met_non_finite | (going & ~trial.point.finite),
         ), lanes.select(give_up, fresh, bracket._replace(going=again))
 
-    start = Search(origin, fresh.size, jnp.int32(0), no, no, no), fresh._replace(going=active)
+    start = (
+        Search(origin, fresh.size, 0 * fresh.size, jnp.int32(0), no, no, no),
+        fresh._replace(going=active),
+    )
     return lanes.loop(lambda carry: carry[1].going, attempt, start)[0]

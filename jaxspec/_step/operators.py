@@ -41,7 +41,7 @@ def _per_leaf(name: str, option: Any, params: Params, dtype: Any = None) -> Para
         jnp.broadcast_to(entry, leaf.shape)
         return entry
 
-    if isinstance(params, jax.Array) and isinstance(option, list | tuple):
+    if isinstance(params, jax.Array | jax.ShapeDtypeStruct) and isinstance(option, list | tuple):
         option = jnp.asarray(option)
     try:
         return jax.tree.map(
@@ -54,6 +54,12 @@ def _per_leaf(name: str, option: Any, params: Params, dtype: Any = None) -> Para
             f"`{name}` of the prox has shapes {jax.tree.map(jnp.shape, option)}, which do not fit "
             f"the params' shapes {jax.tree.map(jnp.shape, params)}."
         ) from error
+
+
+def per_entry(name: str, option: Any, params: Params) -> Params:
+    """Return an option with the shapes of the params."""
+    leaves = _per_leaf(name, option, params)
+    return jax.tree.map(lambda entry, leaf: jnp.broadcast_to(entry, leaf.shape), leaves, params)
 
 
 def _require_real(name: str, params: Params) -> None:
@@ -168,7 +174,7 @@ def group_functions(axis: int | None) -> tuple[Callable[..., Params], Callable[.
             return jnp.max(entries, axis, keepdims=True, initial=-jnp.inf)
         return jnp.sum(entries, axis, keepdims=True)
 
-    def per_entry(by_group: jax.Array, labels: Any) -> jax.Array:
+    def of_entries(by_group: jax.Array, labels: Any) -> jax.Array:
         return by_group if labels is None else by_group[labels]
 
     def norms(leaf: jax.Array, labels: Any) -> jax.Array:
@@ -180,11 +186,11 @@ def group_functions(axis: int | None) -> tuple[Callable[..., Params], Callable[.
         thresholds = jnp.where(penalised, thresholds, 1)
 
         def squares(sizes: Any) -> jax.Array:
-            return over_groups((leaf / (thresholds + per_entry(sizes, labels))) ** 2, labels)
+            return over_groups((leaf / (thresholds + of_entries(sizes, labels))) ** 2, labels)
 
         start = jnp.maximum(over_groups(abs(leaf) - thresholds, labels, largest=True), 0)
         kept = (start > 0) | (squares(jnp.zeros_like(start)) > 1)
-        sizes = per_entry(jnp.where(kept, _secular_root(squares, start, kept), 0), labels)
+        sizes = of_entries(jnp.where(kept, _secular_root(squares, start, kept), 0), labels)
         return jnp.where(penalised, leaf * (sizes / (sizes + thresholds)), leaf)
 
     def options(params: Params, strength: Any, groups: Any) -> list[Params]:
@@ -195,7 +201,7 @@ def group_functions(axis: int | None) -> tuple[Callable[..., Params], Callable[.
         def apply(leaf: jax.Array, step: jax.Array, strength: jax.Array, labels: Any = None) -> Any:
             if not is_number(step):
                 return shrink_unevenly(leaf, step * strength, labels)
-            return _shrink(leaf, per_entry(norms(leaf, labels), labels), step * strength)
+            return _shrink(leaf, of_entries(norms(leaf, labels), labels), step * strength)
 
         steps = step_per_leaf(step, params)
         return jax.tree.map(apply, params, steps, *options(params, strength, groups))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.objective import Objective
+from jaxspec._step.separable import Separable, least_subgradient
 from jaxspec._step.term import Proximal
 
 _ROUNDINGS = 16  # in a value of f, as a guess for a sum of many terms
@@ -79,6 +80,16 @@ class Problem(NamedTuple):
     objective: Objective
     term: Proximal | None = None
 
+    @property
+    def separable(self) -> Separable | None:
+        """The term, if it is separable. Each point then has the shortest F′ that there is."""
+        return None if self.term is None else self.term.separable
+
+    @property
+    def needs_dual(self) -> bool:
+        """Whether a step is the composite one, which takes a dual problem to find."""
+        return self.term is not None and self.term.separable is None
+
     def project(self, x: Vector) -> Vector:
         """Return the nearest point where F may be evaluated."""
         return x if self.term is None else self.term.project(x)
@@ -98,12 +109,15 @@ class Problem(NamedTuple):
         """Evaluate, and take the inner products of `pairs(x, F′)` in the same pass as |F′|."""
         x = self.objective.space.round(proposal.x)
         loss, gradient = self.objective.value_and_grad(x)
-        slope = _plus(gradient, proposal.subgradient)
+        subgradient, error = proposal.subgradient, proposal.error
+        if self.separable is not None:
+            subgradient, error = least_subgradient(self.separable, x, gradient), 0.0
+        slope = _plus(gradient, subgradient)
         grad_norm, *products = vector.norm_and_dots(slope, *pairs(x, slope))
         if self.term is not None:
-            loss, grad_norm = loss + self.term.value(x), grad_norm + proposal.error
+            loss, grad_norm = loss + self.term.value(x), grad_norm + error
         noise = jnp.zeros_like(loss)
-        return Point(x, loss, gradient, proposal.subgradient, grad_norm, noise), products
+        return Point(x, loss, gradient, subgradient, grad_norm, noise), products
 
     def resolution(self, point: Point) -> jax.Array:
         """Return the change in F that rounding alone can explain."""
@@ -127,7 +141,7 @@ class Problem(NamedTuple):
         )
         if self.term is not None:
             # A step that ends on a kink of ψ gains more than the slopes at its end say.
-            unexplained &= drop < 0
+            unexplained &= (drop < 0) | no_prox_acted(point)
         noise = jnp.maximum(
             _NOISE_DECAY * origin.noise, jnp.where(unexplained, _NOISE_MARGIN * jnp.abs(drop), 0)
         )

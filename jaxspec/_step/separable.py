@@ -1,44 +1,86 @@
-"""Recognising a projection that treats each entry by itself, which is the same in any units."""
+"""Terms that act on each entry by itself, and are smooth between its bounds or kinks."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, Protocol
 
 import jax
-from jax.extend import core
+import jax.numpy as jnp
 
-_ENTRYWISE = {
-    *("abs", "add", "clamp", "div", "max", "min", "mul", "neg", "sign", "sub"),
-    *("and", "eq", "ge", "gt", "le", "lt", "ne", "not", "or", "select_n"),
-    *("convert_element_type", "copy"),
-}
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-_MIXED = frozenset({-1})
+from jaxspec._linalg import vector
+from jaxspec._linalg.vector import Vector
 
 
-def is_entrywise(prox: Callable[[Any, Any], Any], params: Any, step: Any) -> bool:
-    """Return whether each entry of prox(params, step) depends on that entry of params alone."""
-    jaxpr = jax.make_jaxpr(prox)(params, step).jaxpr
-    own = [frozenset({leaf}) for leaf in range(len(jaxpr.invars) - 1)]
-    found = _sources(jaxpr, [*own, _MIXED])
-    return len(found) == len(own) and all(a <= b for a, b in zip(found, own, strict=True))
+class Piece(NamedTuple):
+    """A box around x within which ψ is smooth."""
+
+    lower: Vector
+    upper: Vector
+    slope: Vector  # ψ′(x), as seen from inside
+
+    def forces(self, x: Vector, gradient: Vector) -> Vector:
+        """Return what the box must push with to hold x, given f's gradient. Inside it is zero."""
+
+        def force(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            return jnp.where(jnp.where(g > 0, x <= lower, x >= upper), -g, 0)
+
+        return jax.tree.map(force, x, vector.add(gradient, self.slope), self.lower, self.upper)
+
+    def touches(self, x: Vector) -> Vector:
+        """Return whether each entry is on a side of the box."""
+        return jax.tree.map(lambda x, a, b: (x <= a) | (x >= b), x, self.lower, self.upper)
 
 
-def _sources(jaxpr: Any, inputs: list[frozenset[int]]) -> list[frozenset[int]]:
-    """Return the leaves that each output reads entry by entry, and −1 if it reads any otherwise."""
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+class Separable(Protocol):
+    """ψ(x) = Σ ψ_i(x_i)."""
 
-    def read(atoms: list[Any]) -> list[frozenset[int]]:
-        nothing: frozenset[int] = frozenset()
-        return [known.get(a, nothing) if isinstance(a, core.Var) else nothing for a in atoms]
+    @property
+    def curvature(self) -> Vector | None:
+        """ψ″ within a piece, or None for zero."""
 
-    for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, read(equation.invars)
-        if name in _CALLS:
-            results = _sources(equation.params[_CALLS[name]].jaxpr, operands)
-        else:
-            union = frozenset().union(*operands)
-            results = [_MIXED if union and name not in _ENTRYWISE else union] * len(
-                equation.outvars
-            )
-        known.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+    def piece(self, x: Vector, gradient: Vector) -> Piece:
+        """Return the piece that holds x. At a kink, it is the one that −gradient points into."""
+
+
+class Box(NamedTuple):
+    """The constraint lower ≤ x ≤ upper, which is one piece."""
+
+    lower: Vector
+    upper: Vector
+
+    @property
+    def curvature(self) -> None:
+        return None
+
+    def piece(self, x: Vector, gradient: Vector) -> Piece:
+        return Piece(self.lower, self.upper, vector.zeros_like(x))
+
+
+class ElasticNet(NamedTuple):
+    """The penalty Σ strength |x| + ½ l2 x², whose pieces are the orthants."""
+
+    strength: Vector
+    l2: Vector
+
+    @property
+    def curvature(self) -> Vector:
+        return self.l2
+
+    def piece(self, x: Vector, gradient: Vector) -> Piece:
+        def sign(x: jax.Array, g: jax.Array, strength: jax.Array) -> jax.Array:
+            positive = jnp.where(x == 0, g < 0, x > 0)
+            return jnp.where(positive, strength, -strength)
+
+        slopes = jax.tree.map(sign, x, gradient, self.strength)
+        return Piece(
+            jax.tree.map(lambda s: jnp.where(s > 0, 0, jnp.full_like(s, -jnp.inf)), slopes),
+            jax.tree.map(lambda s: jnp.where(s < 0, 0, jnp.full_like(s, jnp.inf)), slopes),
+            vector.add(slopes, vector.multiply(self.l2, x)),
+        )
+
+
+def least_subgradient(term: Separable, x: Vector, gradient: Vector) -> Vector:
+    """Return the ψ′(x) that makes F′ shortest. In an entry that ψ holds, F′ is then exactly 0."""
+    piece = term.piece(x, gradient)
+    return jax.tree.map(
+        lambda force, g, slope: jnp.where(force == 0, slope, -g),
+        *(piece.forces(x, gradient), gradient, piece.slope),
+    )

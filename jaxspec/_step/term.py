@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxspec import _checks
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.space import Params, Space
-from jaxspec._step.operators import is_number
-from jaxspec._step.separable import is_entrywise
+from jaxspec._step.entrywise import is_entrywise
+from jaxspec._step.operators import is_number, per_entry
+from jaxspec._step.separable import Separable
 
 
 @jax.tree_util.register_dataclass
@@ -27,6 +28,8 @@ class Term:
     _value: Callable[..., Any] = dataclasses.field(metadata={"static": True})
     # Whether `_prox` also takes a step for each entry, as a pytree like the params.
     _takes_steps: bool = dataclasses.field(default=False, metadata={"static": True})
+    # The `Separable` whose fields are `_args`, if there is one.
+    _separable: Any = dataclasses.field(default=None, metadata={"static": True})
 
 
 class Proximal(NamedTuple):
@@ -35,6 +38,7 @@ class Proximal(NamedTuple):
     prox: Callable[[Vector, Any], Vector]  # argmin_y  ψ(y) + ½ Σ (y_i − z_i)² / step_i
     value: Callable[[Vector], jax.Array]  # on its domain
     takes_steps: bool  # whether the step may be a vector, and not only a number
+    separable: Separable | None = None  # the same term, if a step under it needs no dual
 
     def project(self, x: Vector) -> Vector:
         """Return the nearest point of the domain: the prox, as its step goes to zero."""
@@ -54,6 +58,11 @@ def check(prox: Any) -> Term | None:
             "Wrap your own operator in jaxspec.prox.custom."
         )
     return prox
+
+
+def through_dual(term: Term | None) -> Term | None:
+    """Return the term for a method that takes the paper's composite step, whatever ψ is."""
+    return None if term is None else dataclasses.replace(term, _separable=None)
 
 
 def check_dtypes(space: Space) -> None:
@@ -87,5 +96,10 @@ def bind(term: Term, space: Space) -> Proximal:
     # The two parts of a complex number would get steps of their own, and its size couples them.
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in space.leaves):
         return Proximal(prox, value, False)
+    if term._separable is not None:
+        like = space.treedef.unflatten(space.leaves)
+        fields = zip(term._separable._fields, term._args, strict=True)
+        vectors = (space.encode(per_entry(name, option, like)) for name, option in fields)
+        return Proximal(prox, value, True, term._separable(*vectors))
     example = space.treedef.unflatten(space.leaves), jax.ShapeDtypeStruct((), space.dtype)
     return Proximal(prox, value, term._takes_steps or is_entrywise(on_params, *example))

@@ -20,6 +20,16 @@ class Preconditioner(NamedTuple):
     scaling: Vector | None  # W
 
     @property
+    def rank(self) -> int:
+        """τ."""
+        return 0 if self.curvature is None else len(self.curvature.values)
+
+    @property
+    def is_full_rank(self) -> bool:
+        """Whether H has room for the whole Hessian."""
+        return self.curvature is not None and block.spans_all(self.curvature.vectors)
+
+    @property
     def has_curvature(self) -> jax.Array:
         """Whether H is not zero."""
         return jnp.array(False) if self.curvature is None else self.curvature.values[0] > 0
@@ -53,7 +63,8 @@ class Preconditioner(NamedTuple):
 
     def claimed_curvature(self, step: Vector) -> jax.Array:
         """Return the part of sᵀ M⁻¹ s that is due to H, with M this matrix."""
-        assert self.curvature is not None
+        if self.curvature is None:
+            return jnp.zeros_like(self.scale)
         values, vectors = self.curvature
         step = step if self.scaling is None else vector.divide(step, self.scaling)
         return lanes.branch(
@@ -61,6 +72,14 @@ class Preconditioner(NamedTuple):
             lambda: block.matmul(values, block.dot(vectors, step) ** 2) / self.scale,
             lambda: jnp.zeros_like(self.scale),
         )
+
+    def diagonal(self, like: Vector) -> Vector:
+        """Return its diagonal."""
+        entries = scaling.none(like)
+        if self.curvature is not None:
+            entries = lowrank.inverse_diagonal(self.curvature, self.damping)
+        entries = vector.scale(self.scale / self.damping, entries)
+        return scaling.apply(self.scaling, scaling.apply(self.scaling, entries))
 
     def apply(self, rhs: Vector) -> Vector:
         """Apply it."""

@@ -1,10 +1,8 @@
 """The default rank and memory of `spectral_lbfgs`: as much of each as pays beside a gradient."""
 
 from jaxspec._objective.cost import Cost
-from jaxspec._solvers import prices, schedule
-from jaxspec._solvers.prices import Plan
-
-Calendar = schedule.RefreshSchedule  # Pickled states know the class by this name.
+from jaxspec._solvers.lbfgs import prices
+from jaxspec._solvers.lbfgs.prices import Plan
 
 # The default keeps its basis within this many numbers: 512 MiB in float64.
 BASIS_BUDGET = 2**26
@@ -45,9 +43,9 @@ def _default_rank(size: int, cost: Cost | None) -> int:
     return min(rank - rank % _RANK_STEP, BASIS_BUDGET // size)
 
 
-def _affordable_pairs(size: int, allowance: float, has_prox: bool) -> int:
+def _affordable_pairs(size: int, allowance: float, needs_dual: bool) -> int:
     def price(pairs: int) -> float:
-        if not has_prox:
+        if not needs_dual:
             return prices.memory(size, pairs)
         return prices.composite_step(size, 2 * pairs) - prices.composite_step(size, 2 * USUAL_PAIRS)
 
@@ -56,39 +54,46 @@ def _affordable_pairs(size: int, allowance: float, has_prox: bool) -> int:
     return longer[0] if longer else USUAL_PAIRS
 
 
-def _default_memory(size: int, cost: Cost | None, has_prox: bool, alone: bool) -> int | None:
+def _default_memory(size: int, cost: Cost | None, needs_dual: bool, alone: bool) -> int | None:
     """Return a number of pairs, or None for a matrix. It is `alone` if products do not pay."""
     gradient = _ALLOWANCE if cost is None else cost.gradient
     base = min(_ALLOWANCE, (prices.STEP_OVERHEAD + gradient) / 2)
     shares = (_PAIRS_SHARE, _MATRIX_SHARE) if alone else (_GRADIENT_SHARE,) * 2
     for_pairs, for_matrix = (base + share * gradient for share in shares)
     fits = size**2 <= MEMORY_BUDGET and prices.memory(size, None) <= for_matrix
-    if fits and not has_prox:  # A composite step needs its metric in factors.
+    if fits and not needs_dual:  # The dual needs its metric in factors.
         return None
-    pairs = _affordable_pairs(size, for_pairs, has_prox)
-    return pairs if has_prox or pairs >= _SOME_PAIRS else USUAL_PAIRS
+    pairs = _affordable_pairs(size, for_pairs, needs_dual)
+    return pairs if needs_dual or pairs >= _SOME_PAIRS else USUAL_PAIRS
 
 
-def default_plan(
-    size: int, pairs: int | None, cost: Cost | None, has_prox: bool, wants_products: bool
+def choose(
+    size: int,
+    rank: int | None,
+    pairs: int | None,
+    cost: Cost | None,
+    *,
+    needs_dual: bool,
+    wants_products: bool,
 ) -> Plan:
-    """Return the rank for n = size, and the memory too unless `pairs` names it.
+    """Return the plan for n = size, with whichever of the rank and the pairs is None chosen.
 
     Without a cost, the gradient is taken to cost a few dozen microseconds.
     """
-    rank, named = _default_rank(size, cost), pairs is not None
+    named_rank, named_pairs = rank is not None, pairs is not None
+    rank = _default_rank(size, cost) if rank is None else min(rank, size)
     products_pay = True
-    if cost is not None and not (wants_products or has_prox):
+    if cost is not None and not (wants_products or needs_dual):
         share = prices.direction(cost, size, rank) / prices.plain_step(cost, size)
         products_pay = share <= prices.BREAK_EVEN
-    if not named:
-        pairs = _default_memory(size, cost, has_prox, alone=not products_pay)
-    if not products_pay and prices.is_long(size, pairs):
+    if not named_pairs:
+        pairs = _default_memory(size, cost, needs_dual, alone=not products_pay)
+    if not (named_rank or products_pay) and prices.is_long(size, pairs):
         # They are then not compiled either, which halves the time for that.
         return Plan(0, pairs)
-    if rank == size and not named:
+    if rank == size and not named_pairs:
         # The whole Hessian keeps more digits as eigenpairs than inside a matrix, and its refreshes
         # leave little for pairs to add.
-        allowance = 0 if cost is None or has_prox else _GRADIENT_SHARE * cost.gradient
-        pairs = min(_affordable_pairs(size, allowance, has_prox), _SOME_PAIRS)
+        allowance = 0 if cost is None or needs_dual else _GRADIENT_SHARE * cost.gradient
+        pairs = min(_affordable_pairs(size, allowance, needs_dual), _SOME_PAIRS)
     return Plan(rank, pairs)

@@ -1,0 +1,23 @@
+"""The modules by which pickled states know classes that have moved since."""
+
+import sys
+import types
+
+from jaxspec._solvers.lbfgs.adaptive import Adaptive
+from jaxspec._solvers.lbfgs.estimates import Dense, LongPairs
+from jaxspec._solvers.lbfgs.schedule import RefreshSchedule
+
+_FORMER_MODULES: dict[str, dict[str, type]] = {
+    "adaptive": {"Adaptive": Adaptive},
+    "budget": {"Calendar": RefreshSchedule},
+    "memory": {"Dense": Dense, "LongPairs": LongPairs},
+    "schedule": {"RefreshSchedule": RefreshSchedule},
+}
+
+
+def register() -> None:
+    """Let pickle import each former module."""
+    for name, classes in _FORMER_MODULES.items():
+        module = types.ModuleType(f"{__package__}.{name}")
+        vars(module).update(classes)
+        sys.modules[module.__name__] = module
