@@ -1,8 +1,9 @@
-"""How a whole solve answers to `vmap`: with its lanes in lockstep, or one after another.
+"""How a whole solve answers to `vmap`: on a CPU, with a few lanes in lockstep at a time.
 
-Lockstep shares each operation's overhead and each read of common data. But every lane pays for as
-many steps as the slowest, and together they overflow the cache. On one CPU, large lanes with data
-of their own are faster in turn.
+Lanes in lockstep share each operation's overhead and each read of common data, but all of them wait
+for the slowest, in every loop. So a group is only as wide as that sharing pays for. It then takes a
+step in about twice the time of one lane, which is all that a slow lane can cost. Large lanes with
+data of their own share too little, and go one after another.
 """
 
 import functools
@@ -12,50 +13,58 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxspec._objective.cost import Cost
-from jaxspec._tracing import Batch, with_vmap_rule
+from jaxspec._linalg.vector import Vector
+from jaxspec._step.problem import Problem
+from jaxspec._tracing import Batch, hoist, with_vmap_rule
 
 T = TypeVar("T")
 
-# In the units of `Cost`, for one step of one lane.
+# In the units of `Cost`, for one step.
 _SHARED_OVERHEAD = 6e3  # starting the step's operations, which lanes in lockstep pay once
-_READ = 0.6  # one number of data, which lanes in lockstep drive out of the cache
+_READ = 1.2  # one number of data, which a gradient reads twice, from beyond the cache
+_LANE_OVERHEAD = 600.0  # a lane's scalars and its share of the small factorizations
 _SOLVER_WORK = 0.2  # for each number in the state
-# Lanes in lockstep hold at most this many numbers of state, or else they run in groups.
-_GROUP_BUDGET = 2**22
+_DUAL_WORK = 3e4  # a factorization for each lane, inside loops that are nested three deep
 
 
-def in_turn_if_faster(
-    solve: Callable[[list[Any]], T], cost: Cost, state_size: int
-) -> Callable[[list[Any]], T]:
+def lane_work(problem: Problem, x: Vector, state_size: int) -> float:
+    """Return what each lane adds to a step in lockstep, apart from reading its data."""
+    solver = _LANE_OVERHEAD + _SOLVER_WORK * state_size + _DUAL_WORK * problem.needs_dual
+    return solver + problem.objective.cost(x).column
+
+
+def in_groups(solve: Callable[..., T], work: float) -> Callable[..., T]:
     """Return the solve, as `hoist` gives it, with a rule for `vmap`."""
     # A sharded batch must stay in lockstep, or its devices would wait on each other.
     if jax.device_count() > 1:
         return solve
 
     def rule(batch: Batch) -> T:
-        # A gradient reads its data twice. Lockstep wastes about half of each lane's own work.
-        own, shared = (
-            2 * _READ * sum(map(np.size, part.values())) for part in (batch.own, batch.shared)
-        )
-        work = own / max(batch.size, 1) + cost.column + _SOLVER_WORK * state_size
-        lockstep, most = jax.vmap(batch.lane), max(_GROUP_BUDGET // state_size, 1)
-        on_cpu: Callable[[Any], T]
-        if work > _SHARED_OVERHEAD + 2 * shared:
-            on_cpu = batch.in_turn
-        elif batch.size > most:
-            on_cpu = functools.partial(_in_groups, lockstep, batch.size, most)
-        else:
-            return lockstep(batch.own)
-        return jax.lax.platform_dependent(batch.own, cpu=on_cpu, default=lockstep)
+        own, shared = (_READ * sum(map(np.size, p.values())) for p in (batch.own, batch.shared))
+        width = 1 + int((_SHARED_OVERHEAD + shared) / (work + own / max(batch.size, 1)))
+
+        def run() -> T:
+            lockstep = jax.vmap(batch.lane)
+            if batch.size <= width:
+                return lockstep(batch.own)
+            on_cpu = functools.partial(_map_groups, batch, width)
+            return jax.lax.platform_dependent(batch.own, cpu=on_cpu, default=lockstep)
+
+        # To an outer `vmap`, this whole batch is one lane.
+        pure, constants = hoist(run)
+        return in_groups(pure, work * max(batch.size, 1))(constants)
 
     return with_vmap_rule(solve, rule)
 
 
-def _in_groups(function: Callable[[Any], T], count: int, most: int, batch: Any) -> T:
-    """Apply a batched function to `count` lanes, at most `most` at a time."""
+def _map_groups(batch: Batch, width: int, own: Any) -> Any:
+    """Run the lanes at most `width` at a time."""
+    if width == 1:
+        return jax.lax.map(batch.lane, own)
     # The last group is filled up with repeats, so that one program serves all.
-    groups = -(-count // most)
+    count, groups = batch.size, -(-batch.size // width)
     lanes = np.minimum(np.arange(groups * -(-count // groups)), count - 1).reshape(groups, -1)
-    result = jax.lax.map(lambda rows: function(jax.tree.map(lambda x: x[rows], batch)), lanes)
+    result = jax.lax.map(
+        lambda rows: jax.vmap(batch.lane)(jax.tree.map(lambda x: x[rows], own)), lanes
+    )
     return jax.tree.map(lambda x: x.reshape(lanes.size, *x.shape[2:])[:count], result)

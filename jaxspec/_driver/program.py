@@ -51,7 +51,7 @@ def solve(
             return run
         layout = jax.eval_shape(lambda: method.init(problem.start(x), problem, state))
         state_size = sum(leaf.size for leaf in jax.tree.leaves(layout))
-        return batching.in_turn_if_faster(run, cost, state_size)
+        return batching.in_groups(run, batching.lane_work(problem, x, state_size))
 
     run = functools.partial(loop.run, method, problem, x, state, options, monitor)
     result = without_derivatives(run, with_lanes)
