@@ -105,14 +105,19 @@ def wide(x, units):
 
 
 # Calls that leave the rank open, with their sizes: today a full rank, a matrix, pairs, and a prox.
-DEFAULTS = {"small": 12, "dense": 130, "pairs": 129, "box": 130, "optax": 130}
+# The last names its rank, and leaves its memory open.
+DEFAULTS = {"small": 12, "dense": 130, "pairs": 129, "box": 130, "optax": 130, "auto": 130}
 
 
 def default_run(name):
     """Return the units, the first state, and a function that takes steps from any."""
     units = np.geomspace(1, 1e3, DEFAULTS[name])
     if name != "optax":
-        options = {"box": {"prox": jaxspec.prox.box(0, 2e3)}, "pairs": {"memory": 12}}
+        options = {
+            "box": {"prox": jaxspec.prox.box(0, 2e3)},
+            "pairs": {"memory": 12},
+            "auto": {"rank": 4, "memory": "auto"},
+        }
         solver = jaxspec.spectral_lbfgs(wide, **options.get(name, {}))
         state, step = solver.init(0 * units, units), lambda x, state: solver.update(state, x, units)
     else:
@@ -135,7 +140,7 @@ def frozen(file):
 def test_default_states_of_every_format_resume(name):
     units, template, run = default_run(name)
     starts = []
-    for file in ["states-1-defaults.pickle", "states-2-defaults.pickle", "states-3.pickle"]:
+    for file in [f"states-{each}.pickle" for each in ("1-defaults", "2-defaults", 3, 4)]:
         if name not in frozen(file):
             continue
         params, state, packed = frozen(file)[name]
@@ -143,7 +148,7 @@ def test_default_states_of_every_format_resume(name):
         assert jax.tree.map(np.shape, upgraded) == jax.tree.map(np.shape, template)
         assert_identical(optax.tree.get(upgraded, "tally"), optax.tree.get(state, "tally"))
         starts.append((params, upgraded))
-        if file.startswith("states-1") and name in ("dense", "optax"):
+        if (file[:8], name) in [("states-1", "dense"), ("states-1", "optax"), ("states-3", "box")]:
             # Unpickled, it runs in its old layout, and the upgrade keeps that one's direction.
             old, new = (run(1, params, each)[0] - params for each in (state, upgraded))
             assert old @ new == pytest.approx(np.linalg.norm(old) * np.linalg.norm(new), rel=1e-9)
@@ -187,7 +192,9 @@ PICKLED_NAMES = """
     _optax.spectral.ScaleBySpectralState _solvers.adaptive.Adaptive _solvers.budget.Calendar
     _solvers.gd.SpectralGDState _solvers.lbfgs.SpectralLBFGSState _solvers.memory.Dense
     _solvers.memory.LongPairs _solvers.method.Tally _solvers.schedule.RefreshSchedule
-    _solvers.solver.Tally _step.problem.Point
+    _solvers.solver.Tally _step.problem.Point _solvers.lbfgs.adaptive.Adaptive
+    _solvers.lbfgs.estimates.Dense _solvers.lbfgs.estimates.LongPairs
+    _solvers.lbfgs.layout.SpectralLBFGSState _solvers.lbfgs.schedule.RefreshSchedule
 """
 
 
@@ -205,4 +212,4 @@ def test_every_class_in_a_state_is_known_by_a_frozen_name():
     states += [jax.eval_shape(jaxspec.optimizers.lbfgs().init, np.zeros(n)) for n in (12, 130)]
     used = {f"{kind.__module__}.{kind.__name__}" for kind in classes(tuple(states))}
     ours = {name for name in used if name.startswith("jaxspec")}
-    assert "jaxspec._solvers.memory.Dense" in ours and ours <= names
+    assert "jaxspec._solvers.lbfgs.estimates.Dense" in ours and ours <= names

@@ -97,6 +97,34 @@ def test_memory_can_be_named_and_a_named_rank_keeps_ten_pairs():
             jaxspec.minimize(chain, np.zeros(20), memory=bad)
 
 
+def test_a_named_rank_can_have_the_defaults_memory():
+    for size in (140, 300, 10**6):
+        default = plan_of(layout(chain, size))
+        assert plan_of(layout(chain, size, memory="auto")) == default
+        assert plan_of(layout(chain, size, rank=16, memory="auto")) == (16, default.pairs)
+    units = np.geomspace(1, 30, 140)
+    named, auto = (
+        jaxspec.minimize(chain, 0 * units, (units,), rank=16, memory=memory, tol=1e-9)
+        for memory in (None, "auto")
+    )
+    np.testing.assert_allclose(auto.params, units, rtol=1e-4)
+    assert 3 * auto.num_grads < 2 * named.num_grads
+
+
+def test_a_stale_hessian_does_not_send_a_fit_to_another_basin():
+    # From here the rates are on a plateau, whose curvature collapses as soon as they leave it.
+    times, truth = np.arange(0.0, 330, 10), np.array([0.375, 1.94, -1.46, 0.0129, 0.0221])
+
+    def model(x):
+        return x[0] + x[1] * jnp.exp(-x[3] * times) + x[2] * jnp.exp(-x[4] * times)
+
+    def fit(x0):
+        return jaxspec.minimize(lambda x: jnp.sum((model(x) - model(truth)) ** 2), x0, tol=1e-9)
+
+    starts = np.random.default_rng(0).uniform(0.99, 1.01, (100, 5)) * [50, 150, -100, 1, 2]
+    assert np.mean(jax.jit(jax.vmap(fit))(starts).value < 1e-10) > 0.9
+
+
 @pytest.mark.parametrize("size", [30, 380, 1500])
 def test_the_state_of_minimize_fits_the_solver_however_the_params_are_split(size):
     def loss(params):
@@ -200,7 +228,7 @@ def test_units_are_learnt_from_the_steps(case):
     units = 10 ** np.random.default_rng(0).uniform(-4, 4, size)
     box = jaxspec.prox.box(-units, 2 * units) if case == "box" else None
     result = jaxspec.minimize(loss, np.zeros(size), (units,), tol=1e-8, max_steps=600, prox=box)
-    assert result.success and (plan_of(result.state).pairs is None) == (case == "dense")
+    assert result.success and (plan_of(result.state).pairs is None) == (case != "pairs")
     np.testing.assert_allclose(result.params / units, 1, atol=1e-3)
     assert np.corrcoef(np.log(result.state.scaling), np.log(units))[0, 1] > 0.95
 

@@ -147,6 +147,27 @@ def test_random_instances_follow_their_key(name):
     assert not np.allclose(first, second)
 
 
+def test_generators_under_vmap_hold_no_batched_factorization():
+    # Two of those at once can deadlock, which no test could wait for.
+    def make(key, matrix):
+        return (
+            problems.random_matrix_factorization(key, rows=5, columns=4, rank=2).args,
+            problems.random_quadratic(key, eigenvalues=[1.0, 2.0]).args,
+            problems.quadratic(matrix, np.ones(2), grade=2).strong_convexity,
+        )
+
+    keys = jax.random.split(jax.random.key(0), 7)
+    matrices = np.arange(1.0, 8)[:, None, None] * [[2, 1], [1, 2]]
+    program = jax.jit(jax.vmap(make)).lower(keys, matrices)
+    calls = [line for line in program.as_text().splitlines() if "@lapack" in line]
+    assert calls and not any("tensor<7x" in line for line in calls)
+    batch = program.compile()(keys, matrices)
+    np.testing.assert_allclose(batch[2], np.arange(1, 8))
+    np.testing.assert_allclose(batch[0][0][3], make(keys[3], matrices[3])[0][0], atol=1e-12)
+    slope = jax.grad(lambda matrix: make(keys[0], matrix)[2])(matrices[0])
+    np.testing.assert_allclose(slope, [[0.5, -0.5], [-0.5, 0.5]])
+
+
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_random_instances_use_the_default_float_and_share_their_structure(name):
     assert {leaf.dtype.name for leaf in jax.tree.leaves(instances(name))} == {"float64"}

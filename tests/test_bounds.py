@@ -1,0 +1,107 @@
+"""The direct step under a separable term: with every memory, and where H is stiff."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from cases import least_squares, symmetric
+
+import jaxspec
+from jaxspec import prox
+from jaxspec._solvers.lbfgs.layout import plan_of
+from jaxspec._step import projected
+from jaxspec._step.separable import Piece
+
+# (n, options, the rank and the pairs that they lead to)
+LAYOUTS = {
+    "full-rank": (9, {}, (9, 10)),
+    "matrix": (130, {"rank": 0, "memory": "auto"}, (0, None)),
+    "matrix-on-h": (130, {"rank": 8, "memory": "auto"}, (8, None)),
+    "pairs-on-h": (130, {"memory": 20, "hvp": "forward_over_reverse"}, (24, 20)),
+    "named-rank": (130, {"rank": 8}, (8, 10)),
+    "no-pairs": (9, {"rank": 9, "memory": 0}, (9, 0)),
+}
+
+
+def spiked(size):
+    """Return features and targets whose Hessian has four outliers."""
+    features = symmetric(np.sqrt(size * np.r_[1e4, 3e3, 1e3, 300, np.linspace(9, 1, size - 4)]))
+    return features, features @ np.random.default_rng(1).normal(size=size)
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_every_memory_finds_the_bounds_that_hold_and_ignores_the_rest(name):
+    size, options, plan = LAYOUTS[name]
+    data, start = spiked(size), np.zeros(size)
+
+    @jax.jit
+    def fit(side, max_steps):
+        box = None if side is None else prox.box(-side, side)
+        settings = {"prox": box, "tol": 1e-7, "max_steps": max_steps, **options}
+        return jaxspec.minimize(least_squares, start, data, **settings)
+
+    result = fit(0.7, 300)
+    truth = scipy.optimize.lsq_linear(*data, bounds=(-0.7, 0.7), method="bvls", tol=1e-14)
+    assert result.success and plan_of(result.state) == plan
+    assert 0 < np.count_nonzero(truth.active_mask) < size
+    np.testing.assert_allclose(result.params, truth.x, atol=1e-6)
+    np.testing.assert_array_equal(abs(result.params) == 0.7, truth.active_mask != 0)
+
+    free, boxed = fit(None, 6), fit(1e3, 6)
+    assert (boxed.num_grads, boxed.num_hvps) == (free.num_grads, free.num_hvps)
+    np.testing.assert_allclose(boxed.params, free.params, atol=1e-7)
+
+
+def test_the_step_minimises_its_model_over_the_box():
+    lower, upper = -np.ones(12), np.where(np.arange(12) % 3, 1, np.inf)
+
+    @jax.jit
+    def step(inverse, x, gradient):
+        box, no = Piece(lower, upper, 0 * x), jnp.array(False)
+        metric = projected.Metric(lambda v: inverse @ v, jnp.diag(inverse), lambda s: 0.0, None, no)
+        first = -inverse @ (gradient + box.forces(x, gradient))
+        return projected.solve(lambda: metric, x, gradient, box, first, 30), x + first
+
+    gains = []
+    for seed in range(20):
+        rng, root = np.random.default_rng(seed), symmetric(np.geomspace(1, 10, 12), seed)
+        x, gradient = np.clip(rng.normal(size=12), lower, upper), 30 * rng.normal(size=12)
+        target = root @ x - np.linalg.solve(root, gradient)
+        truth = scipy.optimize.lsq_linear(root, target, (lower, upper), method="bvls").x
+        found, unbent = step(np.linalg.inv(root @ root), x, gradient)
+        assert np.all((lower <= found) & (found <= upper))
+        points = np.array([x, truth, found, np.clip(unbent, lower, upper)])
+        values = np.sum((points @ root - target) ** 2, axis=1)
+        gains.append((values[0] - values[2:]) / (values[0] - values[1]))
+    ours, clipped = np.min(gains, axis=0)
+    assert ours > 0.98 and clipped < 0.5
+
+
+@pytest.mark.parametrize("size", [8, 40])
+def test_sparse_fits_with_a_singular_hessian_match_an_active_set_method(size):
+    rng, places = np.random.default_rng(0), np.linspace(0, 1, 60)
+    widths = np.geomspace(2.5, 8, 12)[:, None, None] / size
+    blurs = np.exp(-(((places[:, None] - np.linspace(0, 1, size)) / widths) ** 2))
+    spikes = np.maximum(rng.normal(-0.5, 1, (12, size)), 0)
+    seen = np.einsum("lij,lj->li", blurs, spikes) + rng.normal(0, 0.01, (12, 60))
+
+    def fit(*data):
+        return jaxspec.minimize(least_squares, np.zeros(size), data, prox=prox.nonnegative())
+
+    result = jax.jit(jax.vmap(fit))(blurs, seen)
+    truth, norms = zip(*map(scipy.optimize.nnls, blurs, seen), strict=True)
+    assert np.all(result.success) and np.max(result.num_steps) < 100
+    np.testing.assert_allclose(result.value, np.square(norms) / 120, rtol=1e-8)
+    np.testing.assert_array_equal(result.params == 0, np.array(truth) == 0)
+
+
+def test_an_elastic_net_keeps_its_matrix_and_its_exact_zeros():
+    features, targets = data = spiked(130)
+    options = {"prox": prox.elastic_net(2.0, 0.5), "rank": 8, "memory": "auto", "tol": 1e-7}
+    result = jaxspec.minimize(least_squares, np.ones(130), data, **options)
+    x = np.asarray(result.params)
+    slope = features.T @ (features @ x - targets) / 130 + 0.5 * x
+    assert result.success and plan_of(result.state).pairs is None and 10 < np.sum(x == 0) < 120
+    np.testing.assert_allclose(slope[x != 0], -2 * np.sign(x[x != 0]), atol=1e-7)
+    assert np.max(abs(slope[x == 0])) <= 2
