@@ -48,17 +48,12 @@ class Preconditioner(NamedTuple):
 
     def unscaled(self, rhs: Vector) -> Vector:
         """Apply it but for γ, at no cost for H while that is zero."""
-
-        def plain() -> Vector:
-            return self._replace(curvature=None).damped(self.damping, rhs)
-
+        plain = self._replace(curvature=None).damped(self.damping, rhs)
         if self.curvature is None:
-            return plain()
+            return plain
         used = self.has_curvature
         return lanes.branch(
-            used,
-            lambda: lanes.select(used, self.damped(self.damping, rhs), plain()),
-            plain,
+            used, lambda: lanes.select(used, self.damped(self.damping, rhs), plain), lambda: plain
         )
 
     def claimed_curvature(self, step: Vector) -> jax.Array:
@@ -67,11 +62,13 @@ class Preconditioner(NamedTuple):
             return jnp.zeros_like(self.scale)
         values, vectors = self.curvature
         step = step if self.scaling is None else vector.divide(step, self.scaling)
-        return lanes.branch(
-            self.has_curvature,
-            lambda: block.matmul(values, block.dot(vectors, step) ** 2) / self.scale,
-            lambda: jnp.zeros_like(self.scale),
-        )
+
+        def claimed() -> jax.Array:
+            return block.matmul(values, block.dot(vectors, step) ** 2) / self.scale
+
+        if self.is_full_rank:  # It is then too small to be worth a branch.
+            return claimed()
+        return lanes.branch(self.has_curvature, claimed, lambda: jnp.zeros_like(self.scale))
 
     def diagonal(self, like: Vector) -> Vector:
         """Return its diagonal."""
