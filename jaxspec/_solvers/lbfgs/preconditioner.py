@@ -57,14 +57,19 @@ class Preconditioner(NamedTuple):
         )
 
     def claimed_curvature(self, step: Vector) -> jax.Array:
-        """Return the part of sᵀ M⁻¹ s that is due to H, with M this matrix."""
+        """Return the part of sᵀ M⁻¹ s that is due to H, with M this matrix.
+
+        What is within H's rounding error does not count. Along a valley as narrow as that, every H
+        would look stale, and each refresh would only clear the pairs that can follow it.
+        """
         if self.curvature is None:
             return jnp.zeros_like(self.scale)
         values, vectors = self.curvature
         step = step if self.scaling is None else vector.divide(step, self.scaling)
 
         def claimed() -> jax.Array:
-            return block.matmul(values, block.dot(vectors, step) ** 2) / self.scale
+            known = values - 16 * vector.eps(step) * values[0]
+            return jnp.maximum(block.matmul(known, block.dot(vectors, step) ** 2), 0) / self.scale
 
         if self.is_full_rank:  # It is then too small to be worth a branch.
             return claimed()
