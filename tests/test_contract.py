@@ -99,8 +99,8 @@ def test_an_export_has_its_platforms_choices_and_not_those_of_this_machine(monke
             lambda c: jaxspec.minimize(loss, start(20_000), (c,), rank=3, tol=1e-6).value
         )
         text = jax.export.export(jax.jit(fit), platforms=[platform])(CENTRES).mlir_module()
-        # In lockstep a basis has an axis for the lanes. In turn it has none.
-        return "tensor<4x3x20004xf64>" in text, text.count("stablehlo.while")
+        # In lockstep the basis's inner products have an axis for the lanes. In turn they have none.
+        return "tensor<4x3x3xf64>" in text, text.count("stablehlo.while")
 
     here = program("cuda")
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

@@ -111,18 +111,22 @@ def test_a_named_rank_can_have_the_defaults_memory():
     assert 3 * auto.num_grads < 2 * named.num_grads
 
 
-def test_a_stale_hessian_does_not_send_a_fit_to_another_basin():
-    # From here the rates are on a plateau, whose curvature collapses as soon as they leave it.
-    times, truth = np.arange(0.0, 330, 10), np.array([0.375, 1.94, -1.46, 0.0129, 0.0221])
+@pytest.mark.parametrize(
+    ("dtype", "tol", "share"), [(np.float64, 1e-9, 0.9), (np.float32, 1e-6, 0.3)]
+)
+def test_a_stale_hessian_is_measured_again_unless_it_is_only_rounded(dtype, tol, share):
+    # From here the rates are on a plateau, whose curvature collapses as soon as they leave it. The
+    # valley beyond is too narrow for a Hessian in float32.
+    times, truth = dtype(np.arange(0, 330, 10)), dtype([0.375, 1.94, -1.46, 0.0129, 0.0221])
 
     def model(x):
         return x[0] + x[1] * jnp.exp(-x[3] * times) + x[2] * jnp.exp(-x[4] * times)
 
     def fit(x0):
-        return jaxspec.minimize(lambda x: jnp.sum((model(x) - model(truth)) ** 2), x0, tol=1e-9)
+        return jaxspec.minimize(lambda x: jnp.sum((model(x) - model(truth)) ** 2), x0, tol=tol)
 
-    starts = np.random.default_rng(0).uniform(0.99, 1.01, (100, 5)) * [50, 150, -100, 1, 2]
-    assert np.mean(jax.jit(jax.vmap(fit))(starts).value < 1e-10) > 0.9
+    starts = np.random.default_rng(0).uniform(0.99, 1.01, (200, 5)) * [50, 150, -100, 1, 2]
+    assert np.mean(np.asarray(jax.jit(jax.vmap(fit))(dtype(starts)).value) < 1e-10) > share
 
 
 @pytest.mark.parametrize("size", [30, 380, 1500])

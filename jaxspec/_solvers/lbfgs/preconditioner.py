@@ -59,8 +59,9 @@ class Preconditioner(NamedTuple):
     def claimed_curvature(self, step: Vector) -> jax.Array:
         """Return the part of sᵀ M⁻¹ s that is due to H, with M this matrix.
 
-        What is within H's rounding error does not count. Along a valley as narrow as that, every H
-        would look stale, and each refresh would only clear the pairs that can follow it.
+        In float32, what is within H's rounding error does not count. Along a valley as narrow as
+        that, every H would look stale, and each refresh would only clear the pairs that can follow
+        it. In float64 such valleys are rare, and are crossed more often with the refreshes.
         """
         if self.curvature is None:
             return jnp.zeros_like(self.scale)
@@ -68,8 +69,11 @@ class Preconditioner(NamedTuple):
         step = step if self.scaling is None else vector.divide(step, self.scaling)
 
         def claimed() -> jax.Array:
+            squares = block.dot(vectors, step) ** 2
+            if values.dtype == jnp.float64:
+                return block.matmul(values, squares) / self.scale
             known = values - 16 * vector.eps(step) * values[0]
-            return jnp.maximum(block.matmul(known, block.dot(vectors, step) ** 2), 0) / self.scale
+            return jnp.maximum(block.matmul(known, squares), 0) / self.scale
 
         if self.is_full_rank:  # It is then too small to be worth a branch.
             return claimed()
