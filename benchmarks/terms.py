@@ -32,8 +32,8 @@ class L1(NamedTuple):
 class Box(NamedTuple):
     """ψ is 0 where every coordinate lies in [lower, upper], and infinite elsewhere."""
 
-    lower: float
-    upper: float
+    lower: Any
+    upper: Any
 
     def value(self, x: jax.Array) -> jax.Array:
         return jnp.where(jnp.all((self.lower <= x) & (x <= self.upper)), 0.0, jnp.inf)

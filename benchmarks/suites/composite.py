@@ -46,6 +46,16 @@ def _nonnegative_least_squares(folder: Folder, dtype: DTypeLike) -> Composite:
     return case, Box(0.0, np.inf)
 
 
+def _deconvolution(folder: Folder, dtype: DTypeLike) -> Composite:
+    """A few spikes under a wide blur: the Hessian is singular, and most entries end at zero."""
+    rng, places = np.random.default_rng(0), np.arange(100)
+    blur = np.exp(-(((places[:, None] - places) / 5) ** 2) / 2)
+    spikes = np.where(rng.uniform(size=100) < 0.1, rng.uniform(1, 3, 100), 0)
+    args = blur, blur @ spikes + rng.normal(0, 0.01, 100)
+    case = make_case("deconvolution", problems.least_squares_loss, np.zeros(100), args, dtype)
+    return case, Box(0.0, np.inf)
+
+
 def _boxed(name: str, box: Box, folder: Folder, dtype: DTypeLike) -> Composite:
     case = (problems.PROBLEMS | problems.OTHERS)[name](folder, dtype)
     return case._replace(name=f"box-{name}", x0=case.x0.clip(*box)), box
@@ -56,6 +66,7 @@ PROBLEMS: dict[str, Callable[[Folder, DTypeLike], Composite]] = {
     "l1-german.numer": partial(_l1_logistic, "german.numer"),
     "lasso-housing": _lasso,
     "nnls": _nonnegative_least_squares,
+    "deconvolution": _deconvolution,
     "box-mushrooms": partial(_boxed, "mushrooms", Box(-1.0, 1.0)),
     "box-german.numer": partial(_boxed, "german.numer", Box(-0.2, 0.2)),
     "box-spiked-quadratic": partial(_boxed, "spiked-quadratic", Box(-1.0, 1.0)),

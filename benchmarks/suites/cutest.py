@@ -1,14 +1,16 @@
-"""Robustness on the unconstrained CUTEst problems that sif2jax implements.
+"""Robustness on the unconstrained and the bounded CUTEst problems that sif2jax implements.
 
 Each result is appended to ``<out>/cutest/<solver>.jsonl`` as it comes. A later run skips what is
 there unless given ``--fresh``, and the report covers every solver that has results.
 """
 
-import importlib.util
 import json
 import sys
 import time
 from collections.abc import Mapping
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec, module_from_spec
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +21,16 @@ import numpy as np
 from benchmarks import judge, peers, plots, report
 from benchmarks.options import Options, log
 from benchmarks.problems import Case, make_case
+from benchmarks.terms import Box
 
-GROUPS = {"small": range(1, 101), "large": range(101, 5001)}
+GROUPS = ("small", "large", "bounded")
+SMALL, LARGE = 100, 5000
+SMALL_BOUNDED_QUADRATICS = ("BQP1VAR", "BQPGABIM", "BQPGASIM")
 SLOW_GRADIENT = 5e-3
 
 NOTES = (
-    "Small problems have n ≤ 100, and large ones 100 < n ≤ 5000. Each solver is asked for "
+    f"Small and bounded problems have n ≤ {SMALL}, and large ones n ≤ {LARGE}. With bounds, ∇f is "
+    "the projected gradient, and x0 is clipped. Each solver is asked for "
     f"|∇f| ≤ 1e-6·min(1, |∇f(x0)|) within {peers.MAX_STEPS} steps. A problem is solved if the "
     f"harness's own gradient is within {judge.RECHECK_SLACK:g} times that, and a success is false "
     "if it is claimed but not solved. A problem is left out, for every solver, if one gradient "
@@ -47,46 +53,55 @@ def append_record(path: Path, record: Record) -> None:
         file.write(json.dumps(record) + "\n")
 
 
-def _group(size: int) -> str | None:
-    return next((group for group, sizes in GROUPS.items() if size in sizes), None)
-
-
-def _import_unconstrained() -> Any:
-    """Return sif2jax's unconstrained problems without running its packages' ``__init__``.
+def _import(module: str) -> Any:
+    """Return a module of sif2jax's problems without running its packages' ``__init__``.
 
     Those import the constrained problems too, and one of them takes over two minutes to load.
     """
-    for package in ["sif2jax", "sif2jax.cutest"]:
-        spec = importlib.util.find_spec(package)
+    for package in ["sif2jax", "sif2jax.cutest", "sif2jax.cutest._quadratic_problems"]:
+        spec = sys.modules[package].__spec__ if package in sys.modules else find_spec(package)
         if spec is None:
             raise ModuleNotFoundError(f"the cutest suite needs {package}")
-        sys.modules.setdefault(package, importlib.util.module_from_spec(spec))
-    module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
-    return module.unconstrained_minimisation_problems
+        sys.modules.setdefault(package, module_from_spec(spec))
+    return import_module(f"sif2jax.cutest.{module}")
 
 
-def _problems(only: tuple[str, ...]) -> list[tuple[int, str, Any]]:
-    """Return the size, name and definition of each chosen problem, the smallest first."""
-    unique = {problem.name: problem for problem in _import_unconstrained()}
+def _problems(only: tuple[str, ...]) -> list[tuple[int, str, str, Any]]:
+    """Return the size, name, group and definition of each chosen problem, the smallest first."""
+    free = _import("_unconstrained_minimisation").unconstrained_minimisation_problems
+    bounded = _import("_bounded_minimisation").bounded_minimisation_problems
+    for name in SMALL_BOUNDED_QUADRATICS:
+        bounded += (getattr(_import(f"_quadratic_problems.{name.lower()}"), name)(),)
+    unique = {problem.name: problem for problem in free + bounded}
     if unknown := set(only) - {*unique, *GROUPS}:
         log(f"--only: no CUTEst problem is named {', '.join(sorted(unknown))}")
-    wanted = set(only or GROUPS)
-    sized = [
-        (problem.num_variables(), name, problem)
-        for name, problem in unique.items()
-        if name in wanted or wanted & set(GROUPS)
-    ]
-    return sorted(
-        (size, name, problem)
-        for size, name, problem in sized
-        if _group(size) and wanted & {name, _group(size)}
-    )
+    wanted, chosen = set(only or GROUPS), []
+    for name, problem in unique.items():
+        has_bounds = any(problem is each for each in bounded)
+        if not wanted & {name, *(["bounded"] if has_bounds else ["small", "large"])}:
+            continue
+        size = problem.num_variables()
+        group = "bounded" if has_bounds else "small" if size <= SMALL else "large"
+        if size <= (SMALL if has_bounds else LARGE) and wanted & {name, group}:
+            chosen.append((size, name, group, problem))
+    return sorted(chosen)
 
 
-def _case(problem: Any) -> Case:
-    args = problem.args
-    start = np.asarray(problem.y0, float)
-    return make_case(problem.name, lambda x: problem.objective(x, args), start, (), jnp.float64)
+def _case(problem: Any, group: str) -> tuple[Case, Box | None]:
+    args, start = problem.args, np.asarray(problem.y0, float)
+    box = Box(*np.asarray(problem.bounds, float)) if group == "bounded" else None
+    start = start if box is None else start.clip(*box)
+    case = make_case(problem.name, lambda x: problem.objective(x, args), start, (), jnp.float64)
+    return case, box
+
+
+def _solvers(box: Box | None) -> dict[str, peers.Solver]:
+    if box is None:
+        return peers.main_solvers()
+    return {
+        peers.OURS: peers.jitted(peers.jaxspec_minimize, term=box),
+        peers.SCIPY: partial(peers.scipy_lbfgsb, term=box),
+    }
 
 
 def _gradient_seconds(case: Case) -> float:
@@ -122,24 +137,26 @@ def attempt(case: Case, solver: peers.Solver, check: judge.Check) -> Record:
 
 
 def _run_missing(options: Options, folder: Path) -> None:
-    solvers = options.chosen(peers.main_solvers())
-    done = {solver: read_records(folder / f"{solver}.jsonl") for solver in solvers}
-    for size, name, problem in _problems(options.only):
+    chosen = options.chosen(peers.main_solvers())
+    done = {solver: read_records(folder / f"{solver}.jsonl") for solver in chosen}
+    for size, name, group, problem in _problems(options.only):
+        case, box = _case(problem, group)
+        solvers = {solver: run for solver, run in _solvers(box).items() if solver in chosen}
         pending = [solver for solver in solvers if options.fresh or name not in done[solver]]
         # The first timing is kept, so that solvers run at different times skip the same problems.
         known = read_records(folder / "problems.jsonl").get(name)
         if not pending or (known and known["slow"]):
             continue
         jax.clear_caches()
-        case = _case(problem)
         if known is None:
             seconds = _gradient_seconds(case)
-            known = {"name": name, "n": size, "seconds": seconds, "slow": seconds > SLOW_GRADIENT}
+            known = {"name": name, "group": group, "seconds": seconds}
+            known["slow"] = seconds > SLOW_GRADIENT
             append_record(folder / "problems.jsonl", known)
         if known["slow"]:
             log(f"{name}: left out, a gradient takes {1e3 * known['seconds']:.0f} ms")
             continue
-        check = judge.checker(case)
+        check = judge.checker(case, box)
         for solver in pending:
             record = attempt(case, solvers[solver], check)
             append_record(folder / f"{solver}.jsonl", record)
@@ -180,8 +197,8 @@ def _publish(options: Options, folder: Path) -> None:
     problems = read_records(folder / "problems.jsonl")
     saved = {solver: read_records(folder / f"{solver}.jsonl") for solver in peers.main_solvers()}
     sections, panels = [], {}
-    for group, sizes in GROUPS.items():
-        members = [name for name, known in problems.items() if known["n"] in sizes]
+    for group in GROUPS:
+        members = [name for name, known in problems.items() if known["group"] == group]
         results = {
             solver: {name: records[name] for name in members if name in records}
             for solver, records in saved.items()
