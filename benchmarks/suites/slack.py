@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 import jaxspec
-from benchmarks import jobs, report, timing
+from benchmarks import jobs, peers, report, timing
 from benchmarks.options import Options
 from benchmarks.problems import Case
 
@@ -27,10 +27,7 @@ def _measure(case: Case, **settings: Any) -> list[object]:
         name: jax.jit(partial(solve, prox)).lower(case.x0, case.args).compile()
         for name, prox in [("free", None), ("boxed", jaxspec.prox.box(-_SIDE, _SIDE))]
     }
-    calls = {
-        name: partial(lambda program: jax.block_until_ready(program(case.x0, case.args)), program)
-        for name, program in programs.items()
-    }
+    calls = {name: peers.bind(program, case) for name, program in programs.items()}
     free, boxed = timing.best_times(calls, budget=1.5).values()
     return [
         *(case.name, "given" if settings else "None"),
