@@ -1,41 +1,40 @@
 """The end of a solve with the default tolerance: Newton steps, until a point passes the verdict.
 
-Usually the solver's own answer passes, or the next one does. Where units or rounding have stopped
-the solver short, these steps do the rest of the work.
+Usually the solver's own answer passes, or the next one does. Where units or noise have stopped the
+solver short, these steps do the rest of the work. Each round makes one move, measures the noise
+where it ends, and finds the Newton step there.
 """
 
+import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxspec._driver import tolerance, verdict
+from jaxspec._driver import kinks, tolerance, verdict
 from jaxspec._driver.monitor import Monitor
 from jaxspec._driver.result import Answer, History, record, without_damping
 from jaxspec._driver.verdict import Goal, Verdict
-from jaxspec._linalg import lanes, scaling, vector
+from jaxspec._linalg import block, lanes, scaling, vector
+from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Vector
-from jaxspec._step import linesearch, newton
-from jaxspec._step.problem import Problem
+from jaxspec._step import linesearch, newton, survey
+from jaxspec._step.newton import Newton, Path
+from jaxspec._step.problem import Point, Problem
+from jaxspec._step.survey import Survey
 
 # A run that may take more steps than this leaves the last tenth of them to Newton's method. A
 # shorter limit is more likely meant for the solver's own steps, as in a run that is to be resumed.
 _LONG_RUN = 2000
 # The products of one iterative solve. Once the gains are negligible it gets the second number.
-_MAX_PRODUCTS, _MAX_LATE_PRODUCTS = 2000, 200
+_MAX_PRODUCTS, _MAX_LATE_PRODUCTS = 2000, 100
 _PRODUCTS_PER_STEP = 4  # of `max_steps`, for all iterative solves together
 _STEP_PRICE = 30  # of a Newton step, roughly, in steps of the solver
-# After this many steps in a row that neither lower F by more than rounding nor halve the Newton
-# step, a point with no true slope is at the floor that rounding sets.
-_FLOOR_STEPS = 2
-# A minimum that is flatter than a parabola, or an infimum at infinity, offers gains without end.
-# Once the gradient has met its target, those below this share of the run's gain are negligible.
-_NEGLIGIBLE_DENSE, _NEGLIGIBLE_ITERATIVE = 1e-14, 1e-10
-# How many steps may make negligible gains, or twice as many while the Newton step keeps halving. A
-# plateau may take dozens to cross, but an iterative step is too costly for that.
-_PATIENCE_DENSE, _PATIENCE_ITERATIVE = 48, 6
-# Twice that many steps in a row that gain under this share of their promise mean a kink.
-_POOR_SHARE = 1e-3
+# Where terms cancel, a step moves no entry by more than this share of 1 + its size. Further out the
+# value may be wholly wrong, and too coarse to show any noise.
+_CAUTIOUS = 0.2
+_KICK = 1e-3  # as a share of the way back to the start
 
 
 class Work(NamedTuple):
@@ -46,81 +45,64 @@ class Work(NamedTuple):
     num_hvps: jax.Array
 
 
+class Arrival(NamedTuple):
+    """What the solver hands over."""
+
+    point: Point
+    work: Work
+    history: History | None
+    crawled: jax.Array  # towards a value of zero, for so long that it has used up the patience
+    doubted: jax.Array  # it wants to go on, unless terms cancel here with more than harmless noise
+    harmless_noise: jax.Array
+
+
 class End(NamedTuple):
-    """The last point, and how the run ended. No flag is set if the steps ran out."""
+    """The best point, and how the run ended. No flag is set if the steps ran out."""
 
     best: Answer
     work: Work
     success: jax.Array
     stalled: jax.Array
     stopped: jax.Array
+    unbounded: jax.Array  # it stalled in a spike, or against values that are not finite
+    handed_back: jax.Array  # a doubt was unfounded, and the solver is to go on
+
+    @classmethod
+    def at(cls, point: Point, work: Work) -> "End":
+        """Return the end of a run that nothing has ended."""
+        return cls(Answer.at(point), work, *[jnp.array(False)] * 5)
 
 
-class _Progress(NamedTuple):
-    """How the latest steps went."""
-
-    idle: jax.Array  # steps in a row after which nothing had fallen or halved
-    negligible: jax.Array  # steps since F was at `level`
-    poor: jax.Array  # steps in a row that gained far less than they promised
-    valley: jax.Array  # for how many more steps a slope along a valley is remembered
-    decrement: jax.Array  # the least since F last fell
-    excess: jax.Array  # likewise
-    level: jax.Array  # F after the last gain that was not negligible
-
-    def halved(self, seen: Verdict) -> jax.Array:
-        """Return whether the Newton step is still shrinking, by its gain or by its length."""
-        return (seen.newton.decrement < self.decrement / 2) | (seen.excess < self.excess / 2)
-
-    def after_step(self, seen: Verdict, loss: jax.Array, negligible: jax.Array) -> "_Progress":
-        gain, decrement = seen.model.point.loss - loss, seen.newton.decrement
-        fell, poor = gain > seen.resolution, _POOR_SHARE * decrement
-        # Gains that F cannot show one by one may add up to one that it can.
-        notable = self.level - loss > negligible
-        return _Progress(
-            idle=jnp.where(self.halved(seen), 0, self.idle + 1),
-            negligible=jnp.where(notable, 0, self.negligible + 1),
-            poor=jnp.where(jnp.maximum(gain, seen.resolution) < poor, self.poor + 1, 0),
-            valley=jnp.where(seen.newton.valley, _FLOOR_STEPS, jnp.maximum(self.valley - 1, 0)),
-            decrement=jnp.where(fell, jnp.inf, jnp.minimum(decrement, self.decrement)),
-            excess=jnp.where(fell, jnp.inf, jnp.minimum(seen.excess, self.excess)),
-            level=jnp.where(notable, loss, self.level),
-        )
+class _Move(enum.IntEnum):
+    STAY = 0  # at first
+    NEWTON = 1
+    KICK = 2  # off the kinks on which Newton's method has stalled, where BFGS could not start
+    BFGS = 3
 
 
-class _Decision(NamedTuple):
-    """What a verdict means, in the light of the steps before it."""
+class _Plan(NamedTuple):
+    """The next move."""
 
-    success: jax.Array
-    stalled: jax.Array
-    degenerate: jax.Array  # the gains are negligible, and have been for long
-    at_floor: jax.Array  # it is a success if one more step gains nothing
+    move: jax.Array
+    path: Path
+    size: jax.Array  # of its first trial
+    seen: Verdict
 
-
-def _decide(seen: Verdict, progress: _Progress, vanished: jax.Array, patience: int) -> _Decision:
-    """Apply the conditions of docs/success.md. `vanished` says that F itself is negligible."""
-    # Along a curved valley, rounding x changes the curvature by more than all of it. The decrement
-    # then means nothing, and only the slope says whether the valley still falls. That cannot matter
-    # where the value itself has all but vanished.
-    valley, halved = seen.newton.valley, progress.halved(seen)
-    no_valley = ~valley & (progress.valley == 0)
-    # Short of accurate, a point can pass only if rounding or the gradient's target speaks for it.
-    eligible = seen.explained | seen.met_target
-    idle = ~halved & (progress.idle + 1 >= _FLOOR_STEPS)
-    out_of_patience = progress.negligible >= jnp.where(halved & ~vanished, 2 * patience, patience)
-    stalled = out_of_patience | (progress.poor >= 2 * patience)
-    degenerate = (out_of_patience & (no_valley | halved)) | (stalled & vanished)
-    success = no_valley & (seen.accurate | (eligible & idle & ~seen.downhill))
-    success |= (degenerate & eligible) | (seen.model.point.grad_norm == 0)
-    return _Decision(success, stalled, degenerate, eligible & (~valley | vanished))
+    def is_a(self, move: _Move) -> jax.Array:
+        return self.move == move.value
 
 
 class _Carry(NamedTuple):
     end: End
     history: History | None
-    on_target: Answer  # the latest point whose gradient met the target, if any has
-    progress: _Progress
-    noise: jax.Array
+    point: Point
+    errors: Block  # of its gradient
     scales: Vector
+    matrix: jax.Array | None  # of BFGS
+    plan: _Plan
+    longest: jax.Array  # the limit on a step's size, after one into noise
+    level: jax.Array  # F after the last notable gain
+    idle: jax.Array  # rounds since then
     going: jax.Array
 
 
@@ -130,81 +112,158 @@ def solver_steps(max_steps: Any) -> jax.Array:
 
 
 def run(
-    problem: Problem,
-    goal: Goal,
-    monitor: Monitor,
-    best: Answer,
-    noise: jax.Array,
-    work: Work,
-    history: History | None,
-    active: jax.Array,
+    problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, active: jax.Array
 ) -> tuple[End, History | None]:
     """Judge the solver's best point, and improve on it while that is needed and allowed."""
-    first, solver_hvps, dense = goal.first, work.num_hvps, verdict.forms_matrix(best.x)
-    patience = _PATIENCE_DENSE if dense else _PATIENCE_ITERATIVE
-    share = _NEGLIGIBLE_DENSE if dense else max(_NEGLIGIBLE_ITERATIVE, problem.objective.eps)
-
-    def advance(carry: _Carry) -> _Carry:
-        (best, work, *_), log, on_target, progress, noise, scales, going = carry
-        may_step = work.num_steps < goal.max_steps
-        if not dense:
-            may_step &= (work.num_hvps - solver_hvps) // _PRODUCTS_PER_STEP < goal.max_steps
-        late = (on_target.grad_norm <= goal.tol) & (progress.negligible > 0)
-        max_products = jnp.where(late, _MAX_LATE_PRODUCTS, _MAX_PRODUCTS)
-        seen = verdict.judge(problem, goal, best, noise, scales, max_products, may_step, going)
-        on_target = lanes.select(seen.met_target, best, on_target)
-        has_met = on_target.grad_norm <= goal.tol
-        small_gain = jnp.where(has_met, share * abs(first.loss - best.loss), 0)
-        negligible = seen.resolution + small_gain
-
-        vanished = abs(best.loss) < small_gain
-        success, stalled, degenerate, at_floor = _decide(seen, progress, vanished, patience)
-        # Steps of negligible gain may have raised the gradient. The point before them will do.
-        go_back = degenerate & ~success & has_met & (on_target.loss - best.loss <= negligible)
-        stepping = going & may_step & ~success & ~stalled
-
-        # A step that promises no more than rounding is taken on trust, for the sake of the
-        # coordinates that F is too coarse to see.
-        search = linesearch.search_far(
-            problem,
-            seen.model.point,
-            lambda size: newton.propose(problem, best.x, seen.newton, size),
-            jnp.minimum(1, linesearch.LONGEST / vector.relative_size(seen.newton.step, best.x)),
-            jnp.where(seen.explained, best.loss + seen.resolution, -jnp.inf),
-            stepping,
-        )
-        point, moved = search.point, search.succeeded
-        success |= go_back | (stepping & ~moved & at_floor)
-        stalled |= (stepping & ~moved) | tolerance.is_unbounded(first, point.x, point.loss)
-
-        work = Work(
-            work.num_steps + moved.astype(jnp.int32),
-            work.num_grads + seen.num_grads + search.num_grads,
-            work.num_hvps + seen.num_hvps,
-        )
-        entry = without_damping(point, *work[1:])
-        answer = lanes.select(go_back, on_target, Answer.at(point))
-        stopped = monitor.should_stop(work.num_steps, point, moved, _STEP_PRICE)
-        return _Carry(
-            lanes.select(going, End(answer, work, success, stalled, stopped), carry.end),
-            record(log, work.num_steps, entry, moved),
-            on_target,
-            progress.after_step(seen, point.loss, negligible),
-            point.noise,
-            seen.model.scaled.scales,
-            moved & ~stalled & ~stopped,
-        )
-
-    zero, infinity = jnp.int32(0), jnp.full_like(best.loss, jnp.inf)
-    # A gradient of exactly zero leaves no direction to examine.
-    stationary = active & (best.grad_norm == 0)
+    point, x, zero = arrival.point, arrival.point.x, jnp.zeros_like(arrival.point.loss)
+    prox_step = None
+    if problem.term is not None:
+        prox_step = scaling.none(x) if problem.term.takes_steps else zero + 1
+    stay = Path(vector.zeros_like(x), prox_step)
     start = _Carry(
-        End(best, work, stationary, jnp.array(False), jnp.array(False)),
-        history,
-        best,
-        _Progress(zero, zero, zero, zero, infinity, infinity, best.loss),
-        noise,
-        scaling.none(best.x),
-        active & ~stationary,
+        end=End.at(point, arrival.work),
+        history=arrival.history,
+        point=point._replace(noise=zero),
+        errors=block.zeros(x, survey.SAMPLES),
+        scales=vector.zeros_like(x),
+        matrix=jnp.zeros((vector.size(x),) * 2, zero.dtype)
+        if newton.forms_matrix(problem, x)
+        else None,
+        plan=_Plan(jnp.int32(_Move.STAY), stay, zero, Verdict.blank(zero)),
+        longest=zero + jnp.inf,
+        level=point.loss,
+        idle=jnp.where(arrival.crawled, jnp.int32(verdict.patience(x) - 1), 0),
+        going=active,
     )
-    return lanes.loop(lambda carry: carry.going, advance, start)[:2]
+
+    def one_round(old: _Carry) -> _Carry:
+        new = _examine(problem, goal, arrival, _move(problem, goal, monitor, arrival, old))
+        return new._replace(end=lanes.select(old.going, new.end, old.end))
+
+    return lanes.loop(lambda carry: carry.going, one_round, start)[:2]
+
+
+def _search(problem: Problem, goal: Goal, old: _Carry) -> Survey:
+    origin, plan = old.point, old.plan
+    cancels, is_kick = tolerance.terms_cancel(problem, goal.first, origin), plan.is_a(_Move.KICK)
+    # A Newton step that F cannot tell from none is taken on trust, for the params too fine for it.
+    rise = jnp.where(plan.is_a(_Move.NEWTON), problem.resolution(origin), -jnp.inf)
+    route = survey.Route(
+        path=functools.partial(plan.path.propose, problem, origin.x),
+        size=plan.size,
+        may_grow=~is_kick & ~cancels & (old.longest == jnp.inf),
+        ceiling=jnp.where(is_kick, jnp.inf, origin.loss + rise),
+    )
+    units = vector.scale(abs(origin.loss) ** 0.5, old.scales)
+    tried = survey.run(problem, origin, route, units, old.going)
+    # A few samples may all round alike, so cancellation that has been seen is remembered.
+    noise = jnp.maximum(tried.point.noise, jnp.where(cancels, origin.noise / 2, 0))
+    return tried._replace(point=tried.point._replace(noise=noise))
+
+
+def _move(problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, old: _Carry) -> _Carry:
+    """Make the planned move, keep it if F can be trusted there, and see if that ends the run."""
+    first, origin, plan, going = goal.first, old.point, old.plan, old.going
+    is_first, is_newton, is_kick, is_bfgs = map(plan.is_a, _Move)
+    tried = _search(problem, goal, old)
+    outcome = verdict.after_step(problem, goal, plan.seen, origin, plan.size, tried, old.level)
+    trusted = outcome.trusted | is_kick
+    trusted, moved = lanes.once(trusted, going & trusted & (tried.size > 0))
+    point, errors = lanes.select(trusted, (tried.point, tried.errors), (origin, old.errors))
+
+    renewed = moved & (outcome.notable | is_kick)
+    idle = jnp.where(renewed, 0, old.idle + (~is_first).astype(jnp.int32))
+    stuck = ~is_first & ((tried.size == 0) | (idle >= verdict.patience(point.x)))
+    success = is_newton & (outcome.settled | (outcome.quiet & stuck))
+    cancels, blocked = tolerance.terms_cancel(problem, first, point), stuck & tried.met_non_finite
+    kick = stuck & is_newton & ~cancels & ~blocked & (old.matrix is not None)
+    handed_back = is_first & arrival.doubted & ~(cancels & (point.noise > arrival.harmless_noise))
+
+    steps, grads, products = old.end.work
+    work = Work(steps + moved.astype(jnp.int32), grads + tried.num_grads, products)
+    stopped = monitor.should_stop(work.num_steps, point, moved, _STEP_PRICE)
+    # The kick leads uphill, and BFGS may not win that back.
+    higher = (is_kick | is_bfgs) & (point.loss > old.end.best.loss)
+    best = lanes.select(higher, old.end.best, Answer.at(point))
+    end = End(best, work, success, stuck & ~kick, stopped, blocked, going & handed_back)
+
+    matrix = old.matrix
+    if matrix is not None:
+        fresh = kinks.first_matrix(point, goal.peaks, abs(first.loss - point.loss))
+        matrix = jnp.where(is_kick, fresh, kinks.update(matrix, origin, point))
+    move = jnp.where(is_kick | is_bfgs, jnp.int32(_Move.BFGS), _Move.NEWTON.value)
+    return old._replace(
+        end=end,
+        history=record(old.history, work.num_steps, without_damping(point, *work[1:]), moved),
+        point=point,
+        errors=errors,
+        matrix=matrix,
+        plan=plan._replace(move=jnp.where(kick, _Move.KICK.value, move)),
+        longest=jnp.where(renewed, jnp.inf, jnp.where(trusted, old.longest, tried.size / 4)),
+        level=jnp.where(renewed, point.loss, old.level),
+        idle=jnp.where(kick, 0, idle),
+        going=going & ~(success | end.stalled | stopped | handed_back),
+    )
+
+
+def _newton(problem: Problem, goal: Goal, old: _Carry, may_step: Any, active: jax.Array) -> Newton:
+    point, objective, is_bfgs = old.point, problem.objective, old.plan.is_a(_Move.BFGS)
+
+    def hessian() -> Operator:
+        true = objective.hessian(point.x, true=True)
+        if old.matrix is None:
+            return true
+        own = functools.partial(kinks.multiply, old.matrix)
+        return lambda vectors: lanes.select(is_bfgs, own(vectors), true(vectors))
+
+    met_target = point.grad_norm <= goal.tol
+    late = (old.idle > 0) & (met_target | tolerance.has_vanished(goal.first, point))
+    max_products = jnp.where(late, _MAX_LATE_PRODUCTS, _MAX_PRODUCTS)
+    model = newton.Model(
+        point=point,
+        # To BFGS, a jump of the gradient is no error.
+        errors=jax.tree.map(lambda rows: jnp.where(is_bfgs, 0, rows), old.errors),
+        hessian=hessian,
+        eps=objective.product_eps(point.x),
+        scales=old.scales,
+        bounds=functools.partial(verdict.residual_bounds, problem, goal, point, old.errors),
+        max_products=jnp.where(may_step | met_target, max_products, 0),
+    )
+    return newton.find(problem, model, active & (point.grad_norm > 0))
+
+
+def _examine(problem: Problem, goal: Goal, arrival: Arrival, old: _Carry) -> _Carry:
+    """Judge the point by its Newton step, and plan the next move."""
+    first, point, end, work = goal.first, old.point, old.end, old.end.work
+    is_kick, is_bfgs = old.plan.is_a(_Move.KICK), old.plan.is_a(_Move.BFGS)
+    may_step = work.num_steps < goal.max_steps
+    if old.matrix is None:
+        may_step &= (work.num_hvps - arrival.work.num_hvps) // _PRODUCTS_PER_STEP < goal.max_steps
+    judging = old.going & ~is_kick
+    found = _newton(problem, goal, old, may_step, judging)
+    seen = verdict.judge(problem, goal, point, old.errors, found)
+
+    passed = end.success | (judging & ~is_bfgs & seen.accurate)
+    unbounded = tolerance.is_unbounded(first, point.x, point.loss)
+    end = end._replace(
+        work=work._replace(num_hvps=work.num_hvps + found.num_products),
+        success=passed & ~seen.untrue & ~unbounded,
+        stalled=end.stalled | passed | unbounded,
+        unbounded=end.unbounded | unbounded | seen.spike,
+        handed_back=end.handed_back & ~unbounded,
+    )
+
+    tiny = float(jnp.finfo(point.loss.dtype).tiny)
+    projection = jax.tree.map(lambda step: jnp.full_like(step, tiny), found.path.prox_step)
+    kick = Path(vector.scale(_KICK, vector.sub(first.x, point.x)), projection)
+    reach = jnp.where(tolerance.terms_cancel(problem, first, point), _CAUTIOUS, linesearch.LONGEST)
+    size = jnp.minimum(jnp.minimum(1, reach / seen.length), old.longest)
+    plan = old.plan._replace(
+        path=lanes.select(is_kick, kick, found.path),
+        size=jnp.where(is_kick, 1, size),
+        seen=seen._replace(promise=jnp.where(is_bfgs, 0, seen.promise)),
+    )
+    scales = lanes.select(judging, found.scales, old.scales)
+    return old._replace(
+        end=end, scales=scales, plan=plan, going=old.going & ~end.stalled & may_step
+    )

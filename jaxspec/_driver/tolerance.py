@@ -6,13 +6,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._driver.result import Answer
-from jaxspec._linalg import lanes, vector
+from jaxspec._linalg import lanes, symmetric, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._step.problem import Point, Problem
 
 # The target, as a share of the first gradient: near √eps in float64, where F is then right to about
 # its rounding. Float32 is asked for more than that, since its gradient can still give it.
 _RATIO_FLOAT64, _RATIO_OTHERWISE = 1e-8, 1e-5
+# A value that crawls towards zero has arrived below this share of the run's gain. Where Newton
+# steps are cheap it is followed further.
+_VANISHED_DENSE, _VANISHED_ITERATIVE = 1e-14, 1e-11
+_CANCELLATION = 64  # roundings of F: a long sum has fewer
 _FALL = 10  # an unbounded objective's value passes this many times its first size, below zero
 
 
@@ -23,6 +27,24 @@ def _ratio(dtype: Any) -> float:
 def target(first: Point) -> jax.Array:
     """Return the tolerance to aim for. A far start has a huge gradient, which must not relax it."""
     return _ratio(first.loss.dtype) * jnp.minimum(1, first.grad_norm)
+
+
+def vanishing_level(first: Point, point: Point) -> jax.Array:
+    """Return the value below which F counts as zero. A far start must not raise it."""
+    rough = max(_VANISHED_ITERATIVE, float(jnp.finfo(point.loss.dtype).eps))
+    share = _VANISHED_DENSE if symmetric.forms_matrix(point.x) else rough
+    return share * jnp.minimum(1, abs(first.loss - point.loss))
+
+
+def has_vanished(first: Point, point: Point) -> jax.Array:
+    """Return whether F counts as zero."""
+    return abs(point.loss) < vanishing_level(first, point)
+
+
+def terms_cancel(problem: Problem, first: Point, point: Point) -> jax.Array:
+    """Return whether a point's noise is far more than the size of F explains."""
+    size = abs(point.loss) + abs(first.loss)
+    return point.noise > _CANCELLATION * problem.objective.loss_eps * size
 
 
 def has_run_away(first: Point, x: Vector, loss: jax.Array) -> jax.Array:

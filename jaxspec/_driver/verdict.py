@@ -2,7 +2,10 @@
 
 A gradient norm cannot tell: it adds up entries in different units, and it is as small on a plateau
 or in a narrow valley as at a minimum. The Newton step can. It is the distance that is left in each
-coordinate, and its decrement gᵀH⁻¹g is twice the value that is left.
+coordinate, and it promises the value that is left. So a point passes if
+
+- its Newton step is negligible in every coordinate (`judge`), or
+- trying the step shows that nothing is left to gain but noise (`after_step`).
 """
 
 from typing import Any, NamedTuple
@@ -10,24 +13,37 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._driver import rounding, tolerance
-from jaxspec._driver.result import Answer
-from jaxspec._linalg import block, scaled, vector
+from jaxspec._driver import tolerance
+from jaxspec._linalg import block, symmetric, vector
+from jaxspec._linalg.block import Block
+from jaxspec._linalg.symmetric.system import NOISE_MARGIN
 from jaxspec._linalg.vector import Vector
 from jaxspec._step import newton
-from jaxspec._step.newton import Model, Newton
+from jaxspec._step.newton import Newton
 from jaxspec._step.problem import Point, Problem
+from jaxspec._step.survey import Survey
 
-# Up to this size the Hessian is formed, as it is by a refresh of the default solver.
-_DENSE_SIZE = 128
-# A step is also negligible below this share of the terms coupled to its coordinate, in float64.
-_COUPLED = 1e-11
 # Once the gradient has met its target, an iterative solve goes on to this share of a negligible
 # step. It then misses only directions that are this much softer than the rest.
 _SOLVE_DEPTH = 1e-5
-_SLOPE_MARGIN = 4  # a slope may be this many times the negligible step, since W is only an estimate
-# A run that has run away must have lost all but this share of its first slope.
-_FLATTENED = 0.01
+_SETTLED = 1e-10  # a gain below this share of both F and the run's whole gain is negligible
+# How many steps in a row may gain next to nothing. A plateau may take dozens to cross, but an
+# iterative step is too costly for that.
+_PATIENCE_DENSE, _PATIENCE_ITERATIVE = 48, 12
+_POOR = 1e-3  # a step that gains under this share of its promise has met a kink, noise or a bend
+# A step within this factor of a negligible one ends the run if it cuts the slope by the same factor.
+_NEARLY = 100
+_TAIL = 0.2, 0.45  # on a tail like that of exp(−x) or x⁴, a step leaves about a third of the slope
+# Values that contradict the gradient count as noise if the step is under this share of each
+# parameter, or promises under eps to this power of F's range. Otherwise the gradient is wrong.
+_SHORT_STEP, _SLIGHT_POWER = 0.01, 0.36
+_JUMP = 100  # a change of slope that is worth this many times F's noise is a kink, and no rounding
+# In a spike the gradient, or its error, is this many times the first one, and the next float changes
+# F by this share of its range.
+_SPIKE_SLOPE, _SPIKE_NOISE = 100, 1e-6
+# Far from the start, noise of this share of F leaves nothing to believe. In a spike it is the second.
+_UNTRUE, _UNTRUE_IN_SPIKE = 1e-2, 1e-3
+_FLATTENED = 0.01  # a run that has run away must have lost all but this share of its first slope
 
 
 class Goal(NamedTuple):
@@ -40,137 +56,171 @@ class Goal(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """A point's Newton step, and what it shows."""
+    """What a point's Newton step shows, before it is tried."""
 
-    model: Model
-    newton: Newton
-    met_target: jax.Array  # by the gradient norm
-    accurate: jax.Array  # the step is negligible: this is the answer
-    explained: jax.Array  # rounding can explain the step: the answer, if following it gains nothing
-    downhill: jax.Array  # the slope along the step is more than the gradient's rounding error
-    excess: jax.Array  # by what factor the step exceeds a negligible one, in its worst coordinate
-    resolution: jax.Array  # the change in F that rounding, of F or of x, can explain
-    num_grads: jax.Array
-    num_hvps: jax.Array
+    promise: jax.Array
+    length: jax.Array  # its largest move of a coordinate, as a share of 1 + the size of that
+    accurate: jax.Array  # it is negligible
+    nearly_accurate: jax.Array
+    within_error: jax.Array  # it follows nothing but the gradient's rounding error
+    short: jax.Array  # it is too short to change the noise, or to matter beside it
+    smooth: jax.Array  # no kink lies within rounding of the point
+    # F has fallen into a well narrower than the floats can follow, as a likelihood does when a
+    # variance collapses.
+    spike: jax.Array
+    untrue: jax.Array  # rounding would excuse anything here, so the point cannot pass
+
+    @classmethod
+    def blank(cls, like: jax.Array) -> "Verdict":
+        """Return one that shows nothing."""
+        return cls(jnp.zeros_like(like), jnp.zeros_like(like), *[jnp.array(False)] * 7)
 
 
-def forms_matrix(x: Vector) -> bool:
-    """Return whether the Newton step comes from the dense Hessian, or else from an iteration."""
-    return vector.size(x) <= _DENSE_SIZE
+def patience(x: Vector) -> int:
+    """Return how many steps in a row may gain next to nothing."""
+    return _PATIENCE_DENSE if symmetric.forms_matrix(x) else _PATIENCE_ITERATIVE
 
 
-def _accuracy(problem: Problem) -> tuple[float, float]:
-    """Return a negligible step, as a share of the coordinate and of what is coupled to it."""
+def _accuracy(problem: Problem) -> float:
     wide = problem.objective.space.dtype == jnp.float64
-    own, coupled = (newton.NEGLIGIBLE_FLOAT64, _COUPLED) if wide else (newton.NEGLIGIBLE_FLOAT32, 0)
+    share = newton.NEGLIGIBLE_FLOAT64 if wide else newton.NEGLIGIBLE_FLOAT32
+    return max(share, problem.objective.eps)
+
+
+def _sizes(problem: Problem, goal: Goal, x: Vector) -> Vector:
+    """Return each coordinate's size. One that tends to zero is held to a share of its peak."""
+    share = _accuracy(problem) ** 0.5
+    return jax.tree.map(lambda x, peak: jnp.maximum(abs(x), share * peak), x, goal.peaks)
+
+
+def _range(goal: Goal, point: Point) -> jax.Array:
+    """Return the scale of F, in a way that neither a far start nor a constant inflates."""
+    return jnp.minimum(abs(point.loss), abs(goal.first.loss - point.loss))
+
+
+def _negligible_gain(problem: Problem, goal: Goal, point: Point) -> jax.Array:
+    """Return the gain that F cannot show, or that no one would look for."""
+    level = tolerance.vanishing_level(goal.first, point)
+    vanishing = jnp.where(tolerance.has_vanished(goal.first, point), level, 0)
+    return problem.resolution(point) + _SETTLED * _range(goal, point) + vanishing
+
+
+def residual_bounds(
+    problem: Problem, goal: Goal, point: Point, errors: Block, scales: Vector
+) -> Vector:
+    """Return what an iterative solve may leave of each entry of the gradient."""
     eps = problem.objective.eps
-    # Neither is below rounding: four roundings of the coupled terms, or with 16 bits about one.
-    return max(own, eps), max(coupled, min(4 * eps, eps + 1e-6))
+    depth = max(_SOLVE_DEPTH * _accuracy(problem), eps / 16)
+    share = jnp.where(point.grad_norm <= goal.tol, depth, eps / 16).astype(point.loss.dtype)
+    sizes = vector.divide(_sizes(problem, goal, point.x), scales)
+    most, slope = vector.largest_of(lambda s, w, g: (s, abs(w * g)), sizes, scales, point.slope)
+
+    def bound(size: jax.Array, error: jax.Array, w: jax.Array) -> jax.Array:
+        # The terms that cancel in an entry show in its error, but noise must not overstate them.
+        terms = jnp.maximum(size, jnp.minimum(w * error / (2 * eps), most))
+        # Far from the minimum, a bound that goes by the size of x may be out of reach.
+        return share * terms + eps * slope
+
+    return vector.divide(jax.tree.map(bound, sizes, block.mean_size(errors), scales), scales)
 
 
-def judge(
+def judge(problem: Problem, goal: Goal, point: Point, errors: Block, found: Newton) -> Verdict:
+    """Return what a Newton step shows."""
+    accuracy, eps, first = _accuracy(problem), problem.objective.eps, goal.first
+    resolution, root = problem.resolution(point), abs(point.loss) ** 0.5
+
+    def measure(*entries: jax.Array) -> tuple[jax.Array, ...]:
+        step, x, start, size, peak, w, error = entries
+        # At unit curvature, an error of the slope is one of the step.
+        allowed, extent = (
+            accuracy * size + NOISE_MARGIN * w * (w * error),
+            jnp.maximum(abs(x), peak),
+        )
+        beyond_rounding = w * error > eps**0.5 * (extent / w + root)
+        return (
+            jnp.where(step == 0, 0, abs(step) / allowed),
+            abs(step) / (1 + abs(x)),
+            ~(abs(step) <= _SHORT_STEP * extent),
+            beyond_rounding & (error * abs(x) > _JUMP * resolution),
+            error,
+            2 * abs(x - start) > 1 + abs(x),
+        )
+
+    sizes, error = _sizes(problem, goal, point.x), block.mean_size(errors)
+    entries = found.step, point.x, first.x, sizes, goal.peaks, found.scales, error
+    excess, length, long, jumps, error, travelled = vector.largest_of(measure, *entries)
+
+    # A parameter far from zero may take a step that is short beside it, and yet gain much.
+    gain = first.loss - point.loss
+    slight = jnp.where(point.grad_norm <= goal.tol, accuracy * abs(gain), 0)
+    sound = (
+        found.solved & ~jumps & (found.promise <= _negligible_gain(problem, goal, point) + slight)
+    )
+    accurate = (sound & (excess <= 1)) | (point.grad_norm == 0)
+
+    spike = tolerance.terms_cancel(problem, first, point) & (gain > eps**0.5 * abs(first.loss))
+    spike &= jnp.maximum(error, point.grad_norm) > _SPIKE_SLOPE * first.grad_norm
+    spike &= point.noise > _SPIKE_NOISE * (gain + abs(first.loss))
+    share = jnp.where(spike, _UNTRUE_IN_SPIKE, _UNTRUE).astype(gain.dtype)
+    untrue = travelled & (point.noise > share * (abs(point.loss) + abs(first.loss)))
+    steep = point.grad_norm > _FLATTENED * first.grad_norm
+    untrue |= (spike & ~accurate) | (steep & tolerance.has_run_away(first, point.x, point.loss))
+    return Verdict(
+        promise=found.promise,
+        length=length,
+        accurate=accurate,
+        nearly_accurate=sound & (excess <= _NEARLY),
+        within_error=found.within_error,
+        short=~long,
+        smooth=~jumps,
+        spike=spike,
+        untrue=untrue,
+    )
+
+
+class Outcome(NamedTuple):
+    """What trying a Newton step has shown."""
+
+    trusted: jax.Array  # it did not lead into more noise than it gained
+    notable: jax.Array  # F has fallen by enough to renew the patience
+    quiet: jax.Array  # the promise and the gain were both negligible
+    settled: jax.Array  # no later step could show more
+
+
+def after_step(
     problem: Problem,
     goal: Goal,
-    answer: Answer,
-    noise: jax.Array,
-    scales: Vector,
-    max_products: Any,
-    may_step: jax.Array,
-    active: jax.Array,
-) -> Verdict:
-    """Examine a point.
+    seen: Verdict,
+    old: Point,
+    size: jax.Array,
+    tried: Survey,
+    level: jax.Array,
+) -> Outcome:
+    """Judge a search from `old` whose first trial had this size. `level` is the last notable F."""
+    first, new, promise = goal.first, tried.point, seen.promise
+    gain, negligible = old.loss - new.loss, _negligible_gain(problem, goal, old)
+    noise, whole = problem.resolution(new), tried.size == 1
+    noisier = tolerance.terms_cancel(problem, first, new) & (noise > gain + problem.resolution(old))
+    trusted = ~noisier | seen.short | (tried.size == 0)
+    # Gains that F cannot show one by one may add up to one that it can.
+    notable = level - new.loss > negligible + _POOR * promise
+    quiet = seen.smooth & (promise <= negligible) & (gain <= negligible)
+    landed = seen.nearly_accurate & whole & (abs(tried.slope_left) <= 1 / _NEARLY)
 
-    Args:
-        problem: F.
-        goal: The start, and the run's targets.
-        answer: The point.
-        noise: The rounding error seen so far in differences of F.
-        scales: An earlier estimate of the Hessian's scales W, to start from.
-        max_products: The limit on an iterative solve.
-        may_step: Whether the Newton step is wanted even if the point is plainly not the answer.
-        active: False in lanes whose verdict is not needed.
-    """
-    objective, x, first = problem.objective, answer.x, goal.first
-    (own, coupled), eps = _accuracy(problem), objective.eps
-    # At a cusp the curvature is infinite or NaN, and the line search has to do without it.
-    product = scaled.finite_part(objective.hessian(x, true=True))
-    hessian = scaled.measure(product, scales, forms_matrix(x), active)
-    gradient, errors, terms, error, value_error = rounding.measure(problem, answer, hessian)
-    noise = jnp.maximum(noise, newton.NOISE_MARGIN * value_error)
-    # With a prox, the line search needs only the shape of a subgradient here, so x stands in.
-    point = Point(
-        x, answer.loss, gradient, None if problem.term is None else x, answer.grad_norm, noise
+    # A minimum that is flatter than a parabola, or lies at infinity, offers ever less without end.
+    tail = whole & (tried.slope_left > _TAIL[0]) & (tried.slope_left < _TAIL[1])
+    tail &= quiet & (promise <= _SETTLED * _range(goal, old)) & (new.grad_norm <= goal.tol)
+    # Where terms cancel more and more along it, it ends where their noise swallows the promise.
+    swallowed = tolerance.terms_cancel(problem, first, old) & ~seen.short
+    swallowed &= (~trusted | (gain <= noise)) & (
+        promise * size <= NOISE_MARGIN * jnp.maximum(noise, tried.mismatch)
     )
-    met_target = answer.grad_norm <= goal.tol
 
-    # From here on, steps and slopes are in each coordinate's own unit W, where its curvature is 1.
-    # A coordinate that tends to zero has no size of its own, and is held to a share of its peak.
-    scales = hessian.scales
-    sizes = jax.tree.map(lambda x, peak: jnp.maximum(abs(x), own**0.5 * peak), x, goal.peaks)
-    sizes = vector.divide(sizes, scales)
-    allowed = jax.tree.map(
-        lambda size, terms, error: own * size + coupled * terms + newton.NOISE_MARGIN * error,
-        *(sizes, terms, error),
-    )
-    # F cannot show a change below `resolution`. And rounding x or the gradient leaves a Newton step
-    # that promises `rounding_gain`, even at the minimum.
-    x_sensitivity = vector.dot(vector.absolute(gradient), vector.absolute(x))
-    resolution = problem.resolution(point) + eps * x_sensitivity
-    rounding_gain = (eps * vector.norm(terms)) ** 2 + (
-        newton.NOISE_MARGIN * vector.norm(error)
-    ) ** 2
-
-    def no_coordinate_gains(slope: Vector) -> jax.Array:
-        # At unit curvature, a slope g along one coordinate offers a gain of g² / 2.
-        bounds = jax.tree.map(lambda bound: resolution**0.5 + _SLOPE_MARGIN * bound, allowed)
-        return vector.within(vector.multiply(scales, slope), bounds)
-
-    if problem.term is None:  # The solve is skipped if the slope alone fails the point.
-        active &= may_step | met_target | no_coordinate_gains(gradient)
-    residual_share = jnp.where(met_target, max(eps / 16, _SOLVE_DEPTH * own), eps / 16).astype(
-        resolution.dtype
-    )
-    bounds = vector.divide(
-        vector.scale(residual_share, jax.tree.map(jnp.maximum, terms, sizes)), scales
-    )
-    model = Model(point, product, hessian, errors, bounds, max_products, objective.product_eps(x))
-    found = newton.find(problem, model, active)
-    step, slope = vector.divide(found.step, scales), vector.multiply(scales, found.slope)
-
-    # A coordinate without curvature has no unit, and must simply have no slope.
-    flat_but_sloped = vector.largest(
-        jax.tree.map(lambda w, d: (w == 0) & (d != 0), scales, found.step)
-    )
-    tiny = float(jnp.finfo(resolution.dtype).tiny)
-    excess = vector.largest(jax.tree.map(lambda d, bound: abs(d) / (bound + tiny), step, allowed))
-    is_level = vector.within(
-        slope, vector.scale(_SLOPE_MARGIN, vector.add_scaled(allowed, own, terms))
-    )
-    gained = jnp.where(met_target, own * abs(first.loss - answer.loss), 0)
-    accurate = found.exact & (excess <= 1) & is_level & ~flat_but_sloped
-    accurate &= found.decrement <= resolution + gained
-
-    # Failing that, rounding may be all that the step comes from.
-    explained = (found.decrement <= resolution + rounding_gain) & no_coordinate_gains(found.slope)
-    # Where large constants cancel inside f, its rounding error is unknown, but the step is tiny.
-    explained |= vector.within(step, vector.scale(eps**0.5, sizes)) & ~flat_but_sloped
-    slope_error = 2 * newton.NOISE_MARGIN * jnp.mean(abs(block.dot(errors, found.step)))
-
-    # Far along an endless trough, rounding excuses as large a gradient as the run began with.
-    before = vector.norm(vector.multiply(scales, first.gradient))
-    bounded = active & ~(
-        tolerance.has_run_away(first, x, answer.loss) & (vector.norm(slope) > _FLATTENED * before)
-    )
-    count = hessian.num_products + found.num_products + rounding.SAMPLES * (not forms_matrix(x))
-    return Verdict(
-        model=model,
-        newton=found,
-        met_target=met_target,
-        accurate=bounded & accurate,
-        explained=bounded & explained,
-        downhill=found.decrement > slope_error + rounding_gain + eps * x_sensitivity,
-        excess=excess,
-        resolution=resolution + rounding_gain,
-        num_grads=jnp.int32(2 * rounding.SAMPLES + 1),
-        num_hvps=count,
-    )
+    # An objective may be noisy on a larger scale than rounding, as an adaptive solver makes it. Its
+    # values then contradict its slopes by as much as those promise, and no size of step gains.
+    noisy = ~whole & (gain <= negligible + _POOR * promise) & (tried.mismatch > 0)
+    noisy &= promise <= NOISE_MARGIN * tried.mismatch
+    noisy &= seen.short | (promise <= problem.objective.eps**_SLIGHT_POWER * _range(goal, old))
+    noisy &= tried.mismatch <= abs(old.loss) + _POOR * (first.loss - old.loss)  # It is no wall.
+    settled = (quiet & seen.within_error) | landed | tail | swallowed | noisy
+    return Outcome(trusted, notable, quiet, settled)

@@ -117,6 +117,16 @@ def coordinates(one: Vector) -> jax.Array:
     return dot(identity(one, vector.size(one)), one)
 
 
+def from_coordinates(entries: jax.Array, like: Vector) -> Vector | Block:
+    """Undo `coordinates`. A matrix gives a block, with a vector for each row."""
+    if jax.device_count() > 1:
+        return combine(entries, identity(like, vector.size(like)))
+    leaves, treedef = jax.tree.flatten(like)
+    parts = jax.lax.split(entries, [leaf.size for leaf in leaves], entries.ndim - 1)
+    shapes = (entries.shape[:-1] + leaf.shape for leaf in leaves)
+    return treedef.unflatten(map(jnp.reshape, parts, shapes))
+
+
 def noise(like: Vector, rows: int, seed: Any) -> Block:
     """Return pseudo-random vectors of about unit length, whatever the leaves' split or sharding.
 

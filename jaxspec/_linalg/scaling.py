@@ -70,7 +70,7 @@ def equilibrate(product: Operator, start: Vector, active: jax.Array) -> tuple[Ve
 
     This is Ruiz's iteration, with the norms estimated from random probes. Each sweep halves the
     imbalance in decades. If `start` is balanced already, it is only multiplied by a number, which
-    keeps the probes' noise out of it. W is zero on a row of zeros.
+    keeps the probes' noise out of it. W is zero on a row that is zero or not finite.
     """
 
     def sweep(carry: Any) -> Any:
@@ -78,6 +78,7 @@ def equilibrate(product: Operator, start: Vector, active: jax.Array) -> tuple[Ve
         scales = jax.tree.map(lambda w: jnp.where(w > 0, w, 1), old)
         images = product(apply(scales, block.probes(start, _PROBES, sweeps)))
         norms = block.mean_size(apply(scales, images))
+        norms = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), norms)
         logs = jax.tree.map(lambda x: jnp.log(jnp.where(x > 0, x, 1)), norms)
         rows = jax.tree.map(jnp.sign, norms)
         mean = vector.dot(logs, rows) / jnp.maximum(vector.dot(rows, rows), 1)

@@ -131,6 +131,25 @@ def within(tree: Vector, bounds: Vector) -> jax.Array:
     return least(jax.tree.map(lambda entry, bound: jnp.abs(entry) <= bound, tree, bounds))
 
 
+def largest_of(
+    measure: Callable[..., tuple[jax.Array, ...]], *trees: Vector
+) -> tuple[jax.Array, ...]:
+    """Return the largest entry of each array that `measure` makes of the leaves, in one pass.
+
+    The arrays hold flags, or numbers that are not negative. It has no derivative.
+    """
+
+    def of_leaf(*leaves: jax.Array) -> tuple[jax.Array, ...]:
+        parts = measure(*leaves)
+        if parts[0].size > _SHORT:
+            return tuple(map(jnp.max, parts))
+        zeros, axes = tuple(np.zeros((), part.dtype) for part in parts), range(parts[0].ndim)
+        return jax.lax.reduce(parts, zeros, lambda a, b: tuple(map(jnp.maximum, a, b)), axes)
+
+    by_leaf = map(of_leaf, *map(jax.tree.leaves, trees))
+    return tuple(functools.reduce(jnp.maximum, parts) for parts in zip(*by_leaf, strict=True))
+
+
 def multiply(first: Vector, second: Vector) -> Vector:
     """Return the product entry by entry. The second may be a block."""
     return jax.tree.map(jnp.multiply, first, second)

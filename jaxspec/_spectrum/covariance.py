@@ -1,9 +1,4 @@
-"""`covariance` and its result.
-
-A fit is never exactly at its minimum, and the gradient that is left gives a flat direction a small
-curvature of either sign. So the Hessian is measured again at the end of the Newton step. A
-direction whose curvature is not the same there has none that the data can tell.
-"""
+"""`covariance` and its result."""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,34 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec._linalg import block, dense, vector
-from jaxspec._linalg.symmetric.direct import Factored, factor
+from jaxspec._linalg import block
 from jaxspec._objective import masks
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
-from jaxspec._spectrum.hessian import Hessian, Request
+from jaxspec._spectrum import information
+from jaxspec._spectrum.hessian import Request
 from jaxspec._status import first_that_holds
-from jaxspec._step.newton import NEGLIGIBLE_FLOAT64
 from jaxspec._tracing import compiled
 
 # The decompositions hold about twelve n × n matrices: 6.4 GB at this size in float64.
 MAX_SIZE = 2**13
 
-_DISTANCE = 0.1  # to the minimum, in standard errors, beyond which a point is not one
-_SOLVED_ROUNDINGS = (
-    100  # of the params: a solve gets no nearer than this, or than a negligible step
-)
-_CHANGE = 0.25  # of a curvature over the Newton step, beyond which it counts as none
-_JITTER, _LEAST_JITTER = 16, 1e-13  # added to that step: in roundings of x, and as a share of it
-# A parameter is undetermined if flat directions add this share to its variance, at the largest
-# curvature that they may have, or if it makes up this share of one.
-_SHARE = 0.02
-
 _FINE, _UNDETERMINED, _SADDLE, _SLOPE, _NON_FINITE = range(5)
 _MESSAGES = (
     "The point is a minimum, and the data determine every parameter.",
     "The data do not determine the parameters whose error is inf, or not in this precision. The "
-    "other errors hold. Look for redundant features, a symmetry, or classes that are separated.",
+    "other errors hold. Look for redundant features, a symmetry, separated classes, or a kink.",
     "The point is a saddle or a maximum, so all is NaN. Fit with escape_saddles=True.",
     "The point is not a minimum, so all is NaN: a Newton step would move it by over 0.1 standard "
     "errors. Finish the fit. Hold a parameter that is at its bound fixed, outside the params.",
@@ -107,54 +91,6 @@ def _check_size(size: int) -> None:
         )
 
 
-def _is_stationary(
-    hessian: Hessian, parts: Factored, value: jax.Array, gradient: jax.Array
-) -> jax.Array:
-    """Return whether the minimum is near in standard errors, or as near as a solve can get."""
-    x, eps, modes = block.dot(parts.axes, hessian.x), hessian.sample.eps, parts.modes
-    slopes = block.matmul(modes.directions, gradient)
-    # A flat direction has no standard error, and must simply have no slope to speak of.
-    decrement = jnp.sum(slopes**2 / jnp.where(parts.flat, 1, abs(modes.values)))
-    decrement += jnp.sum((gradient * (1 + abs(x))) ** 2, where=parts.scales == 0)
-    rounding = max(NEGLIGIBLE_FLOAT64, _SOLVED_ROUNDINGS * eps) * vector.norm(
-        vector.divide(x, parts.scales)
-    )
-    return decrement <= _DISTANCE**2 + eps**0.75 * abs(value) + rounding**2
-
-
-def _invert(
-    hessian: Hessian, parts: Factored, gradient: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Return the inverse without the flat directions, their params, and if any curves down."""
-    axes, modes, flat = parts.axes, parts.modes, parts.flat
-    # In these rows, H is diagonal with entries ±1.
-    sizes = jnp.where(flat, dense.rounding(modes, hessian.eps), abs(modes.values))
-    rows = modes.directions * jax.lax.rsqrt(sizes)[:, None]
-    # A row of zeros in H has no direction.
-    curved = ~flat & jnp.any(rows != 0, axis=1)
-    signs = jnp.where(curved, jnp.sign(modes.values), 0)
-    step = block.matmul(signs * block.matmul(rows, gradient), rows)
-    # Where the gradient is only rounding error, so is the step, and it may change nothing.
-    x = block.dot(axes, hessian.x)
-    step += max(_JITTER * hessian.sample.eps, _LEAST_JITTER) * x * block.probe(x, 0)
-    vectors = block.combine(rows, axes)
-    there = block.dot(vectors, hessian.at(block.combine(x - step, axes))(vectors))
-
-    # The flat directions count as having changed entirely, and stay apart from the rest.
-    change = jnp.where(curved[:, None] & curved, there - jnp.diag(signs), jnp.diag(1 - abs(signs)))
-    finite = jnp.all(jnp.isfinite(change))
-    changes, columns = jnp.linalg.eigh(jnp.where(finite, change, 0))
-    stable = finite & (abs(changes) <= _CHANGE)
-    rotated = block.matmul(columns.T, rows)
-    kept = jnp.where(stable[:, None], rotated, 0)
-    inverse = block.matmul(kept.T, kept)
-
-    undetermined = jnp.sum((rotated - kept) ** 2, axis=0) > _SHARE * block.diagonal(inverse)
-    undetermined |= jnp.any(flat[:, None] & (abs(modes.directions) > _SHARE * parts.scales), axis=0)
-    downward = jnp.sum(columns**2, where=(signs < 0)[:, None] & stable) > 0.5
-    return inverse, undetermined | (parts.scales == 0), downward
-
-
 def _with_masks(matrix: jax.Array, request: Request) -> jax.Array:
     """Return the matrix with rows and columns of zeros where the params have booleans."""
     if request.masks is None:
@@ -168,15 +104,11 @@ def _with_masks(matrix: jax.Array, request: Request) -> jax.Array:
 @compiled
 def _covariance(request: Request) -> Covariance:
     hessian = request.hessian()
-    parts = factor(hessian.system(), hessian.operator(), hessian.x)
-    value, gradient = hessian.sample.value_and_grad(hessian.x)
-    gradient = block.dot(parts.axes, gradient)
-    inverse, undetermined, downward = _invert(hessian, parts, gradient)
-    finite = parts.finite & jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient))
+    inverse, undetermined, finite, stationary, saddle = information.invert(hessian)
     failures = {
         _NON_FINITE: ~finite,
-        _SLOPE: ~_is_stationary(hessian, parts, value, gradient),
-        _SADDLE: downward,
+        _SLOPE: ~stationary,
+        _SADDLE: saddle,
         _UNDETERMINED: undetermined.any(),
     }
     outcome = first_that_holds(failures, _FINE)

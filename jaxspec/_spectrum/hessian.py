@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxspec._linalg import scaled, vector
+from jaxspec._linalg import vector
 from jaxspec._linalg.block import Block, Operator
-from jaxspec._linalg.symmetric.system import System, nearby
+from jaxspec._linalg.symmetric.system import System, nearby, rounding
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective import differences, masks, products, snapshot
 from jaxspec._objective.masks import Masks
@@ -37,7 +37,7 @@ class Hessian(NamedTuple):
     @property
     def rounding(self) -> float:
         """A bound on the error of its eigenvalues, relative to the largest |λ|."""
-        return scaled.rounding(self.space.dtype, self.eps)
+        return rounding(self.space.dtype, self.eps)
 
     def operator(self) -> Operator:
         """Return the Hessian at the params. Work that depends on them alone is done now."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec import _checks
-from jaxspec._linalg import symmetric
+from jaxspec._linalg.symmetric import inverse
 from jaxspec._objective import masks, static
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params
@@ -29,7 +29,7 @@ def inverse_hessian_product(
 ) -> Params:
     """Return H⁻¹ vector, where H is the Hessian of `fun(params, *args)`.
 
-    It is the solve behind the derivatives of a solution: dense up to 256 parameters, and by
+    It is the solve behind the derivatives of a solution: dense up to 128 parameters, and by
     conjugate gradients above that. It works under `jit` and `vmap`, and can be differentiated.
 
     Args:
@@ -65,5 +65,5 @@ def _check(vector: Params, request: Request) -> None:
 def _solve(request: Request, vector: Params) -> Params:
     hessian = request.hessian()
     rhs = hessian.space.encode(vector)
-    found = symmetric.solve(hessian.operator(), hessian.system(), rhs, least_squares=False)
+    found = inverse.solve(hessian.operator(), hessian.system(), rhs, least_squares=False)
     return hessian.as_params(found, request.masks)

@@ -15,8 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxspec._linalg import block, scaled, scaling, symmetric, vector
+from jaxspec._linalg import block, scaling, symmetric, vector
 from jaxspec._linalg.block import Block
+from jaxspec._linalg.symmetric import inverse
 from jaxspec._linalg.symmetric.system import System, nearby
 from jaxspec._linalg.vector import Map, Vector
 from jaxspec._objective import differences, gradients, products
@@ -157,15 +158,14 @@ def _tangents(programs: _Programs, x: Vector, theta: _Perturbation) -> tuple[Vec
     product_at = nearby(lambda x: fixed.objective.hessian(fixed.project(x)), fixed_x, programs.eps)
     system = System(product_at, fixed.objective.product_eps(fixed_x))
     if traced.term is None or fixed.term is None:
-        return symmetric.solve(
+        return inverse.solve(
             hessian, system, vector.scale(-1, mixed), least_squares=True
         ), value_tangent
 
     # With a prox: find the face that x lies on, and solve within it.
     gradient = traced.objective.gradient(x)
     fixed_gradient = jax.lax.stop_gradient(gradient)
-    small = vector.size(x) <= symmetric.DENSE_SIZE
-    scales = scaled.measure(product_at(0), scaling.none(fixed_x), small, jnp.array(True)).scales
+    scales = symmetric.tabulate(product_at(0), scaling.none(fixed_x), jnp.array(True))[1]
     metric = face.metric(fixed.term, fixed_x, fixed_gradient, scales)
     z = metric.descend(x, gradient)
     here = face.at(traced.term.prox, z, metric)
@@ -183,7 +183,7 @@ def _tangents(programs: _Programs, x: Vector, theta: _Perturbation) -> tuple[Vec
         multiply = as_linear(multiply, (x, theta.moving))
     slope = vector.add(multiply(prox_tangent), mixed)
     rhs = here.transpose(vector.sub(vector.divide(prox_tangent, metric.steps), slope))
-    w = symmetric.solve(here.hessian(hessian), system, rhs, least_squares=True)
+    w = inverse.solve(here.hessian(hessian), system, rhs, least_squares=True)
     value_tangent += vector.dot(gradient, prox_tangent)
     value_tangent += theta.derivative(lambda c: programs.functions["psi"](c["psi"], prox(c)))
     return vector.add(prox_tangent, here.jacobian(w)), value_tangent

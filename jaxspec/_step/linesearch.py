@@ -21,7 +21,6 @@ _DECREASE, _CURVATURE = 1e-4, 0.9
 _MIN_SHRINK, _MAX_SHRINK, _MAX_GROWTH = 0.05, 0.5, 10
 _SHARPEST = 1e-3  # the least factor where f has levelled off, and the step may be decades too long
 _MAX_TRIALS = 20  # as in other L-BFGS codes; the paper's step follows
-_MAX_FAR_TRIALS = 100  # with nothing to follow, and up to a hundred decades to cross
 # Where f is all but linear, a first trial is kept to this many times 1 + |x|, or else the search
 # would run out of trials on its way back.
 LONGEST = 1e10
@@ -39,7 +38,9 @@ class Search(NamedTuple):
     met_non_finite: jax.Array
 
 
-class _Bracket(NamedTuple):
+class Bracket(NamedTuple):
+    """The sizes between which a search is looking."""
+
     size: jax.Array  # the next to try
     low: jax.Array
     high: jax.Array
@@ -48,13 +49,13 @@ class _Bracket(NamedTuple):
     ceiling: jax.Array  # F at the low end, plus its rounding error
 
 
-def _wolfe(
-    bracket: _Bracket,
+def wolfe(
+    bracket: Bracket,
     trial: Trial,
     expand: Any = True,
     bends: bool = False,
     max_trials: int = _MAX_TRIALS,
-) -> tuple[jax.Array, _Bracket]:
+) -> tuple[jax.Array, Bracket]:
     """Return whether the trial decreased F enough, and where to look next.
 
     On a path that `bends`, a step that sets out uphill says nothing of shorter ones.
@@ -83,7 +84,7 @@ def _wolfe(
     size = jnp.where(
         low == 0, size * shrink, jnp.where(high == jnp.inf, size * growth, (low + high) / 2)
     )
-    return lower, _Bracket(
+    return lower, Bracket(
         size,
         low,
         high,
@@ -93,46 +94,10 @@ def _wolfe(
     )
 
 
-def _fresh(like: jax.Array) -> _Bracket:
+def fresh_bracket(like: jax.Array) -> Bracket:
+    """Return the bracket before the first trial."""
     one = jnp.ones_like(like)
-    return _Bracket(one, 0 * one, jnp.inf * one, jnp.int32(0), jnp.array(True), jnp.inf * one)
-
-
-def search_far(
-    problem: Problem,
-    origin: Point,
-    path: Callable[[jax.Array], Proposal],
-    size: jax.Array,
-    ceiling: jax.Array,
-    active: jax.Array,
-) -> Search:
-    """Search a path whose right size may be dozens of decades from `size`, with no step behind it.
-
-    The first trial also passes if it moves, and leaves F at most `ceiling`.
-    """
-
-    def attempt(carry: tuple[Search, _Bracket]) -> tuple[Search, _Bracket]:
-        found, old = carry
-        trial = problem.attempt(origin, path(old.size))
-        lower, new = _wolfe(old._replace(trials=old.trials + 1), trial, max_trials=_MAX_FAR_TRIALS)
-        level = (old.trials == 0) & (trial.length > 0) & (trial.point.loss <= ceiling)
-        accepted = old.going & (lower | level)
-        # Beyond a flat stretch the step can be far too long, and then no nearer trial is uphill.
-        overshot = ~lower & (new.low == 0) & (new.trials < _MAX_FAR_TRIALS)
-        going = old.going & (trial.length > 0) & (new.going | overshot) & (lower | ~level)
-        return found._replace(
-            point=lanes.select(accepted, trial.point, found.point),
-            size=jnp.where(accepted, old.size, found.size),
-            num_grads=found.num_grads + old.going.astype(jnp.int32),
-            succeeded=found.succeeded | accepted,
-        ), new._replace(going=going)
-
-    no, fresh = jnp.array(False), _fresh(origin.loss)
-    start = (
-        Search(origin, fresh.size, 0 * fresh.size, jnp.int32(0), no, no, no),
-        fresh._replace(size=size, going=active),
-    )
-    return lanes.loop(lambda carry: carry[1].going, attempt, start)[0]
+    return Bracket(one, 0 * one, jnp.inf * one, jnp.int32(0), jnp.array(True), jnp.inf * one)
 
 
 def search(
@@ -150,9 +115,9 @@ def search(
     `accept_equal_value`, any step will do that leaves F the same to within rounding: the gradient
     may be smaller there.
     """
-    no, fresh = jnp.array(False), _fresh(origin.loss)
+    no, fresh = jnp.array(False), fresh_bracket(origin.loss)
 
-    def attempt(carry: tuple[Search, _Bracket]) -> tuple[Search, _Bracket]:
+    def attempt(carry: tuple[Search, Bracket]) -> tuple[Search, Bracket]:
         found, bracket = carry
         size, going, safeguarded = bracket.size, bracket.going, found.safeguarded
         trial = problem.attempt(origin, path(size, safeguarded, going))
@@ -165,7 +130,7 @@ def search(
         accepted, bracket = lanes.select(
             safeguarded,
             (accepted, bracket._replace(size=size / growth, going=again)),
-            _wolfe(bracket, trial, expand, bends=problem.separable is not None),
+            wolfe(bracket, trial, expand, bends=problem.separable is not None),
         )
         level = jnp.abs(trial.point.loss - origin.loss) <= trial.resolution
         equal = accept_equal_value & level & (trial.length > 0)

@@ -3,21 +3,20 @@
 It is the same step in any units. Where the Hessian is indefinite, it uses the curvature's size.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, conjugate, dense, lanes, scaling, vector
+from jaxspec._linalg import block, lanes, symmetric, vector
 from jaxspec._linalg.block import Block, Operator
-from jaxspec._linalg.scaled import Scaled
+from jaxspec._linalg.symmetric.system import Request, System
 from jaxspec._linalg.vector import Vector
 from jaxspec._step import composite, face
 from jaxspec._step.problem import Point, Problem, Proposal
 from jaxspec._step.term import Proximal
 
-# A slope of at most this many times its mean rounding error may be nothing else.
-NOISE_MARGIN = 4.0
 # A step below this share of its coordinate is negligible: it leaves six right digits with room to
 # spare, or in float32 four.
 NEGLIGIBLE_FLOAT64, NEGLIGIBLE_FLOAT32 = 2e-7, 2e-5
@@ -30,138 +29,103 @@ class Model(NamedTuple):
     """What is known of f around a point."""
 
     point: Point
-    product: Operator  # by the Hessian
-    scaled: Scaled
     errors: Block  # samples of the gradient's rounding error
-    bounds: Vector  # the residual that an iterative solve may leave in each entry
-    max_products: Any  # of an iterative solve
+    hessian: Callable[[], Operator]
     eps: float  # the relative error of a product
+    scales: Vector  # an earlier estimate of the Hessian's scales W
+    bounds: Callable[[Vector], Vector]  # given W, the residual that an iteration may leave
+    max_products: Any  # of an iteration
+
+
+class Path(NamedTuple):
+    """The curve from x to the prox of x + move."""
+
+    move: Vector
+    prox_step: Any = None
+
+    def propose(self, problem: Problem, x: Vector, size: jax.Array) -> Proposal:
+        """Return the point that lies a share of the way along."""
+        z = vector.add_scaled(x, size, self.move)
+        if problem.term is None:
+            return Proposal(z)
+        return composite.propose(problem.term, z, vector.scale(size, self.prox_step))
 
 
 class Newton(NamedTuple):
     """The step, and what it promises."""
 
     step: Vector
-    slope: Vector  # F′, as far as it acts within the face of ψ
-    decrement: jax.Array  # gᵀ H⁻¹ g: twice the decrease that the model predicts
-    exact: jax.Array  # whether its linear system was solved
-    valley: jax.Array  # whether it follows a true slope along a direction with hardly any curvature
+    path: Path
+    scales: Vector  # W, which is zero for a coordinate whose curvature is zero or unknown
+    promise: jax.Array  # how far F may fall
+    solved: jax.Array  # whether its linear system was
+    within_error: jax.Array  # whether it follows nothing but the gradient's rounding error
     num_products: jax.Array
-    prox_input: Vector | None = None  # with a prox: the z whose prox is the step's end
-    metric: face.Metric | None = None
+
+
+def forms_matrix(problem: Problem, x: Vector) -> bool:
+    """Return whether the Newton step comes from the dense Hessian, or else from an iteration."""
+    return symmetric.forms_matrix(x, _shares_work(problem, x))
+
+
+def _shares_work(problem: Problem, x: Vector) -> bool:
+    # With a prox, one matrix serves every face.
+    return problem.term is not None or not problem.objective.cost(x).shares_little
 
 
 def find(problem: Problem, model: Model, active: jax.Array) -> Newton:
     """Return the Newton step of F."""
     if problem.term is not None:
         return _composite(problem.term, model, active)
-    return _solve(model, model.point.x, model.point.gradient, active)
+    shares_work = _shares_work(problem, model.point.x)
+    system = System(lambda _: model.hessian(), model.eps, shares_work=shares_work)
+    return _solve(system, model, model.point.gradient, model.errors, active)
 
 
-def propose(problem: Problem, x: Vector, newton: Newton, size: jax.Array) -> Proposal:
-    """Return the point that lies a share of the way along the step, kept feasible by the prox."""
-    if problem.term is None:
-        return Proposal(vector.add_scaled(x, size, newton.step))
-    assert newton.metric is not None
-    z = vector.add_scaled(x, size, vector.sub(newton.prox_input, x))
-    return composite.propose(problem.term, z, vector.scale(size, newton.metric.step))
-
-
-def _solve(model: Model, x: Vector, slope: Vector, active: jax.Array) -> Newton:
-    solve = _iterative if model.scaled.axes is None else _direct
-    step, *flags = solve(model, slope, active)
+def _solve(system: System, model: Model, slope: Vector, errors: Block, active: jax.Array) -> Newton:
+    x, rhs = model.point.x, vector.scale(-1, slope)
+    solver = symmetric.prepare(system, model.scales, active, only_for=(rhs, errors))
+    scales = solver.scales
+    found = solver.solve(Request(rhs, errors, model.bounds(scales), model.max_products), active)
     # With no curvature to go by, the line search starts from a step as long as the coordinate.
-    step = jax.tree.map(
-        lambda d, w, g, x: jnp.where(w > 0, d, -jnp.sign(g) * (1 + abs(x))),
-        *(step, model.scaled.scales, slope, x),
-    )
-    return Newton(step, slope, jnp.abs(vector.dot(slope, step)), *flags)
-
-
-def _direct(model: Model, slope: Vector, active: jax.Array) -> tuple[Any, ...]:
-    axes, eps = model.scaled.axes, model.eps
-    matrix = block.dot(axes, model.scaled.product(axes))
-    scales, gradient = block.dot(axes, model.scaled.scales), block.dot(axes, slope)
-    modes = dense.decompose(matrix, scales, axes, lambda rows, _: model.product(rows), eps, active)
-    # Along each mode the step is the slope over the curvature, unless the slope is only noise.
-    slopes = block.matmul(modes.directions, gradient)
-    noise = jnp.mean(abs(block.matmul(modes.directions, block.dot(axes, model.errors))), axis=1)
-    # A few samples may understate it in one of many flat directions, but not in all.
-    null = abs(modes.values) < 16 * eps * modes.top
-    noise = jnp.where(null, jnp.maximum(noise, jnp.mean(noise, where=null)), noise)
-    whole = abs(block.dot(axes, model.point.gradient))
-    noise += eps * (block.matmul(abs(modes.directions), whole) + vector.norm(scales * gradient))
-    # Along a flat direction, noise over next to no curvature would be a long step to nowhere.
-    flat = abs(modes.values) < eps**0.5 * modes.top
-    slopes = jnp.where(flat & (abs(slopes) <= NOISE_MARGIN * noise), 0, slopes)
-    weights = -slopes / jnp.maximum(abs(modes.values), eps**2 * modes.top)
-    step = block.combine(block.matmul(weights, modes.directions), axes)
-    valley = jnp.any(modes.soft & (abs(slopes) > 2 * NOISE_MARGIN * noise))
-    return step, jnp.array(True), valley, modes.num_products
-
-
-def _iterative(model: Model, slope: Vector, active: jax.Array) -> tuple[Any, ...]:
-    scales, eps = model.scaled.scales, model.eps
-    unit = vector.norm(vector.multiply(scales, slope))
-    unit = jnp.where(unit > 0, unit, 1)
-    rhs = jax.tree.map(lambda g, w: jnp.where(w > 0, -g / unit, 0), slope, scales)
-    # Far from the minimum, a bound that goes by the size of x may be out of reach.
-    bounds = jax.tree.map(lambda b, w: b / unit + eps / w, model.bounds, scales)
-
-    def squared_length(direction: Vector) -> jax.Array:
-        return vector.norm(vector.divide(direction, scales)) ** 2
-
-    def exceeds_noise(direction: Vector, slope: jax.Array) -> jax.Array:
-        # The iteration seeks out the residual's own error, which then lines up with the direction
-        # by up to √n times more than another sample does.
-        sizes = vector.absolute(direction)
-        sampled = vector.size(sizes) ** 0.5 * jnp.mean(abs(block.dot(model.errors, direction)))
-        noise = jnp.minimum(sampled, vector.dot(sizes, block.mean_size(model.errors)))
-        noise += eps * vector.dot(sizes, vector.absolute(model.point.gradient))
-        return slope > NOISE_MARGIN * (noise / unit + eps * jnp.sqrt(squared_length(direction)))
-
-    def usable(direction: Vector, curvature: jax.Array, slope: jax.Array) -> jax.Array:
-        curvature = curvature / squared_length(direction)
-        return (curvature > eps**0.5) | ((curvature > eps**2) & exceeds_noise(direction, slope))
-
-    precondition = scaling.on_both_sides(scales, lambda residual: residual)
-    converged = conjugate.within(bounds)
-    end = conjugate.solve(
-        model.product, rhs, precondition, converged, usable, model.max_products, active
-    )
-    # A direction that curves down, or not at all, still leads downhill.
-    last = vector.dot(end.direction, end.residual)
-    curvature = jnp.maximum(abs(end.curvature), eps**2 * squared_length(end.direction))
-    size = jnp.where(end.refused & exceeds_noise(end.direction, last), last / curvature, 0)
-    step = vector.scale(unit, vector.add_scaled(end.x, size, end.direction))
-    return step, end.converged | end.refused, jnp.array(False), end.steps
+    reach = jax.tree.map(lambda g, x: jnp.sign(g) * (1 + abs(x)), rhs, x)
+    step = jax.tree.map(lambda d, w, far: jnp.where(w > 0, d, far), found.x, scales, reach)
+    decrement, fall, most = vector.dots((rhs, step), (rhs, found.valley), (rhs, reach))
+    # Along a curved valley, rounding x changes the curvature by more than all of it. Only the slope
+    # then says what is left to gain.
+    length = vector.relative_size(found.valley, x)
+    promise = jnp.maximum(abs(decrement) / 2, jnp.where(length > 0, fall / length, 0))
+    count = solver.num_products + found.num_products
+    flags = found.solved, found.within_error
+    return Newton(step, Path(step), scales, jnp.minimum(promise, most), *flags, count)
 
 
 def _composite(term: Proximal, model: Model, active: jax.Array) -> Newton:
     """Minimise the model on one face of ψ after another, until the step ends on its own face."""
-    x, gradient, product = model.point.x, model.point.gradient, model.scaled.product
-    metric = face.metric(term, x, gradient, model.scaled.scales)
+    x, gradient, exact = model.point.x, model.point.gradient, model.hessian()
+    product, scales, num_products = symmetric.tabulate(exact, model.scales, active)
+    metric, dense = face.metric(term, x, gradient, scales), symmetric.forms_matrix(x)
     rounding = 16 * vector.eps(x)
-    scales = metric.scales(model.scaled.scales)
 
     def model_gradient(y: Vector) -> Vector:
         return vector.add(gradient, block.apply_to_one(product, vector.sub(y, x)))
+
+    def product_at(index: Any) -> Operator:
+        if not dense:
+            return product
+        return lambda rows: lanes.branch(index > 0, lambda: exact(rows), lambda: product(rows))
 
     def on_face(carry: Any) -> Any:
         old, z, faces, going = carry
         here = face.at(term.prox, z, metric)
         slope = here.transpose(vector.add(model_gradient(here.point), term.subgradient(here.point)))
-        within = model._replace(
-            product=here.hessian(model.product),
-            scaled=model.scaled._replace(scales=scales, product=here.hessian(product)),
-            errors=jax.vmap(here.transpose)(model.errors),
-        )
-        found = _solve(within, x, slope, going)
-        end, prox_input = (
-            vector.add(here.point, here.jacobian(found.step)),
-            vector.add(z, found.step),
-        )
-        step = vector.sub(end, x)
+        system = System(lambda k: here.hessian(product_at(k)), model.eps, metric.scales(scales))
+        # The slope is what is left when ψ has cancelled f's gradient, and has the errors of that.
+        roundings = vector.multiply(gradient, block.probes(x, block.length(model.errors), 5))
+        errors = jax.vmap(here.transpose)(vector.add_scaled(model.errors, model.eps, roundings))
+        found = _solve(system, model, slope, errors, going)
+        end = vector.add(here.point, here.jacobian(found.step))
+        step, prox_input = vector.sub(end, x), vector.add(z, found.step)
 
         # What the face holds back of the model's gradient may now point away from it.
         unmet = vector.add(
@@ -177,16 +141,21 @@ def _composite(term: Proximal, model: Model, active: jax.Array) -> Newton:
 
         gain = -vector.dot(vector.add(gradient, term.subgradient(x)), step)
         first, descends = faces == 0, settled & ((faces == 0) | (gain >= 0))
-        decrement = jnp.maximum(jnp.where(first, found.decrement, 0), abs(gain))
-        flags = found.exact & descends, found.valley
-        new = Newton(step, slope, decrement, *flags, old.num_products, prox_input, None)
+        new = old._replace(
+            step=step,
+            path=Path(vector.sub(prox_input, x), old.path.prox_step),
+            promise=jnp.maximum(jnp.where(first, found.promise, 0), abs(gain) / 2),
+            solved=found.solved & descends,
+            within_error=found.within_error & descends,
+        )
         # The faces may cycle. The first one's step is then the one that is sure to descend.
         new = lanes.select(going & (descends | first), new, old)
-        count = found.num_products + 2 * (model.scaled.axes is None)
+        count = found.num_products + (-vector.size(x) if dense else 2)
         new = new._replace(num_products=old.num_products + jnp.where(going, count, 0))
         return new, z, faces + 1, going & ~settled & (faces + 1 < _MAX_FACES)
 
-    zero = vector.zeros_like(x)
-    blank = Newton(zero, zero, jnp.zeros_like(model.point.loss), ~active, ~active, jnp.int32(0), x)
+    zero, no, count = vector.zeros_like(x), jnp.array(False), jnp.int32(num_products)
+    nothing = jnp.zeros_like(model.point.loss)
+    blank = Newton(zero, Path(zero, metric.step), scales, nothing, no, no, count)
     start = blank, metric.descend(x, gradient), jnp.int32(0), active
-    return lanes.loop(lambda carry: carry[3], on_face, start)[0]._replace(metric=metric)
+    return lanes.loop(lambda carry: carry[3], on_face, start)[0]

@@ -16,6 +16,9 @@ _ROUNDINGS = 16  # in a value of f, as a guess for a sum of many terms
 # A change of F is noise if it is this many times what the slopes explain. It is then recorded with
 # this margin, and fades by this factor a step, since the noise falls with F's terms.
 _UNEXPLAINED, _NOISE_MARGIN, _NOISE_DECAY = 8, 4, 0.9
+# A step that moves an entry by over this many times 1 + its size is plausible only if its drop is
+# within this share of what a parabola would give.
+_FAR, _AGREEMENT = 2, 0.25
 
 
 class Point(NamedTuple):
@@ -69,6 +72,25 @@ def no_prox_acted(point: Point) -> Any:
     return vector.max_norm(point.subgradient) == 0
 
 
+def mismatch(drop: jax.Array, before: jax.Array, after: jax.Array) -> jax.Array:
+    """Return by how much a step's drop contradicts the slopes at its ends. If it does not, it is ≤ 0.
+
+    While the slope only rises or only falls, the change in F lies between what its two ends give.
+    """
+    return abs(drop + (before + after) / 2) - abs(after - before) / 2
+
+
+def _is_plausible(
+    drop: jax.Array, before: jax.Array, after: jax.Array, far: jax.Array
+) -> jax.Array:
+    """Return whether the slopes at the two ends of a step account for its drop.
+
+    Where terms cancel inside f, a long step may land on a value that is mostly rounding error. A
+    true cliff looks the same, but shorter steps still find it.
+    """
+    return ~far | (abs(drop + (before + after) / 2) <= _AGREEMENT * drop)
+
+
 def point_from(x: Vector, loss: jax.Array, gradient: Vector) -> Point:
     """Return the point of a smooth problem whose value and gradient are already known."""
     return Point(x, loss, gradient, None, vector.norm(gradient), jnp.zeros_like(loss))
@@ -79,6 +101,7 @@ class Problem(NamedTuple):
 
     objective: Objective
     term: Proximal | None = None
+    wary: bool = False  # whether a step must have slopes that bear out its gain
 
     @property
     def separable(self) -> Separable | None:
@@ -128,9 +151,15 @@ class Problem(NamedTuple):
 
         def pairs(x: Vector, slope: Vector) -> list[Any]:
             step, old_slope = vector.sub(x, origin.x), _plus(origin.gradient, proposal.subgradient)
-            return [(old_slope, step), (slope, step), (step, step), (origin.x, origin.x)]
+            products = [(old_slope, step), (slope, step), (step, step), (origin.x, origin.x)]
+            if self.wary:
+                far = jax.tree.map(
+                    lambda d, x: jnp.maximum(abs(d) - _FAR * (1 + abs(x)), 0), step, origin.x
+                )
+                products.append((far, far))
+            return products
 
-        point, (before, after, step_squared, x_squared) = self._measure(proposal, pairs)
+        point, (before, after, step_squared, x_squared, *far) = self._measure(proposal, pairs)
         drop = origin.loss - point.loss
         eps = jnp.finfo(drop.dtype).eps
 
@@ -159,6 +188,9 @@ class Problem(NamedTuple):
         if self.term is not None:
             plateau &= no_prox_acted(point)
         decrease = jnp.where(plateau, drop, decrease)
+        if self.wary:
+            doubtful = (drop > resolution) & ~_is_plausible(drop, before, after, far[0] > 0)
+            finite &= ~(doubtful & (no_prox_acted(point) if self.needs_dual else True))
         return Trial(
             point,
             jnp.where(finite, decrease, -jnp.inf),

@@ -1,73 +1,72 @@
-"""H⁻¹ b for a symmetric operator that may be badly scaled or singular. It is right, or NaN.
+"""The one solve with a symmetric operator H that may be badly scaled, singular or indefinite.
 
-This file picks the method by size: `direct` forms the matrix, and `iterative` runs conjugate
-gradients. `system` holds what both are given, and the test that both answers must pass.
+`prepare` measures H and returns something with a `solve`, which reports what it found: `direct`
+forms the matrix, and `iterative` runs conjugate gradients. Both work in variables where H's rows
+have a size near 1, so no answer depends on the units. `inverse` refines that solve into H⁻¹ b.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, lanes, vector
-from jaxspec._linalg.block import Operator
-from jaxspec._linalg.symmetric import direct, iterative
+from jaxspec._linalg import block, scaling, vector
+from jaxspec._linalg.block import Block, Operator
+from jaxspec._linalg.symmetric import direct
+from jaxspec._linalg.symmetric.direct import Direct
+from jaxspec._linalg.symmetric.iterative import Iterative
 from jaxspec._linalg.symmetric.system import System
 from jaxspec._linalg.vector import Vector
-from jaxspec._tracing import Batch, hoist, with_vmap_rule
-from jaxspec._tracing.linear import linear_solve
 
-# Up to this size the matrix is formed at once, for about as many products as an iteration takes. Up
-# to the next, it is if the iteration fails: that takes seconds, and beats a NaN.
-DENSE_SIZE = 256
-_FALLBACK_SIZE = 2048
-_MAX_PRODUCTS = 10_000  # of one run of conjugate gradients, where there is no fallback
+Prepared: TypeAlias = Direct | Iterative
+
+# Up to this size the matrix costs about as much as an iteration. If a block of products is no
+# cheaper than as many single ones, it is the second.
+_DENSE_SIZE, _DENSE_SIZE_UNSHARED = 128, 64
 
 
-def solve(product: Operator, system: System, rhs: Vector, *, least_squares: bool) -> Vector:
-    """Return the solution, or NaN in every entry if it cannot be had to the working accuracy.
+def forms_matrix(like: Vector, shares_work: bool = True) -> bool:
+    """Return whether a system in such vectors is solved directly."""
+    return vector.size(like) <= (_DENSE_SIZE if shares_work else _DENSE_SIZE_UNSHARED)
 
-    A singular system gets the solution of least norm.
+
+def prepare(
+    system: System,
+    start: Vector,
+    active: jax.Array,
+    only_for: tuple[Vector, Block] | None = None,
+) -> Prepared:
+    """Measure H.
 
     Args:
-        product: Multiplies by H. Derivatives of the solution go through this alone.
-        system: The same H, for the solve itself.
-        rhs: The right-hand side.
-        least_squares: Whether a small system with no solution gets the least-squares one.
+        system: H.
+        start: An earlier estimate of W, or ones.
+        active: False in lanes whose answer is not needed.
+        only_for: The b and its errors, if one rough solve is all that is wanted.
     """
-    multiply = functools.partial(block.apply_to_one, product)
-    return linear_solve(multiply, rhs, lambda rhs: _solve(system, rhs, least_squares))
+    if forms_matrix(start, system.shares_work):
+        return direct.factor(system, start, active, only_for)
+    product, scales, count = system.product_at(0), system.scales, jnp.int32(0)
+    if scales is None:
+        scales, count = scaling.equilibrate(product, start, active)
+    return Iterative(product, scales, system.eps, count, deflates=only_for is None)
 
 
-def _solve(system: System, rhs: Vector, least_squares: bool) -> Vector:
-    size = vector.size(rhs)
-    if size <= DENSE_SIZE:
-        x, accurate, consistent = direct.solve(system, rhs)
-        accurate &= consistent | least_squares
-    else:
-        x, accurate = iterative.solve(system, rhs, _MAX_PRODUCTS if size > _FALLBACK_SIZE else size)
-    if DENSE_SIZE < size <= _FALLBACK_SIZE:
+def tabulate(product: Operator, start: Vector, active: jax.Array) -> tuple[Operator, Vector, int]:
+    """Return H in a form that is cheap to use again, then W, and the products that this took.
 
-        def fallback(old: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
-            x, accurate, consistent = _one_matrix_at_a_time(
-                functools.partial(direct.solve, system), rhs
-            )
-            return x, accurate & consistent
+    What is not finite becomes zero, and W is zero there.
+    """
 
-        x, accurate = lanes.when(~accurate, fallback, (x, accurate))
-    return jax.tree.map(lambda leaf: jnp.where(accurate, leaf, jnp.nan), x)
+    def finite_part(vectors: Block) -> Block:
+        return jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, 0), product(vectors))
 
+    if not forms_matrix(start):
+        return finite_part, *scaling.equilibrate(product, start, active)
+    images = finite_part(block.identity(start, vector.size(start)))
+    weights = scaling.unit_diagonal(jax.vmap(block.coordinates)(images))
 
-def _one_matrix_at_a_time(function: Callable[[Vector], Any], rhs: Vector) -> Any:
-    """Return function(rhs). Under `vmap`, lanes that do not share their operator go in turn."""
-    pure, constants = hoist(function, rhs)
-    count = len(constants)  # The rule outlives this trace, so it must not hold the constants.
+    def multiply(vectors: Block) -> Block:
+        return block.combine(jax.vmap(block.coordinates)(vectors), images)
 
-    def rule(batch: Batch) -> Any:
-        if any(place < count for place in batch.own):
-            return batch.in_turn(batch.own)
-        return _one_matrix_at_a_time(jax.vmap(batch.lane), batch.own)
-
-    return with_vmap_rule(pure, rule)(constants, rhs)
+    return multiply, block.from_coordinates(weights, start), vector.size(start)

@@ -1,85 +1,202 @@
-"""The solve of a small symmetric system, through the eigenvectors of its scaled matrix."""
+"""The solve of a small symmetric system, through the eigenvectors of its scaled matrix.
 
-from typing import NamedTuple
+The entries of H are rounded, and that swamps any eigenvalue below eps · |H|. A product with a soft
+direction is often far more accurate, as it is for a sum of squares. So the directions that the
+matrix shows to be soft are multiplied again, and decomposed among themselves.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxspec._linalg import block, dense, lanes, scaling, vector
-from jaxspec._linalg.block import Block, Operator
-from jaxspec._linalg.symmetric.system import SAMPLES, System, is_small
+from jaxspec._linalg import block, lanes, scaling, vector
+from jaxspec._linalg.block import Block
+from jaxspec._linalg.symmetric.system import NOISE_MARGIN, Found, Request, System
 from jaxspec._linalg.vector import Vector
 
-_NOISE_MARGIN = 32  # a value within this many times its own error may be zero
-_REFINEMENTS = 3  # the solve, one correction, and one more whose size shows the error that is left
+# Each further measurement lengthens the directions by this share. It is no power of two, so that
+# the product rounds in another way.
+_LENGTHENING = 0.19
+# A value is soft below eps to this power, times the largest: the matrix gives under a third of its
+# digits.
+_SOFT_POWER = 2 / 3
+# To tell a soft value from zero it is measured this many more times, and must then exceed its
+# scatter by the second factor.
+_REPEATS, _SCATTER_MARGIN = 3, 32
 
 
-class Factored(NamedTuple):
-    """A small H, in the coordinates of `axes`."""
+class Modes(NamedTuple):
+    """Directions b with bᵀ H b = values, and bᵀ H c = 0 between any two, in coordinates.
 
-    axes: Block
-    matrix: jax.Array  # zero if it is not finite
-    finite: jax.Array
-    scales: jax.Array
-    modes: dense.Modes
-    flat: jax.Array  # the modes whose value is zero but for rounding
+    They have about unit length in the scaled variables.
+    """
 
-
-def factor(system: System, product: Operator, like: Vector) -> Factored:
-    """Form the matrix from `product`, which is the system's first, and make it diagonal."""
-    size, eps = vector.size(like), system.eps
-    axes = block.identity(vector.zeros_like(like), size)
-    matrix = block.dot(axes, product(axes))
-    finite = jnp.all(jnp.isfinite(matrix))
-    matrix = jnp.where(finite, matrix, 0)
-    scales = (
-        scaling.unit_diagonal(matrix) if system.scales is None else block.dot(axes, system.scales)
-    )
-
-    def again(vectors: Block, count: jax.Array) -> Block:
-        return system.product_at(count - 1)(vectors)
-
-    modes = dense.decompose(matrix, scales, axes, again, eps, jnp.array(True), SAMPLES)
-    # A value that rounding could have made is taken for zero, unless it comes out the same again.
-    sizes = abs(modes.values)
-    doubtful = modes.soft & (sizes <= dense.rounding(modes, eps))
-    flat = doubtful & (
-        (sizes <= _NOISE_MARGIN * modes.scatter) | (sizes <= (_NOISE_MARGIN * eps) ** 2 * modes.top)
-    )
-    return Factored(axes, matrix, finite, scales, modes, flat)
+    values: jax.Array
+    directions: jax.Array  # in rows
+    weights: jax.Array  # W. It is zero on a row that is zero or not finite, which has no direction.
+    soft: jax.Array  # whether the matrix alone could not give the value accurately
+    top: jax.Array  # the largest size of a value, and at least 1
+    scatter: jax.Array  # by how much a soft value changed when it was measured again
+    finite: jax.Array  # whether all products were, unless it is for one b
 
 
-def solve(system: System, rhs: Vector) -> tuple[Vector, jax.Array, jax.Array]:
-    """Return the pseudo-inverse's answer, whether that is accurate, and whether it solves."""
-    eps, product = system.eps, system.product_at(0)
-    axes, matrix, finite, scales, modes, flat = factor(system, product, rhs)
-    b = block.dot(axes, rhs)
-    inverse = jnp.where(flat, 0, 1 / modes.values)
+class Direct(NamedTuple):
+    """H, made diagonal."""
 
-    # The scaling skews the inverse. Projecting out the flat directions, on both sides, mends that.
-    def flat_basis(_: jax.Array) -> jax.Array:
-        order = jnp.argsort(~flat)
-        rows = jnp.where(abs(modes.directions) > _NOISE_MARGIN * eps * scales, modes.directions, 0)
-        return jnp.where(flat[order], jnp.linalg.qr(rows[order].T)[0], 0)
+    modes: Modes
+    scales: Vector
+    eps: float
+    num_products: jax.Array
+    slopes: tuple[jax.Array, jax.Array] | None  # of the one b that it is for, and their errors
 
-    basis = lanes.when(jnp.any(flat), flat_basis, jnp.zeros_like(matrix))
+    @property
+    def rounding(self) -> jax.Array:
+        """The largest value that the rounding of H's entries could make of a zero."""
+        return 4 * len(self.modes.values) ** 0.5 * self.eps * self.modes.top
 
-    def project(v: jax.Array) -> jax.Array:
-        return v - block.matmul(basis, block.matmul(v, basis))
+    @property
+    def flat(self) -> jax.Array:
+        """The modes whose value rounding could have made, and does not come out the same again."""
+        modes, sizes = self.modes, abs(self.modes.values)
+        lost = jnp.maximum(_SCATTER_MARGIN * modes.scatter, (32 * self.eps) ** 2 * modes.top)
+        return modes.soft & (sizes <= jnp.minimum(self.rounding, lost))
 
-    def refine(index: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        x = carry[0]
-        residual = b - block.dot(axes, block.apply_to_one(product, block.combine(x, axes)))
-        weights = inverse * block.matmul(modes.directions, project(residual))
-        correction = project(block.matmul(weights, modes.directions))
-        return x + correction, correction
+    def solve(self, request: Request, active: jax.Array) -> Found:
+        """Solve. Without errors it is by the pseudo-inverse, and `solved` says if that solves."""
+        modes, eps, rhs = self.modes, self.eps, block.coordinates(request.rhs)
+        sizes = abs(modes.values)
+        if request.errors is None:
+            x, solved = self._pseudo_inverse(rhs)
+            slopes, noise = block.matmul(modes.directions, rhs), jnp.zeros_like(rhs)
+        else:
+            slopes, noise = self.slopes or _slopes(modes, request.rhs, request.errors, eps)
+            # Along a flat direction, noise over next to no curvature is a long step to nowhere.
+            idle = (sizes < eps**0.5 * modes.top) & (abs(slopes) <= NOISE_MARGIN * noise)
+            weights = jnp.where(idle, 0, slopes / jnp.maximum(sizes, eps**2 * modes.top))
+            x, solved = block.matmul(weights, modes.directions), jnp.array(True)
 
-    x, correction = jax.lax.fori_loop(
-        0, _REFINEMENTS, refine, (jnp.zeros_like(b), jnp.zeros_like(b))
-    )
-    terms = block.matmul(abs(matrix), abs(x)) + abs(b)
-    accurate = finite & is_small(correction, x, terms, scales, eps)
-    # The system has a solution if b has no part along a flat direction.
-    missed = jnp.where(jnp.all(matrix == 0, axis=1), b, b - project(b))
-    consistent = vector.within(missed, eps**0.5 * (abs(b) + jnp.mean(abs(b))))
-    return block.combine(x, axes), accurate, consistent
+        def along(weights: jax.Array) -> Vector:
+            return block.from_coordinates(block.matmul(weights, modes.directions), self.scales)
+
+        # A random mixture of all the ways down breaks every symmetry at once.
+        down = jnp.minimum(modes.values, 0) * block.probe(modes.values, 0)
+        return Found(
+            x=block.from_coordinates(x, self.scales),
+            solved=solved,
+            within_error=vector.within(slopes, NOISE_MARGIN * noise),
+            valley=along(jnp.where(_falls_softly(modes, slopes, noise), slopes, 0)),
+            curves_down=jnp.any(modes.values < 0),
+            down=along(down),
+            softest=jnp.min(sizes),
+            num_products=jnp.int32(0),
+        )
+
+    def _pseudo_inverse(self, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        modes, flat = self.modes, self.flat
+
+        # The scaling skews the inverse. Projecting out the flat directions on both sides mends it.
+        def flat_basis(_: jax.Array) -> jax.Array:
+            order, rows = jnp.argsort(~flat), modes.directions
+            rows = jnp.where(abs(rows) > 32 * self.eps * modes.weights, rows, 0)
+            return jnp.where(flat[order], jnp.linalg.qr(rows[order].T)[0], 0)
+
+        basis = lanes.when(jnp.any(flat), flat_basis, jnp.zeros_like(modes.directions))
+
+        def project(v: jax.Array) -> jax.Array:
+            return v - block.matmul(basis, block.matmul(v, basis))
+
+        slopes = block.matmul(modes.directions, project(rhs))
+        x = project(block.matmul(jnp.where(flat, 0, slopes / modes.values), modes.directions))
+        # The system has a solution if b has no part along a flat direction.
+        missed = jnp.where(modes.weights == 0, rhs, rhs - project(rhs))
+        return x, vector.within(missed, self.eps**0.5 * (abs(rhs) + jnp.mean(abs(rhs))))
+
+
+def _slopes(modes: Modes, rhs: Vector, errors: Block, eps: float) -> tuple[jax.Array, jax.Array]:
+    """Return b's part along each mode, and the mean error of that."""
+    rows = jax.vmap(block.coordinates)(block.concatenate(block.of_one(rhs), errors))
+    parts = block.matmul(rows, modes.directions.T)
+    slopes, noise = parts[0], block.mean_size(parts[1:])
+    # A few samples may understate it in one of many flat directions, but not in all.
+    null = (abs(modes.values) < 16 * eps * modes.top).astype(noise.dtype)
+    pooled, count, total = vector.dots((null, noise), (null, null), (abs(slopes), 1 + 0 * null))
+    return slopes, jnp.maximum(noise, null * pooled / jnp.maximum(count, 1)) + eps * total
+
+
+def _falls_softly(modes: Modes, slopes: jax.Array, noise: jax.Array) -> jax.Array:
+    return modes.soft & (abs(slopes) > 2 * NOISE_MARGIN * noise)
+
+
+def factor(
+    system: System, like: Vector, active: jax.Array, only_for: tuple[Vector, Block] | None = None
+) -> Direct:
+    """Form the matrix and make it diagonal.
+
+    Given the one b that it is for and its errors, the soft values are measured again only if b has
+    a part along them. Otherwise they are measured often enough to tell which are `flat`.
+    """
+    size, eps, dtype = vector.size(like), system.eps, vector.dtype(like)
+    eye, last = np.eye(size, dtype=dtype), 1 + _REPEATS * (only_for is None)
+
+    # Pass 0 decomposes the matrix, with every direction counted as soft. Pass 1 decomposes the soft
+    # ones again from their own products. Later passes only see how far those values scatter.
+    def one_pass(carry: Any) -> Any:
+        old, slopes, passes, going = carry
+        first, soft, both = passes == 0, old.soft, old.soft[:, None] & old.soft
+        length = 1 + _LENGTHENING * passes.astype(dtype)
+        vectors = block.from_coordinates(length * old.directions, like)
+        images = system.product_at(passes)(vectors)
+        # An entry that is not finite in some product makes its whole coordinate unknown.
+        known = jax.tree.map(lambda rows: jnp.isfinite(jnp.sum(rows, axis=0)), images)
+        images = jax.tree.map(lambda flag, rows: jnp.where(flag, rows, 0), known, images)
+        known = block.coordinates(jax.tree.map(lambda flag: flag.astype(dtype), known))
+        # Row k holds the product with direction k, which is the accurate one if k is soft.
+        core = block.dot(images, vectors) / length**2
+
+        if system.scales is None:
+            weights = scaling.unit_diagonal(known[:, None] * core)
+        else:
+            weights = jnp.where(jnp.any(core != 0, axis=1), block.coordinates(system.scales), 0)
+        weights = jnp.where(first, known * weights, 1)
+        core = weights[:, None] * core * weights + eye * (weights == 0).astype(dtype)
+        # Eliminating the stiff directions leaves the Schur complement among the soft ones.
+        coupling = jnp.where(soft[:, None] & ~soft, core / old.values, 0)
+        schur = jnp.where(both, core - block.matmul(coupling, core.T), 0)
+        unit = jnp.maximum(size * jnp.max(abs(schur)), jnp.finfo(dtype).tiny)
+        # Outside the soft block's spectrum and ascending, these keep the others in their places.
+        markers = eye * (3 * jnp.sign(old.values) + np.arange(size, dtype=dtype) / size)
+        columns, values = jax.lax.linalg.eigh(
+            jnp.where(both, (schur + schur.T) / (2 * unit), jnp.where(soft, 0, markers)),
+            symmetrize_input=False,
+        )
+        values = jnp.where(soft, unit * values, old.values)
+        top = jnp.maximum(jnp.maximum(abs(values[0]), abs(values[-1])), 1)
+        directions = old.directions * weights - block.matmul(coupling, old.directions)
+        new = Modes(
+            values=values,
+            directions=block.matmul(columns.T, directions),
+            weights=jnp.where(first, weights, old.weights),
+            soft=jnp.where(first, abs(values) < eps**_SOFT_POWER * top, soft),
+            top=top,
+            scatter=old.scatter,
+            finite=old.finite if only_for else old.finite & jnp.all(known > 0),
+        )
+        if only_for is None:
+            scatter = jnp.where(soft, abs(block.diagonal(schur) - old.values), 0)
+            repeated = old._replace(scatter=jnp.maximum(old.scatter, scatter))
+            new = lanes.select(passes < 2, new, repeated)
+            again = new.soft
+        else:
+            slopes = lanes.select(going, _slopes(new, *only_for, eps), slopes)
+            again = _falls_softly(new, *slopes)
+        going_on = going & jnp.any(again) & (passes < last)
+        return lanes.select(going, new, old), slopes, passes + going.astype(jnp.int32), going_on
+
+    zeros = jnp.zeros_like(block.coordinates(like))
+    everything, one = jnp.ones(size, bool), jnp.ones((), dtype)
+    start = Modes(zeros + 1, jnp.asarray(eye), zeros, everything, one, zeros, jnp.array(True))
+    first = start, None if only_for is None else (zeros, zeros), jnp.int32(0), active
+    modes, slopes, passes, _ = lanes.loop(lambda carry: carry[3], one_pass, first)
+    return Direct(modes, block.from_coordinates(modes.weights, like), eps, size * passes, slopes)

@@ -1,160 +1,180 @@
-"""The solve of a large symmetric system, by conjugate gradients.
+"""The solve of a large symmetric system, by conjugate gradients in the scaled variables.
 
-It first tries the user's own units, which is cheap and usually enough. If the true residual does
-not bear that answer out, it scales the variables and refines to the last digit.
+In exact arithmetic an outlying eigenvalue costs one step. Rounding brings it back every few steps,
+which is what makes a spiked spectrum slow. So once outliers show, the iteration starts again and
+keeps its first directions. They span the outliers, and all later ones are made conjugate to them.
 """
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, conjugate, lanes, outliers, scaling, vector
-from jaxspec._linalg.block import Operator
-from jaxspec._linalg.symmetric.system import SAMPLES, System, is_small, tolerance
-from jaxspec._linalg.vector import Map, Vector
+from jaxspec._linalg import block, lanes, vector
+from jaxspec._linalg.block import Block, Operator
+from jaxspec._linalg.symmetric.system import NOISE_MARGIN, Found, Request
+from jaxspec._linalg.vector import Vector
 
-# Most systems need no scaling. They get this many products to reach this relative residual.
-_UNSCALED_PRODUCTS, _UNSCALED_RESIDUAL = 500, 1e-10
-_UNSCALED_MARGIN = 100  # that answer's error is only estimated, so it must be this much smaller
-_SPIKED = 20.0  # a spread of step sizes from which a preconditioner pays
-_MAX_ROUNDS = 4  # of iterative refinement: one that needs more is not converging
-# Scales that spread less than this are tried last. Without them, a singular H gets its least norm.
-_MILD_SPREAD = 30.0
+# Each step reads all the directions that are kept, so long vectors get fewer. The budgets are in
+# numbers.
+_MOST_ROWS, _CACHE_BUDGET = 40, 2**21
+_FEW_ROWS, _MEMORY_BUDGET = 16, 2**25
+_SPIKED = 20.0  # a spread of curvatures from which that pays
 
 
-def solve(system: System, rhs: Vector, max_products: int) -> tuple[Vector, jax.Array]:
-    """Return the answer, and whether it is accurate."""
-    product = system.product_at(0)
-    x, accurate = _unscaled(product, rhs, system.eps, min(_UNSCALED_PRODUCTS, max_products))
-    return lanes.when(
-        ~accurate, lambda _: _scaled(system, product, rhs, max_products, ~accurate), (x, accurate)
+class _Kept(NamedTuple):
+    """Directions P with P H Pᵀ = diag(signs), and zeros in the rows not yet filled."""
+
+    directions: Block
+    images: Block
+    signs: jax.Array
+    count: jax.Array  # −1 until outliers have shown
+
+
+class _Carry(NamedTuple):
+    x: Vector
+    residual: Vector
+    direction: Vector  # the next to try, or the one that was refused
+    kept: _Kept | None
+    squares: jax.Array  # of the residual
+    curvature: jax.Array  # of the last direction tried, at unit length
+    softest: jax.Array
+    stiffest: jax.Array
+    within_error: jax.Array
+    solved: jax.Array
+    steps: jax.Array
+    going: jax.Array
+
+
+def rows_to_keep(size: int) -> int:
+    """Return how many outliers are worth keeping out, among so many variables."""
+    return min(max(_CACHE_BUDGET // size, _FEW_ROWS), _MOST_ROWS, max(_MEMORY_BUDGET // size, 1))
+
+
+class Iterative(NamedTuple):
+    """H, and its scales."""
+
+    product: Operator
+    scales: Vector
+    eps: float
+    num_products: jax.Array
+    deflates: bool = True
+
+    def solve(self, request: Request, active: jax.Array) -> Found:
+        """Iterate until the residual is within its bounds, or a direction cannot be followed."""
+        scales, eps = self.scales, self.eps
+        # With a largest entry of 1, the squares are in range.
+        unit = vector.max_norm(vector.multiply(scales, request.rhs))
+        unit = jnp.where(unit > 0, unit, 1)
+        rhs, bounds, errors = (
+            None if part is None else vector.scale(1 / unit, vector.multiply(scales, part))
+            for part in (request.rhs, request.bounds, request.errors)
+        )
+
+        def step(old: _Carry) -> _Carry:
+            direction, going = old.direction, old.going
+            image = block.apply_to_one(self.product, vector.multiply(scales, direction))
+            image = jax.tree.map(lambda w, y: jnp.where(w > 0, w * y, 0), scales, image)
+            bend, length = vector.dots((direction, image), (direction, direction))
+            curvature = bend / length
+            if errors is None:
+                is_error, fine = jnp.array(False), abs(curvature) > eps
+                size = jnp.where(fine, old.squares / bend, 0)
+            else:
+                is_error = old.squares <= NOISE_MARGIN * _error_along(direction, errors, eps)
+                fine = (curvature > eps**0.5) | ((curvature > eps**2) & ~is_error)
+                # A direction that curves down, or not at all, is the last, but leads downhill.
+                size = old.squares / jnp.maximum(abs(bend), eps**2 * length)
+                size = jnp.where(jnp.isfinite(size) & (fine | ~is_error), size, 0)
+            moving, size = going & fine, jnp.where(going, size, 0)
+            softest = jnp.minimum(old.softest, jnp.where(moving, abs(curvature), jnp.inf))
+            stiffest = jnp.maximum(old.stiffest, abs(curvature))
+
+            residual = vector.add_scaled(old.residual, -size, image)
+            residual = lanes.select(moving, residual, old.residual)
+            x, kept = vector.add_scaled(old.x, size, direction), old.kept
+            squares, steps = vector.dot(residual, residual), old.steps + going.astype(jnp.int32)
+            following = vector.add_scaled(residual, squares / old.squares, direction)
+            if kept is not None:
+                deflate = functools.partial(_deflate, direction, image, bend, old.squares)
+                parts = kept, x, residual, squares, following
+                kept, x, residual, squares, following = lanes.when(
+                    moving & (kept.count >= 0), deflate, parts
+                )
+                restart = (kept.count < 0) & (stiffest > _SPIKED * softest)
+                kept = kept._replace(count=jnp.where(restart, 0, kept.count))
+                following = lanes.select(restart, residual, following)
+            ended = ~fine & (errors is not None) & jnp.isfinite(curvature)
+            solved = old.solved | (going & (ended | vector.within(residual, bounds)))
+            return _Carry(
+                x=x,
+                residual=residual,
+                direction=lanes.select(moving, following, direction),
+                kept=kept,
+                squares=squares,
+                curvature=jnp.where(going, curvature, old.curvature),
+                softest=softest,
+                stiffest=stiffest,
+                within_error=old.within_error & (is_error | ~going),
+                solved=solved,
+                steps=steps,
+                going=moving & ~solved & (steps < request.max_products),
+            )
+
+        squares, done, zero = (
+            vector.dot(rhs, rhs),
+            vector.within(rhs, bounds),
+            vector.zeros_like(rhs),
+        )
+        kept = None
+        if self.deflates:
+            rows = block.zeros(rhs, rows_to_keep(vector.size(rhs)))
+            kept = _Kept(rows, rows, jnp.zeros(block.length(rows), squares.dtype), jnp.int32(-1))
+        one, going = jnp.ones_like(squares), active & ~done & (request.max_products > 0)
+        scalars = squares, one, jnp.inf * one, 0 * one, done | going, done, jnp.int32(0), going
+        end = lanes.loop(lambda carry: carry.going, step, _Carry(zero, rhs, rhs, kept, *scalars))
+        return Found(
+            x=vector.scale(unit, vector.multiply(scales, end.x)),
+            solved=end.solved,
+            within_error=end.within_error,
+            valley=zero,
+            curves_down=end.curvature <= 0,
+            down=vector.multiply(scales, end.direction),
+            softest=end.softest,
+            num_products=end.steps,
+        )
+
+
+def _error_along(direction: Vector, errors: Block, eps: float) -> jax.Array:
+    """Return the mean error of b's part along a direction."""
+    sizes, samples = vector.absolute(direction), range(block.length(errors))
+    most, length, *parts = vector.dots(
+        (sizes, block.mean_size(errors)),
+        (sizes, sizes),
+        *((direction, block.take(errors, index)) for index in samples),
     )
+    # The iteration seeks out the residual's own error, which then lines up with the direction by up
+    # to √n times more than another sample does.
+    sampled = vector.size(sizes) ** 0.5 * sum(map(abs, parts)) / len(parts)
+    return jnp.minimum(sampled, most) + eps * jnp.sqrt(length)
 
 
-def _unscaled(
-    product: Operator, rhs: Vector, eps: float, max_products: int
-) -> tuple[Vector, jax.Array]:
-    """Solve once in the given units. Also return whether the true residual bears that out."""
-    unit = vector.norm(rhs)
-    unit = jnp.where(unit > 0, unit, 1)
-    rhs, goal = vector.scale(1 / unit, rhs), max(_UNSCALED_RESIDUAL, 8 * eps)
-
-    def run(precondition: Map, active: jax.Array, **options: float) -> conjugate.Solved:
-        def converged(residual: Vector, slope: jax.Array) -> jax.Array:
-            return vector.dot(residual, residual) <= goal**2
-
-        always = jnp.array(True)
-        return conjugate.solve(
-            product,
-            rhs,
-            precondition,
-            converged,
-            lambda *_: always,
-            max_products,
-            active,
-            **options,
-        )
-
-    def without_outliers(_: conjugate.Solved) -> conjugate.Solved:
-        found = outliers.find(product, rhs, eps, spiked)
-        return run(found.precondition, spiked & found.complete)
-
-    # Outliers show within a few steps, so a flat spectrum pays nothing for a preconditioner.
-    end = run(lambda residual: residual, jnp.array(True), max_spread=_SPIKED)
-    spiked = ~end.converged & ~end.refused & (end.steps < max_products)
-    end = lanes.when(spiked, without_outliers, end)
-    residual = vector.sub(rhs, block.apply_to_one(product, end.x))
-    share = tolerance(eps) / _UNSCALED_MARGIN
-    # The error is at most the residual over the least eigenvalue.
-    small = vector.norm(residual) <= share * end.softest * vector.norm(end.x)
-    accurate = end.converged & (small | (end.steps == 0))
-
-    # The norms say nothing of an entry in small units. Its residual must be small beside its terms.
-    def unmet(terms: Vector) -> jax.Array:
-        return accurate & ~vector.within(residual, vector.scale(share, terms))
-
-    def add_sample(carry: Any) -> Any:
-        terms, samples, _ = carry
-        image = product(vector.multiply(end.x, block.probes(rhs, 1, samples)))
-        terms = vector.add(terms, block.mean_size(image))
-        return terms, samples + 1, unmet(terms)
-
-    start = vector.absolute(rhs), jnp.int32(0), unmet(vector.absolute(rhs))
-    failed = lanes.loop(lambda c: c[2] & (c[1] < SAMPLES), add_sample, start)[2]
-    return vector.scale(unit, end.x), accurate & ~failed
-
-
-def _scaled(
-    system: System, product: Operator, rhs: Vector, max_products: int, active: jax.Array
-) -> tuple[Vector, jax.Array]:
-    """Solve to the last digit with the scaling and without, until one succeeds."""
-    scales = system.scales
-    if scales is None:
-        scales = scaling.equilibrate(product, scaling.none(rhs), active)[0]
-    smallest = scaling.least_positive(scales)
-    mild = vector.largest(scales) < _MILD_SPREAD * smallest
-    uniform = jax.tree.map(lambda w: jnp.where(w > 0, smallest, 0), scales)
-    unit = vector.max_norm(vector.multiply(scales, rhs))
-    unit = jnp.where(unit > 0, unit, 1)
-    rhs = vector.scale(1 / unit, rhs)
-
-    def attempt(carry: Any) -> Any:
-        old, accurate, attempts = carry
-        used, going = lanes.select(mild == (attempts == 0), uniform, scales), active & ~accurate
-        stiff = outliers.find(scaling.on_both_sides(used, product), rhs, system.eps, going)
-        precondition = scaling.on_both_sides(used, stiff.precondition)
-        found = _refine(product, rhs, precondition, scales, system.eps, max_products, going)
-        return *lanes.select(accurate, (old, accurate), found), attempts + 1
-
-    start = rhs, jnp.array(False), jnp.int32(0)
-    x, accurate, _ = lanes.loop(lambda c: active & ~c[1] & (c[2] < 2), attempt, start)
-    return vector.scale(unit, x), accurate
-
-
-def _refine(
-    product: Operator,
-    rhs: Vector,
-    precondition: Map,
-    scales: Vector,
-    eps: float,
-    max_products: int,
-    active: jax.Array,
-) -> tuple[Vector, jax.Array]:
-    """Solve, and solve again for what the true residual leaves, until that changes little."""
-    # One block product gives H x, and samples of |H| |x|: the terms that cancel in each entry.
-    weights = block.concatenate(block.of_one(scaling.none(rhs)), block.probes(rhs, SAMPLES, 0))
-
-    def usable(direction: Vector, curvature: jax.Array, slope: jax.Array) -> jax.Array:
-        return abs(curvature) > eps * vector.norm(vector.divide(direction, scales)) ** 2
-
-    def one_round(carry: Any) -> Any:
-        x, accurate, rounds, going = carry
-        images = product(vector.multiply(x, weights))
-        residual = vector.sub(rhs, block.take(images, 0))
-        terms = vector.add(block.mean_size(images), vector.absolute(rhs))
-        # Until x is known, the largest entry of the scaled rhs, which is 1, sets the scale.
-        floor = jnp.where(rounds == 0, eps**0.75, eps**2).astype(vector.dtype(x))
-        floors = vector.divide(jax.tree.map(lambda w: jnp.full_like(w, floor), scales), scales)
-        converged = conjugate.within(vector.add_scaled(floors, eps / 16, terms))
-        end = conjugate.solve(
-            product, residual, precondition, converged, usable, max_products, going
-        )
-        small = end.converged & is_small(end.x, x, terms, scales, eps)
-        # With a null space, the residual's rounding error has no solution, and calls for none.
-        rounding = vector.within(residual, vector.add_scaled(floors, 32 * eps, terms))
-        rounding &= vector.norm(vector.multiply(scales, residual)) <= eps**0.5 * vector.norm(
-            vector.multiply(scales, rhs)
-        )
-        singular = end.refused & rounding
-        x = lanes.select(going & ~singular, vector.add(x, end.x), x)
-        accurate |= going & (small | singular)
-        return (
-            x,
-            accurate,
-            rounds + 1,
-            going & ~accurate & end.converged & (rounds + 1 < _MAX_ROUNDS),
-        )
-
-    start = vector.zeros_like(rhs), jnp.array(False), jnp.int32(0), active
-    return lanes.loop(lambda carry: carry[3], one_round, start)[:2]
+def _deflate(
+    direction: Vector, image: Vector, bend: jax.Array, squares: jax.Array, parts: Any
+) -> Any:
+    """Keep a direction if there is room, solve exactly among those kept, and turn away from them."""
+    kept, x, residual = parts[:3]
+    row = *vector.scale(jax.lax.rsqrt(abs(bend)), (direction, image)), jnp.sign(bend)
+    directions, images, signs = jax.tree.map(
+        lambda rows, row: rows.at[kept.count].set(row, mode="drop"), kept[:3], row
+    )
+    shares = signs * block.dot(directions, residual)
+    x = vector.add(x, block.combine(shares, directions))
+    residual = vector.sub(residual, block.combine(shares, images))
+    new_squares = vector.dot(residual, residual)
+    following = vector.add_scaled(residual, new_squares / squares, direction)
+    following = vector.sub(
+        following, block.combine(signs * block.dot(images, following), directions)
+    )
+    return _Kept(directions, images, signs, kept.count + 1), x, residual, new_squares, following

@@ -1,8 +1,4 @@
-"""A symmetric system H x = b, and when an answer to it is good enough.
-
-An answer is judged by the correction that its own residual calls for, entry by entry. A norm of
-the residual would show only the stiff directions.
-"""
+"""A symmetric system H x = b, what is asked of its solve, and what that reports."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,30 +7,54 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._linalg import block, vector
-from jaxspec._linalg.block import Operator
+from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Vector
 
-SAMPLES = 3  # of a quantity that is only needed to within a small factor, such as a rounding error
+NOISE_MARGIN = 4.0  # a number within this many times its mean error may be nothing else
 _JITTER = 4  # roundings: far enough to change every rounding inside a product, and no further
-# The largest correction that an answer may still need, as a share of it. With products this
-# accurate or better it is the first, which allows a condition number of 1e10 in float64. Otherwise
-# it is the second, which allows 1e6 in float32.
-_FINE_EPS, _FINE_TOLERANCE, _COARSE_TOLERANCE = 1e-9, 1e-4, 0.05
 
 
 class System(NamedTuple):
     """An operator, and how well it is known."""
 
-    # Given k, H at a point that is k-th among several a few roundings apart. The first is 0.
+    # Given k, H for its k-th measurement. The first is 0, and later ones may round in other ways.
     product_at: Callable[[Any], Operator]
     eps: float  # the relative error of a product
-    scales: Vector | None = None  # a W that suits H, if one is known
+    scales: Vector | None = None  # a W that brings the rows of W H W near 1, if one is known
+    shares_work: bool = True  # whether a block of products is cheaper than as many single ones
+
+
+class Request(NamedTuple):
+    """A right-hand side, and how far to follow it."""
+
+    rhs: Vector
+    # With samples of the error in b, the answer is a step that goes downhill: it uses the size of
+    # each curvature, and leaves out the flat directions in which b is only error. With None it is
+    # H⁻¹ b.
+    errors: Block | None
+    bounds: Vector  # the residual that an iteration may leave in each entry
+    max_products: Any  # of an iteration
+
+
+class Found(NamedTuple):
+    """The answer, and what was met on the way. It is zero where W is."""
+
+    x: Vector
+    solved: jax.Array
+    within_error: jax.Array  # whether b is nothing but its error, in every direction tried
+    # The part of b that is more than its error, along directions whose curvature is all but lost in
+    # rounding. It is given as a direction for x, of any length.
+    valley: Vector
+    curves_down: jax.Array
+    down: Vector  # a direction that does so
+    softest: jax.Array  # the least size of a curvature that was followed, in the scaled variables
+    num_products: jax.Array
 
 
 def nearby(
     hessian: Callable[[Vector], Operator], x: Vector, eps: float
 ) -> Callable[[Any], Operator]:
-    """Return a `System.product_at`, given H as a function of x and the rounding unit of x."""
+    """Return a `System.product_at` that measures a few roundings from x, whose unit is eps."""
 
     def product_at(index: Any) -> Operator:
         probe = block.probe(x, index)
@@ -44,14 +64,6 @@ def nearby(
     return product_at
 
 
-def tolerance(eps: float) -> float:
-    """Return the largest correction that an answer may still need, as a share of it."""
-    return _FINE_TOLERANCE if eps < _FINE_EPS else max(_COARSE_TOLERANCE, 8 * eps)
-
-
-def is_small(correction: Vector, x: Vector, terms: Vector, scales: Vector, eps: float) -> jax.Array:
-    """Judge each entry by its own size and that of the terms |H||x| + |b| coupled to it."""
-    correction, x = vector.divide(correction, scales), vector.divide(x, scales)
-    floor = eps * vector.max_norm(x)
-    sizes = jax.tree.map(lambda x, w, term: abs(x) + w * term + floor, x, scales, terms)
-    return vector.within(correction, vector.scale(tolerance(eps), sizes))
+def rounding(dtype: Any, eps: float) -> float:
+    """Return a bound on an eigenvalue's error as a share of |H|, given that of a product."""
+    return max(32 * float(jnp.finfo(dtype).eps), 2 * eps)

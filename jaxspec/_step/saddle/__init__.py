@@ -16,10 +16,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, definite, lanes, scaled, scaling, vector
+from jaxspec._linalg import block, lanes, scaling, symmetric, vector
 from jaxspec._linalg.block import Block
+from jaxspec._linalg.symmetric import system
 from jaxspec._step.problem import Point, Problem
 from jaxspec._step.saddle import cone, neighbourhood, search
+from jaxspec._step.saddle import curvature as curvatures
 from jaxspec._step.saddle.cone import Faces
 from jaxspec._step.saddle.neighbourhood import Neighbourhood, Subspace
 
@@ -56,7 +58,7 @@ def _as_start(problem: Problem, point: Point) -> Point:
 
 class _Round(NamedTuple):
     examined: Examined
-    outcome: definite.Outcome
+    outcome: curvatures.Outcome
     faces: Faces | None
     tolerance: jax.Array  # in the params' own units
     floor: jax.Array  # a further one, in the scaled variables
@@ -68,7 +70,11 @@ def _one_round(
     problem: Problem, around: Neighbourhood, rounding: float, may_step: jax.Array, old: _Round
 ) -> _Round:
     """Find a direction that curves down by more than the tolerances, and try to follow it."""
-    scales, product, axes, _ = around.hessian
+    scales, product, iterates = (
+        around.scales,
+        around.product,
+        not symmetric.forms_matrix(around.scales),
+    )
     subspace, going = Subspace.of(around, old.faces), old.going
     reduced = subspace.within(product)
 
@@ -79,7 +85,7 @@ def _one_round(
     units = jax.tree.map(lambda w: jax.lax.rsqrt(w**-2 + old.tolerance), scales)
     probe, has_room = subspace.probe(units)
     budget = _MAX_PRODUCTS - old.examined.num_hvps
-    outcome = definite.test(shifted, units, old.floor, probe, axes, budget, going & has_room)
+    outcome = curvatures.test(shifted, units, old.floor, probe, budget, going & has_room)
     negative = going & has_room & outcome.negative
 
     # With nothing negative, the direction found is rich in the softest, and may be flat.
@@ -103,7 +109,7 @@ def _one_round(
     plainly_negative = -(rounding**0.5) / scaling.least_positive(scales) ** 2
     # A slope of zero explains nothing, and nor does any slope explain a wall of NaN.
     stuck = failed & (value < plainly_negative) & (around.is_level | ~line.finite)
-    used = (outcome.num_products + 1) * int(axes is None)
+    used = (outcome.num_products + 1) * int(iterates)
     examined = old.examined._replace(
         is_saddle=stuck | (line.gain > 0),
         leaves=may_step & (line.gain > 0),
@@ -115,7 +121,7 @@ def _one_round(
     # What curves down but leads nowhere is left behind by a higher tolerance.
     tolerance = jnp.where(failed, 2 * jnp.maximum(-value, old.tolerance), old.tolerance)
     jump = jnp.minimum(-_TOLERANCE_JUMP * curvature, _MAX_JUMP_TO)
-    floor = jnp.where(failed, jump, 0) * int(axes is None)
+    floor = jnp.where(failed, jump, 0) * int(iterates)
     again &= ~stuck & (old.rounds + 1 < _MAX_ROUNDS) & (examined.num_hvps < _MAX_PRODUCTS)
     faces, floor = lanes.select(again, faces, old.faces), jnp.maximum(floor, old.floor)
     new = _Round(examined, outcome, faces, tolerance, floor, old.rounds + 1, again)
@@ -126,8 +132,8 @@ def examine(problem: Problem, origin: Point, may_step: jax.Array, active: jax.Ar
     """Look for negative curvature at a point, and step along it if that is allowed."""
     objective, dtype = problem.objective, origin.loss.dtype
     around = neighbourhood.measure(problem, origin, active)
-    scales, product, axes, num_hvps = around.hessian
-    rounding = max(_LEAST_TOLERANCE, scaled.rounding(dtype, objective.product_eps(origin.x)))
+    scales, product, iterates = around.scales, around.product, not symmetric.forms_matrix(origin.x)
+    rounding = max(_LEAST_TOLERANCE, system.rounding(dtype, objective.product_eps(origin.x)))
     widest = None if around.cone is None else around.cone.widest()
     whole = Subspace.of(around, widest)
     # One product shows whether the Hessian is finite in the directions that matter.
@@ -135,17 +141,17 @@ def examine(problem: Problem, origin: Point, may_step: jax.Array, active: jax.Ar
     finite = jnp.isfinite(vector.norm(vector.multiply(scales, image)))
 
     no, zero, none = jnp.array(False), jnp.zeros((), dtype), jnp.int32(0)
-    blank = Examined(no, no, origin, zero, zero, none, num_hvps + 1)
-    outcome = definite.blank(origin.x, axes is not None)
+    blank = Examined(no, no, origin, zero, zero, none, none + around.num_products + 1)
+    outcome = curvatures.blank(origin.x)
     start = _Round(blank, outcome, widest, zero, zero + rounding, none, active & finite)
     one_round = functools.partial(_one_round, problem, around, rounding, may_step)
     examined, outcome, faces, *_ = lanes.loop(lambda carry: carry.going, one_round, start)
 
     last = Subspace.of(around, faces)
     probe, has_room = last.probe(scales)
-    estimate = functools.partial(definite.least_value, last.within(product), last.metric, scales)
-    lowest = estimate(rounding, outcome, probe, axes, active & finite & has_room & ~examined.leaves)
+    estimate = functools.partial(curvatures.least_value, last.within(product), last.metric, scales)
+    lowest = estimate(rounding, outcome, probe, active & finite & has_room & ~examined.leaves)
     return examined._replace(
         min_eigenvalue=jnp.where(active & finite & ~examined.leaves, lowest.value, jnp.nan),
-        num_hvps=examined.num_hvps + lowest.steps * int(axes is None),
+        num_hvps=examined.num_hvps + lowest.steps * int(iterates),
     )

@@ -1,12 +1,12 @@
 """F around a stationary point: its Hessian in scaled variables, and the directions to search."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, scaled, scaling, symmetric, vector
+from jaxspec._linalg import block, scaling, symmetric, vector
 from jaxspec._linalg.block import Operator
 from jaxspec._linalg.vector import Vector
 from jaxspec._step import face
@@ -22,7 +22,9 @@ class Neighbourhood(NamedTuple):
 
     origin: Point
     exact: Operator  # by f's Hessian
-    hessian: scaled.Scaled  # the same, with zeros for what is not finite, and W
+    product: Operator  # the same, with zeros for what is not finite
+    scales: Vector  # W
+    num_products: Any
     slope: jax.Array  # |W F′|, with its rounding error
     is_level: jax.Array  # whether that is nothing but rounding error
     cone: Cone | None
@@ -62,10 +64,10 @@ def measure(problem: Problem, origin: Point, active: jax.Array) -> Neighbourhood
     """Return the neighbourhood of a point."""
     objective, x, gradient = problem.objective, origin.x, origin.gradient
     exact, ones = objective.hessian(x, true=True), scaling.none(x)
-    dense = vector.size(x) <= symmetric.DENSE_SIZE
-    hessian = scaled.measure(scaled.finite_part(exact), ones, dense, active)
-    # The rows' lengths set the scales. A saddle's diagonal may be zero, and says nothing.
-    scales = scaling.equilibrate(hessian.product, ones, active)[0] if dense else hessian.scales
+    product, scales, count = symmetric.tabulate(exact, ones, active)
+    if symmetric.forms_matrix(x):
+        # The rows' lengths set the scales. A saddle's diagonal may be zero, and says nothing.
+        scales = scaling.equilibrate(product, ones, active)[0]
     if problem.term is None:
         longest = vector.largest(scales)
         slope, unit = gradient, jnp.where(longest > 0, longest, 1)
@@ -83,7 +85,7 @@ def measure(problem: Problem, origin: Point, active: jax.Array) -> Neighbourhood
     level_cone = (
         None if problem.term is None else Cone(problem.term, metric, z, scales, left + rounding)
     )
-    hessian = hessian._replace(scales=scales)
+    is_level = left <= _LEVEL * rounding
     return Neighbourhood(
-        origin, exact, hessian, left + rounding, left <= _LEVEL * rounding, level_cone
+        origin, exact, product, scales, count, left + rounding, is_level, level_cone
     )

@@ -1,9 +1,8 @@
 """Whether a symmetric operator H has negative curvature, and what its least eigenvalue is.
 
-The test is made on W H W + εI, for scales W that bring each row to a size near 1, so it does not
-depend on the variables' units. A small operator is decomposed. A large one is solved for a random
-right-hand side by conjugate gradients. While those meet only positive curvature, the residual's
-part along a negative eigenvector cannot shrink, so a small residual shows that there is none.
+The test is a solve with W H W + εI for a random right-hand side, where the scales W bring each row
+to a size near 1. While conjugate gradients meet only positive curvature, the residual's part along
+a negative eigenvector cannot shrink, so a small residual shows that there is none.
 """
 
 import functools
@@ -12,11 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, conjugate, lanes, lowrank, outliers, rayleigh, scaling, vector
+from jaxspec._linalg import block, lanes, lowrank, nystrom, rayleigh, scaling, symmetric, vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.lowrank import LowRank
-from jaxspec._linalg.outliers import Outliers
 from jaxspec._linalg.rayleigh import Limits, Lowest
+from jaxspec._linalg.symmetric import iterative
+from jaxspec._linalg.symmetric.system import Request, System
 from jaxspec._linalg.vector import Map, Vector
 
 # The right-hand side has entries near 1. Its part along an eigenvector is this small once in 10⁴.
@@ -37,18 +37,15 @@ class Outcome(NamedTuple):
 
     negative: jax.Array
     vector: Vector  # a direction of negative curvature, or else one that is rich in the softest
-    model: LowRank | Outliers  # of W H W: the sizes of all its eigenvalues, or its outliers
     window: jax.Array  # for how many steps an iteration on H may seem to stand still
     num_products: jax.Array
 
 
-def blank(like: Vector, dense: bool) -> Outcome:
+def blank(like: Vector) -> Outcome:
     """Return an outcome to start a loop with."""
-    size, zero = vector.size(like), jnp.int32(0)
-    model: LowRank | Outliers = outliers.none(like)
-    if dense:
-        model = LowRank(jnp.zeros(size, vector.dtype(like)), block.zeros(like, size))
-    return Outcome(jnp.array(False), vector.zeros_like(like), model, zero + _LEAST_WINDOW, zero)
+    return Outcome(
+        jnp.array(False), vector.zeros_like(like), jnp.int32(_LEAST_WINDOW), jnp.int32(0)
+    )
 
 
 def test(
@@ -56,7 +53,6 @@ def test(
     scales: Vector,
     rounding: Any,
     probe: Vector,
-    axes: Block | None,
     max_products: Any,
     active: jax.Array,
 ) -> Outcome:
@@ -67,64 +63,31 @@ def test(
         scales: W, with no zeros.
         rounding: ε.
         probe: A random vector in the range of H, with entries near 1 / W.
-        axes: The coordinate vectors, if the matrix is to be formed.
         max_products: The limit on an iteration. One that reaches it has found nothing.
         active: False in lanes whose answer is not needed.
     """
-    if axes is None:
-        return _iterative(product, scales, rounding, probe, max_products, active)
-    weights = block.dot(axes, scales)
-    matrix = weights[:, None] * block.dot(axes, product(axes)) * weights
-    values, columns = jnp.linalg.eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))
-    # The decomposition's own error grows with the largest value.
-    values += rounding * jnp.maximum(jnp.max(abs(values)) / 4, 1)
-    directions, negative = columns.T * weights, values[0] < 0
-    # A random mixture of all the ways down breaks every symmetry at once.
-    mixture = jnp.minimum(values, 0) * block.probe(values, 0)
-    softest = block.matmul(directions, block.dot(axes, probe)) / jnp.maximum(values, rounding)
-    found = block.combine(block.matmul(jnp.where(negative, mixture, softest), directions), axes)
-    model = LowRank(abs(values), block.combine(columns.T, axes))
-    return Outcome(negative, found, model, jnp.int32(_LEAST_WINDOW), jnp.int32(0))
-
-
-def _iterative(
-    product: Operator,
-    scales: Vector,
-    rounding: Any,
-    probe: Vector,
-    max_products: Any,
-    active: jax.Array,
-) -> Outcome:
     metric = functools.partial(_unscale, scales)
 
     def shifted(vectors: Block) -> Block:
         return vector.add_scaled(product(vectors), rounding, metric(vectors))
 
-    eps = vector.eps(probe)
-    model = outliers.find(scaling.on_both_sides(scales, shifted), probe, eps, active)
-    precondition = scaling.on_both_sides(scales, model.precondition)
-    end = conjugate.solve(
-        shifted,
-        probe,
-        precondition,
-        lambda residual, slope: slope <= _RESIDUAL**2,
-        lambda direction, curvature, slope: curvature > 0,
-        max_products,
-        active,
-    )
-    negative = end.refused & (end.curvature <= 0)
-    window = jnp.maximum(end.steps // 2, _LEAST_WINDOW)
-    # The iteration ends as soon as its direction curves down at all, which is hardly a way down.
-    steepest = rayleigh.minimize(
-        functools.partial(block.apply_to_one, product),
-        metric,
-        lambda residual, value: precondition(residual),
-        end.direction,
-        Limits(_SHARE_DIRECTION, window, lambda _: _NEGLIGIBLE, _DIRECTION_WINDOWS * window),
-        negative,
-    )
-    found = lanes.select(negative, steepest.vector, end.x)
-    return Outcome(negative, found, model, window, model.num_products + end.steps + steepest.steps)
+    solver = symmetric.prepare(System(lambda _: shifted, vector.eps(probe), scales), scales, active)
+    bounds = jax.tree.map(lambda w: _RESIDUAL / vector.size(probe) ** 0.5 / w, scales)
+    found = solver.solve(Request(probe, block.zeros(probe, 1), bounds, max_products), active)
+    negative, down, count = found.curves_down, found.down, found.num_products
+    window = jnp.maximum(count // 2, _LEAST_WINDOW)
+    if not symmetric.forms_matrix(probe):
+        # An iteration ends as soon as its direction curves down at all, which is hardly a way down.
+        steepest = rayleigh.minimize(
+            functools.partial(block.apply_to_one, product),
+            metric,
+            lambda residual, value: scaling.apply(scales, scaling.apply(scales, residual)),
+            down,
+            Limits(_SHARE_DIRECTION, window, lambda _: _NEGLIGIBLE, _DIRECTION_WINDOWS * window),
+            negative,
+        )
+        down, count = steepest.vector, count + steepest.steps
+    return Outcome(negative, lanes.select(negative, down, found.x), window, count)
 
 
 def least_value(
@@ -134,26 +97,33 @@ def least_value(
     rounding: float,
     outcome: Outcome,
     probe: Vector,
-    axes: Block | None,
     active: jax.Array,
 ) -> Lowest:
     """Return the least of vᵀHv / vᵀMv, for an M near I. The other arguments are as in `test`."""
-    eps, model = vector.eps(probe), outcome.model
+    eps, size, dense = vector.eps(probe), vector.size(probe), symmetric.forms_matrix(probe)
+    scaled, rank = scaling.on_both_sides(scales, product), iterative.rows_to_keep(size)
+    if dense:
+        axes = block.identity(probe, size)
+        model, rest = nystrom.complete(block.dot(axes, scaled(axes)), axes), rounding
+    else:
+        values, vectors = nystrom.partial(scaled, block.noise(probe, rank, 0))
+        model, rest = LowRank(values - values[-1], vectors), values[-1] + rounding
 
     def precondition(residual: Vector, value: jax.Array) -> Vector:
-        # An estimate of (H − θI)⁻¹, from what `test` found of W H W.
-        shift = jnp.maximum(-value, 0)
-        if isinstance(model, Outliers):
+        # The spectral preconditioner's estimate of (H − θI)⁻¹.
+        shift, damping = jnp.maximum(-value, 0), rest + jnp.zeros_like(value)
+        if not dense:
             units = jax.tree.map(lambda w: jax.lax.rsqrt(w**-2 + shift), scales)
-            return scaling.on_both_sides(units, model.precondition)(residual)
+            inverse = functools.partial(lowrank.solve, model, damping)
+            return scaling.on_both_sides(units, inverse)(residual)
         lengths = block.norms(scaling.apply(scales, model.vectors))
         shifted_model = model._replace(values=model.values + shift * lengths**2)
-        inverse = functools.partial(lowrank.solve, shifted_model, jnp.full_like(shift, rounding))
+        inverse = functools.partial(lowrank.solve, shifted_model, damping)
         return scaling.on_both_sides(scales, inverse)(residual)
 
     def error(v: Vector) -> jax.Array:
         # A value that is next to zero would take without end to pin down by iteration.
-        return (max(eps, _NEGLIGIBLE) if axes is None else eps) * vector.dot(v, _unscale(scales, v))
+        return (eps if dense else max(eps, _NEGLIGIBLE)) * vector.dot(v, _unscale(scales, v))
 
     def unit(v: Vector) -> Vector:
         return vector.scale(1 / vector.norm(vector.divide(v, scales)), v)
@@ -162,9 +132,7 @@ def least_value(
     perturbation = unit(scaling.apply(scales, scaling.apply(scales, probe)))
     share = jnp.where(outcome.negative, _PERTURBATION, 0).astype(vector.dtype(probe))
     start = vector.add_scaled(unit(outcome.vector), share, perturbation)
-    limits = Limits(
-        _SHARE_ITERATIVE if axes is None else _SHARE_DENSE, outcome.window, error, _MAX_STEPS
-    )
+    limits = Limits(_SHARE_DENSE if dense else _SHARE_ITERATIVE, outcome.window, error, _MAX_STEPS)
 
     # Where M is singular, the quotient would be one rounding error over another without a shift.
     def shifted(v: Vector) -> Vector:
@@ -172,7 +140,7 @@ def least_value(
 
     lowest = rayleigh.minimize(shifted, metric, precondition, start, limits, active)
     shift = rounding * vector.dot(lowest.vector, _unscale(scales, lowest.vector))
-    return lowest._replace(value=lowest.value - shift)
+    return Lowest(lowest.value - shift, lowest.vector, lowest.steps + rank)
 
 
 def _unscale(scales: Vector, vectors: Vector | Block) -> Vector | Block:

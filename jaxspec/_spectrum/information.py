@@ -1,0 +1,189 @@
+"""The inverse of a log-likelihood's Hessian, in the directions where that means something.
+
+A fit is never exactly at its minimum, and the gradient that is left gives a flat direction a small
+curvature of either sign. Rounding does the same, and at a kink the derivatives say nothing at all.
+So the Hessian is believed only where f bears it out:
+
+- a parameter whose slope promises a gain that f refuses sits on a kink, and is held fixed;
+- so is one whose own curvature changes over its own Newton step, as on a tail that only falls;
+- any other curvature must be the same again at the end of the Newton step;
+- a negative one must also show in the values of f.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec._linalg import block, lanes, scaling, vector
+from jaxspec._linalg.block import Block, Operator
+from jaxspec._linalg.symmetric import direct
+from jaxspec._linalg.symmetric.direct import Direct
+from jaxspec._linalg.vector import Vector
+from jaxspec._spectrum.hessian import Hessian
+from jaxspec._step import survey
+from jaxspec._step.newton import NEGLIGIBLE_FLOAT64
+from jaxspec._step.problem import Point, Problem, Proposal
+
+_DISTANCE = 0.1  # to the minimum, in standard errors, beyond which a point is not one
+_NOISE_MARGIN = 30  # a solve may leave this many times the noise of f to gain
+_SOLVED_ROUNDINGS = 100  # of the params: a solve gets no nearer, or than a negligible step
+_REFUSED = 0.1  # a step that gains under this share of its promise has met a kink
+# Along each mode, the Newton step moves no parameter by more than this share of 1 + its size. A
+# longer one is noise over no curvature, and would disturb the params that are well determined.
+_LONGEST = 0.1
+_CHANGE = 0.25  # of a curvature over the Newton step, beyond which it counts as none
+_JITTER, _LEAST_JITTER = 16, 1e-13  # added to that step: in roundings of x, and as a share of it
+# A parameter is undetermined if flat directions add this share to its variance, at the largest
+# curvature that they may have, or if it makes up this share of one.
+_SHARE = 0.02
+_SPANS = np.logspace(2, -5, 8)  # over which f may bear out a negative curvature, in standard errors
+
+
+class Inverse(NamedTuple):
+    """The inverse without the flat directions, and what the point is."""
+
+    matrix: jax.Array
+    undetermined: jax.Array  # the params that have a part in those
+    finite: jax.Array
+    stationary: jax.Array
+    saddle: jax.Array
+
+
+def invert(hessian: Hessian) -> Inverse:
+    """Return it, in the coordinates of the params."""
+    problem, like, yes = Problem(hessian.sample), hessian.x, jnp.array(True)
+    point = problem.start(like)
+    point = _step(problem, point, jnp.zeros(vector.size(like), point.loss.dtype), -jnp.inf).point
+    x, gradient = block.coordinates(like), block.coordinates(point.gradient)
+    matrix = _matrix(hessian.operator(), like)
+    finite = point.finite & jnp.all(jnp.isfinite(matrix))
+    matrix = jnp.where(finite, matrix, 0)
+    tolerance = _tolerance(problem, point, scaling.unit_diagonal(matrix))
+    free = 1 - _held(hessian, problem, point, matrix, tolerance).astype(x.dtype)
+
+    def product_at(index: jax.Array) -> Operator:
+        def product(vectors: Block) -> Block:
+            return hessian.system().product_at(index)(vectors)
+
+        def tabulated(vectors: Block) -> Block:
+            rows = block.matmul(jax.vmap(block.coordinates)(vectors), matrix)
+            return block.from_coordinates(rows, like)
+
+        return scaling.on_both_sides(
+            block.from_coordinates(free, like),
+            lambda rows: lanes.branch(index > 0, lambda: product(rows), lambda: tabulated(rows)),
+        )
+
+    solver = direct.factor(hessian.system()._replace(product_at=product_at), like, yes)
+    modes, flat = solver.modes, solver.flat
+    # In these rows, H is diagonal with entries ±1. A row of zeros in H has no direction.
+    sizes = jnp.where(flat, solver.rounding, abs(modes.values))
+    rows = modes.directions * jax.lax.rsqrt(sizes)[:, None]
+    signs = jnp.where(~flat & jnp.any(rows != 0, axis=1), jnp.sign(modes.values), 0)
+    slopes, reaches = block.matmul(rows, gradient), 1 / jnp.max(abs(rows) / (1 + abs(x)), axis=1)
+
+    step = block.matmul(-signs * jnp.clip(slopes, -_LONGEST * reaches, _LONGEST * reaches), rows)
+    end = _step(problem, point, step, point.loss + tolerance).point.x
+    vectors = block.from_coordinates(rows, like)
+    there = block.dot(vectors, _near(hessian, end)(vectors))
+
+    bends_down = (signs < 0) & (abs(block.diagonal(there) + 1) <= _CHANGE)
+    steepest = rows[jnp.argmax(jnp.where(bends_down, reaches, 0))]
+    saddle = jnp.any(bends_down) & _falls_along(problem, point, steepest)
+    # A flat direction has no standard error, and must simply have no slope to speak of.
+    gains = jnp.minimum(slopes**2, jnp.where(slopes == 0, 0, abs(slopes) * reaches))
+    decrement = jnp.sum(jnp.where(flat, slopes**2 * sizes, gains))
+    decrement += jnp.sum((free * gradient * (1 + abs(x))) ** 2, where=modes.weights == 0)
+    inverse, undetermined = _where_stable(solver, rows, signs > 0, there)
+    return Inverse(inverse, undetermined, finite, decrement <= tolerance, saddle)
+
+
+def _matrix(product: Operator, like: Vector) -> jax.Array:
+    return jax.vmap(block.coordinates)(product(block.identity(like, vector.size(like))))
+
+
+def _near(hessian: Hessian, x: Vector) -> Operator:
+    """Return the Hessian a few roundings from x, since a step of mere rounding may change nothing."""
+    jitter = max(_JITTER * hessian.sample.eps, _LEAST_JITTER)
+    return hessian.at(vector.add_scaled(x, jitter, vector.multiply(x, block.probe(x, 0))))
+
+
+def _step(
+    problem: Problem, point: Point, step: jax.Array, ceiling: jax.Array | float
+) -> survey.Survey:
+    """Take a step, or as much of it as lowers f. The whole of it may raise f to the ceiling."""
+    move, size = block.from_coordinates(step, point.x), jnp.any(step != 0).astype(step.dtype)
+    route = survey.Route(
+        lambda size: Proposal(vector.add_scaled(point.x, size, move)), size, False, ceiling
+    )
+    return survey.run(problem, point, route, vector.zeros_like(point.x), jnp.array(True))
+
+
+def _tolerance(problem: Problem, point: Point, weights: jax.Array) -> jax.Array:
+    """Return the gᵀH⁻¹g of a point that is near the minimum, or as near as a solve can get."""
+    eps, scaled = problem.objective.eps, vector.divide(block.coordinates(point.x), weights)
+    rounding = max(NEGLIGIBLE_FLOAT64, _SOLVED_ROUNDINGS * eps) * vector.norm(scaled)
+    noise = jnp.maximum(eps**0.75 * abs(point.loss), _NOISE_MARGIN * point.noise)
+    return _DISTANCE**2 + noise + rounding**2
+
+
+def _held(
+    hessian: Hessian, problem: Problem, point: Point, matrix: jax.Array, tolerance: jax.Array
+) -> jax.Array:
+    """Return the params on a kink or a tail, from a step of each by its own slope and curvature.
+
+    Their coupling to the rest is negligible, and as computed it is mostly error.
+    """
+    x, gradient = block.coordinates(point.x), block.coordinates(point.gradient)
+    own = block.diagonal(matrix)
+    sloped = (gradient != 0) & (gradient**2 >= tolerance * own)
+    lengths = jnp.minimum(abs(gradient / own), _LONGEST * (1 + abs(x)))
+    step = jnp.where(gradient == 0, 0, -jnp.sign(gradient) * lengths)
+    slope, bend = -vector.dot(gradient, step), vector.dot(step, block.matmul(matrix, step))
+    promise = slope * jnp.where(bend > slope, slope / bend, 1) / 2
+    end = _step(problem, point, step, point.loss + tolerance / 2).point
+    gain = point.loss - end.loss
+    refused = (gain < tolerance / 2) & (gain < _REFUSED * promise)
+    there = _matrix(_near(hessian, end.x), end.x)
+    changed = abs(block.diagonal(there) - own) > _CHANGE * abs(own)
+    tails = changed & (~sloped | (abs(gain) + promise < tolerance / 2))
+    # What is tied to a tail is part of it. A tie that is only error does not come out the same again.
+    ties, again = _correlations(matrix), _correlations(there)
+    tied = (ties**2 > _SHARE) & (abs(again - ties) < _CHANGE * abs(ties))
+    return (sloped & refused) | tails | jnp.any(tails & tied & tied.T, axis=1)
+
+
+def _correlations(matrix: jax.Array) -> jax.Array:
+    units = jax.lax.rsqrt(block.diagonal(matrix))
+    return units[:, None] * matrix * units
+
+
+def _falls_along(problem: Problem, point: Point, direction: jax.Array) -> jax.Array:
+    """Return whether f bears out a curvature of −1 along a direction, over any span."""
+    spans, move = _SPANS.astype(direction.dtype), block.from_coordinates(direction, point.x)
+    values = jax.lax.map(
+        lambda span: problem.objective.value(vector.add_scaled(point.x, span, move)),
+        np.concatenate([spans, -spans]),
+    )
+    falls = 2 * point.loss - values[: len(spans)] - values[len(spans) :]
+    visible = spans**2 > _NOISE_MARGIN * problem.resolution(point)
+    return jnp.any(visible & (abs(falls / spans**2 - 1) < 2 * _CHANGE))
+
+
+def _where_stable(
+    solver: Direct, rows: jax.Array, curved: jax.Array, there: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return the inverse in the directions that curve up as much `there`, and the other params."""
+    modes, eye = solver.modes, jnp.eye(len(rows), dtype=rows.dtype)
+    # The directions that do not curve up count as having changed entirely, and stay apart.
+    change = jnp.where(curved[:, None] & curved, there - eye, jnp.where(curved, 0, eye))
+    finite = jnp.all(jnp.isfinite(change))
+    changes, columns = jnp.linalg.eigh(jnp.where(finite, change, 0))
+    rotated = block.matmul(columns.T, rows)
+    kept = jnp.where((finite & (abs(changes) <= _CHANGE))[:, None], rotated, 0)
+    inverse = block.matmul(kept.T, kept)
+    undetermined = jnp.sum((rotated - kept) ** 2, axis=0) > _SHARE * block.diagonal(inverse)
+    in_flat = solver.flat[:, None] & (abs(modes.directions) > _SHARE * modes.weights)
+    return inverse, undetermined | jnp.any(in_flat, axis=0) | (modes.weights == 0)
