@@ -37,13 +37,11 @@ _MESSAGES = {
     Status.STALLED: (
         "No step makes progress. Usually tol is below the gradient's rounding error: raise it, "
         "leave it as None, or use float64. Otherwise the objective has a kink here (move it into a "
-        "prox), its gradient is wrong, or a fixed damping does not suit it."
+        "prox), its gradient is wrong or noisy, or a fixed damping does not suit it."
     ),
     Status.NON_FINITE: (
-        "The objective or its gradient is NaN or infinite at the start, or the steps ran off to "
-        "where it is. Check the start and the data, and that the objective is bounded below. "
-        "Give its domain as a prox. A fixed damping may be too small. With escape_saddles, the "
-        "Hessian must be finite at the end too, which that of a norm at zero is not."
+        "The objective or its gradient is NaN or infinite at the start: check that, and the data. "
+        "Or the steps ran off to where it is, and the objective seems unbounded below."
     ),
     Status.SADDLE: (
         "The gradient is within tol, but this is a saddle. If max_steps ran out, raise it. "
@@ -52,3 +50,16 @@ _MESSAGES = {
     ),
     Status.STOPPED: "Your callback or stop ended the run. To go on, pass state=result.state.",
 }
+
+# What NON_FINITE says when the start was fine.
+RAN_OFF = (
+    "The objective seems unbounded below: the steps ran off to where it is NaN or infinite, or too "
+    "steep for the floats, as a likelihood is when a variance collapses. Add a prior, or give its "
+    "domain as a prox. Otherwise a fixed damping is too small or, with escape_saddles, the Hessian "
+    "is not finite at the end, as that of a norm at zero is not."
+)
+# And when it was not.
+BAD_START = (
+    "The objective or its gradient is NaN or infinite at the start. Check the start and the data, "
+    "and give the objective's domain as a prox."
+)

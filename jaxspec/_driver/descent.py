@@ -9,8 +9,7 @@ from jaxspec._driver import finish, handover, tolerance
 from jaxspec._driver.finish import Work
 from jaxspec._driver.monitor import Monitor
 from jaxspec._driver.result import Answer, History, record
-from jaxspec._linalg import lanes, vector
-from jaxspec._linalg.vector import Vector
+from jaxspec._linalg import lanes
 from jaxspec._solvers.method import Method, State
 from jaxspec._status import Status, first_that_holds
 from jaxspec._step.problem import Point, Problem

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._driver import kinks, tolerance, verdict
+from jaxspec._driver import handover, kinks, tolerance, verdict
 from jaxspec._driver.monitor import Monitor
 from jaxspec._driver.result import Answer, History, record, without_damping
 from jaxspec._driver.verdict import Goal, Verdict
@@ -177,7 +177,11 @@ def _move(problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, old:
     success = is_newton & (outcome.settled | (outcome.quiet & stuck))
     cancels, blocked = tolerance.terms_cancel(problem, first, point), stuck & tried.met_non_finite
     kick = stuck & is_newton & ~cancels & ~blocked & (old.matrix is not None)
-    handed_back = is_first & arrival.doubted & ~(cancels & (point.noise > arrival.harmless_noise))
+    handed_back = (
+        is_first
+        & arrival.doubted
+        & ~handover.is_noisy(problem, first, tried, arrival.harmless_noise)
+    )
 
     steps, grads, products = old.end.work
     work = Work(steps + moved.astype(jnp.int32), grads + tried.num_grads, products)

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import vector
+from jaxspec._driver import tolerance
+from jaxspec._linalg import block, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._solvers.method import State
 from jaxspec._step.problem import Point, Problem
+from jaxspec._step.survey import Survey
 
 # Where terms cancel more and more as the gains fall, the two meet near √eps of F's range. From this
 # many times that on, a gain that rises again is doubted.
@@ -20,6 +22,7 @@ _LATE = 40
 # It must rise by this factor, which doubles with each unfounded doubt after the first few.
 _RISE, _FREE_DOUBTS = 3, 2
 _NEAR = 1e-3  # noise below this share of the gains leaves the doubt unfounded
+_ERROR_SHARE = 1 / 16  # of x, over which the error of the gradient is taken to be one of F
 _MEMORY = 0.25  # by which the memory of a gain fades at each step
 # The solver has met noise or kinks after this many steps that each took over so many gradients, to
 # gain under this share of the run's gain.
@@ -77,3 +80,13 @@ class Signs(NamedTuple):
         return self._replace(
             least=self.recent, unfounded=self.unfounded + 1, doubted=jnp.array(False)
         )
+
+
+def is_noisy(problem: Problem, first: Point, measured: Survey, harmless: jax.Array) -> jax.Array:
+    """Return whether terms cancel at a point, with more than harmless noise."""
+    # The value may happen to round alike at all samples. The gradient seldom does so too.
+    point, error = measured.point, block.mean_size(measured.errors)
+    noise = jnp.maximum(
+        point.noise, _ERROR_SHARE * vector.max_norm(vector.multiply(error, point.x))
+    )
+    return tolerance.terms_cancel(problem, first, point._replace(noise=noise)) & (noise > harmless)

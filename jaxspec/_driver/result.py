@@ -11,7 +11,7 @@ from jaxspec import _checks
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective import static
 from jaxspec._objective.space import Params
-from jaxspec._status import Status
+from jaxspec._status import BAD_START, RAN_OFF, Status
 from jaxspec._step.problem import Point
 
 
@@ -105,8 +105,15 @@ class Result:
         """The status in words, with what to try. For a batch, one line for each status in it."""
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         batched = np.ndim(self.status) > 0
+        finite = (np.isfinite(self.value) & np.isfinite(self.grad_norm))[
+            np.asarray(self.status) == Status.NON_FINITE
+        ]
+        cause = (
+            RAN_OFF if finite.all() else Status.NON_FINITE.message if finite.any() else BAD_START
+        )
         return "\n".join(
-            f"{status.name}{f' in {count} of {counts.sum()}' * batched}: {status.message}"
+            f"{status.name}{f' in {count} of {counts.sum()}' * batched}: "
+            + (cause if status == Status.NON_FINITE else status.message)
             for status, count in zip(map(Status, codes), counts, strict=True)
         )
 

@@ -38,9 +38,9 @@ _TAIL = 0.2, 0.45  # on a tail like that of exp(−x) or x⁴, a step leaves abo
 # parameter, or promises under eps to this power of F's range. Otherwise the gradient is wrong.
 _SHORT_STEP, _SLIGHT_POWER = 0.01, 0.36
 _JUMP = 100  # a change of slope that is worth this many times F's noise is a kink, and no rounding
-# In a spike the gradient, or its error, is this many times the first one, and the next float changes
-# F by this share of its range.
-_SPIKE_SLOPE, _SPIKE_NOISE = 100, 1e-6
+# In a spike the gradient, or its error, is this many times the first one or the size of F, and the
+# next float changes F by this share.
+_SPIKE_SLOPE, _SPIKE_NOISE = 200, 1e-5
 # Far from the start, noise of this share of F leaves nothing to believe. In a spike it is the second.
 _UNTRUE, _UNTRUE_IN_SPIKE = 1e-2, 1e-3
 _FLATTENED = 0.01  # a run that has run away must have lost all but this share of its first slope
@@ -130,7 +130,7 @@ def judge(problem: Problem, goal: Goal, point: Point, errors: Block, found: Newt
     resolution, root = problem.resolution(point), abs(point.loss) ** 0.5
 
     def measure(*entries: jax.Array) -> tuple[jax.Array, ...]:
-        step, x, start, size, peak, w, error = entries
+        step, x, start, size, peak, w, slope, error = entries
         # At unit curvature, an error of the slope is one of the step.
         allowed, extent = (
             accuracy * size + NOISE_MARGIN * w * (w * error),
@@ -143,12 +143,15 @@ def judge(problem: Problem, goal: Goal, point: Point, errors: Block, found: Newt
             ~(abs(step) <= _SHORT_STEP * extent),
             beyond_rounding & (error * abs(x) > _JUMP * resolution),
             error,
+            (abs(slope) + error) * abs(x),
             2 * abs(x - start) > 1 + abs(x),
         )
 
     sizes, error = _sizes(problem, goal, point.x), block.mean_size(errors)
-    entries = found.step, point.x, first.x, sizes, goal.peaks, found.scales, error
-    excess, length, long, jumps, error, travelled = vector.largest_of(measure, *entries)
+    entries = found.step, point.x, first.x, sizes, goal.peaks, found.scales, point.slope, error
+    excess, length, long, jumps, error, sensitivity, travelled = vector.largest_of(
+        measure, *entries
+    )
 
     # A parameter far from zero may take a step that is short beside it, and yet gain much.
     gain = first.loss - point.loss
@@ -158,11 +161,15 @@ def judge(problem: Problem, goal: Goal, point: Point, errors: Block, found: Newt
     )
     accurate = (sound & (excess <= 1)) | (point.grad_norm == 0)
 
-    spike = tolerance.terms_cancel(problem, first, point) & (gain > eps**0.5 * abs(first.loss))
-    spike &= jnp.maximum(error, point.grad_norm) > _SPIKE_SLOPE * first.grad_norm
-    spike &= point.noise > _SPIKE_NOISE * (gain + abs(first.loss))
-    share = jnp.where(spike, _UNTRUE_IN_SPIKE, _UNTRUE).astype(gain.dtype)
-    untrue = travelled & (point.noise > share * (abs(point.loss) + abs(first.loss)))
+    # A sum of squares may vanish into its rounding error. A value below zero has not done that.
+    negative, size = point.loss < 0, abs(point.loss) + abs(first.loss)
+    own_size = jnp.where(negative, -point.loss, size)
+    spike = jnp.maximum(error, point.grad_norm) > _SPIKE_SLOPE * first.grad_norm
+    spike |= negative & (sensitivity > _SPIKE_SLOPE * own_size)
+    spike &= travelled & (gain > 0) & (point.noise > _SPIKE_NOISE * own_size)
+    untrue = travelled & (
+        point.noise > jnp.where(spike, _UNTRUE_IN_SPIKE * own_size, _UNTRUE * size)
+    )
     steep = point.grad_norm > _FLATTENED * first.grad_norm
     untrue |= (spike & ~accurate) | (steep & tolerance.has_run_away(first, point.x, point.loss))
     return Verdict(
@@ -211,7 +218,8 @@ def after_step(
     tail = whole & (tried.slope_left > _TAIL[0]) & (tried.slope_left < _TAIL[1])
     tail &= quiet & (promise <= _SETTLED * _range(goal, old)) & (new.grad_norm <= goal.tol)
     # Where terms cancel more and more along it, it ends where their noise swallows the promise.
-    swallowed = tolerance.terms_cancel(problem, first, old) & ~seen.short
+    slight = promise <= problem.objective.eps**_SLIGHT_POWER * _range(goal, old)
+    swallowed = ~seen.short & (tolerance.terms_cancel(problem, first, old) | (slight & ~trusted))
     swallowed &= (~trusted | (gain <= noise)) & (
         promise * size <= NOISE_MARGIN * jnp.maximum(noise, tried.mismatch)
     )
@@ -220,7 +228,7 @@ def after_step(
     # values then contradict its slopes by as much as those promise, and no size of step gains.
     noisy = ~whole & (gain <= negligible + _POOR * promise) & (tried.mismatch > 0)
     noisy &= promise <= NOISE_MARGIN * tried.mismatch
-    noisy &= seen.short | (promise <= problem.objective.eps**_SLIGHT_POWER * _range(goal, old))
+    noisy &= seen.short | slight
     noisy &= tried.mismatch <= abs(old.loss) + _POOR * (first.loss - old.loss)  # It is no wall.
     settled = (quiet & seen.within_error) | landed | tail | swallowed | noisy
     return Outcome(trusted, notable, quiet, settled)
