@@ -128,7 +128,7 @@ def _oscillator(p: Any, times: Any, y: Any) -> jax.Array:
 
 
 def adaptive_ode(rng: np.random.Generator) -> Fit:
-    """An oscillator's stiffness and damping through a loose adaptive solver, against its formula."""
+    """An oscillator's stiffness and damping through an adaptive solver, against its formula."""
     times = np.linspace(0, 10, 30)
 
     def exact(p: Any) -> np.ndarray:

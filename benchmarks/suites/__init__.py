@@ -19,6 +19,7 @@ SUITES = {
     "fits": True,
     "lockstep": True,
     "composite": True,
+    "check": True,
     "slack": True,
     "ranks": True,
     "eigenpairs": True,

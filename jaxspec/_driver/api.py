@@ -116,7 +116,7 @@ def solve(
             compiled loop is reused if only its arrays and floats have changed.
         tol: The bound on the Euclidean norm of the gradient, or of F′ with a prox. None asks for
             a point whose Newton step is negligible in every parameter, or gains nothing beyond
-            rounding, in any units. Newton steps then finish a run that the solver left short.
+            the objective's noise, in any units. Newton steps finish a run left short.
         max_steps: The limit on steps. It cannot be traced with `history=True`.
         escape_saddles: Whether to look for negative curvature where the run would end, step along
             it, and go on. Success then also means that none was found, and `result.min_eigenvalue`

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._driver.descent import Descent, Start
+from jaxspec._driver.descent import Descent
 from jaxspec._driver.finish import Work
 from jaxspec._driver.monitor import Monitor
 from jaxspec._driver.result import Answer, record, without_damping
+from jaxspec._driver.steps import Start
 from jaxspec._linalg import lanes
 from jaxspec._solvers.method import Method, State
 from jaxspec._status import Status, first_that_holds

@@ -25,7 +25,7 @@ _NEAR = 1e-3  # noise below this share of the gains leaves the doubt unfounded
 _ERROR_SHARE = 1 / 16  # of x, over which the error of the gradient is taken to be one of F
 _MEMORY = 0.25  # by which the memory of a gain fades at each step
 # The solver has met noise or kinks after this many steps that each took over so many gradients, to
-# gain under this share of the run's gain.
+# gain under this share of both F and the run's gain.
 _MAX_LABOURED, _LONG_SEARCH, _SLIGHT = 3, 5, 1e-6
 
 
@@ -66,12 +66,13 @@ class Signs(NamedTuple):
         doubted = late & (gain > rise * self.least + problem.resolution(old._replace(noise=0)))
         recent = jnp.maximum(gain, _MEMORY * self.recent)
         long = after.tally.num_grads - before.tally.num_grads > _LONG_SEARCH
+        slight = gain <= _SLIGHT * jnp.minimum(total, abs(old.loss))
         return Signs(
             peaks=jax.tree.map(lambda peak, x: jnp.maximum(peak, abs(x)), self.peaks, old.x),
             recent=recent,
             least=jnp.where(doubted | (recent == 0), self.least, jnp.minimum(self.least, recent)),
             unfounded=self.unfounded,
-            laboured=jnp.where(gain <= _SLIGHT * total, self.laboured + long.astype(jnp.int32), 0),
+            laboured=jnp.where(slight, self.laboured + long.astype(jnp.int32), 0),
             doubted=doubted,
         )
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._driver import descent, escape
+from jaxspec._driver import descent, escape, steps
 from jaxspec._driver.finish import Work
 from jaxspec._driver.monitor import Monitor
 from jaxspec._driver.result import ExaminedResult, History, Result
@@ -49,7 +49,7 @@ def _history(state: State, work: Work, max_steps: int, padding: Any) -> History:
         empty = padding if jnp.issubdtype(first.dtype, jnp.floating) else 0
         return jnp.full(max_steps + 1, empty, first.dtype).at[0].set(first)
 
-    return jax.tree.map(row, descent.entry(state, work))
+    return jax.tree.map(row, steps.entry(state, work))
 
 
 def run(
@@ -65,7 +65,7 @@ def run(
         state = _resume(problem.objective.space.pack(state, like), first, x0)
     work, max_steps = Work(jnp.int32(0), jnp.int32(1), jnp.int32(0)), options.max_steps
     log = _history(state, work, max_steps, options.padding) if options.history else None
-    start = manual.vary_alike(descent.Start(first, first, state, work, log, jnp.array(True)))
+    start = manual.vary_alike(steps.Start(first, first, state, work, log, jnp.array(True)))
     descend = functools.partial(descent.run, method, problem, options.tol, max_steps, monitor)
     make: Callable[..., Result]
     if options.escape_saddles:

@@ -57,7 +57,7 @@ class Answer(NamedTuple):
     grad_norm: jax.Array
 
     @classmethod
-    def at(cls, point: Point) -> "Answer":
+    def at(cls, point: "Point | Answer") -> "Answer":
         """Return a point as an answer."""
         return cls(point.x, point.loss, point.grad_norm)
 

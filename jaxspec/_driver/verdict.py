@@ -31,7 +31,7 @@ _SETTLED = 1e-10  # a gain below this share of both F and the run's whole gain i
 # iterative step is too costly for that.
 _PATIENCE_DENSE, _PATIENCE_ITERATIVE = 48, 12
 _POOR = 1e-3  # a step that gains under this share of its promise has met a kink, noise or a bend
-# A step within this factor of a negligible one ends the run if it cuts the slope by the same factor.
+# A step within this factor of a negligible one ends the run if it cuts the slope by as much.
 _NEARLY = 100
 _TAIL = 0.2, 0.45  # on a tail like that of exp(−x) or x⁴, a step leaves about a third of the slope
 # Values that contradict the gradient count as noise if the step is under this share of each
@@ -41,7 +41,7 @@ _JUMP = 100  # a change of slope that is worth this many times F's noise is a ki
 # In a spike the gradient, or its error, is this many times the first one or the size of F, and the
 # next float changes F by this share.
 _SPIKE_SLOPE, _SPIKE_NOISE = 200, 1e-5
-# Far from the start, noise of this share of F leaves nothing to believe. In a spike it is the second.
+# Far from the start, noise of this share of F leaves nothing to believe. In a spike, the second.
 _UNTRUE, _UNTRUE_IN_SPIKE = 1e-2, 1e-3
 _FLATTENED = 0.01  # a run that has run away must have lost all but this share of its first slope
 

@@ -124,7 +124,7 @@ def from_coordinates(entries: jax.Array, like: Vector) -> Vector | Block:
     leaves, treedef = jax.tree.flatten(like)
     parts = jax.lax.split(entries, [leaf.size for leaf in leaves], entries.ndim - 1)
     shapes = (entries.shape[:-1] + leaf.shape for leaf in leaves)
-    return treedef.unflatten(map(jnp.reshape, parts, shapes))
+    return jax.tree.unflatten(treedef, map(jnp.reshape, parts, shapes))
 
 
 def noise(like: Vector, rows: int, seed: Any) -> Block:

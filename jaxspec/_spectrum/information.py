@@ -105,7 +105,7 @@ def _matrix(product: Operator, like: Vector) -> jax.Array:
 
 
 def _near(hessian: Hessian, x: Vector) -> Operator:
-    """Return the Hessian a few roundings from x, since a step of mere rounding may change nothing."""
+    """Return the Hessian a few roundings from x, since a tiny step may have changed nothing."""
     jitter = max(_JITTER * hessian.sample.eps, _LEAST_JITTER)
     return hessian.at(vector.add_scaled(x, jitter, vector.multiply(x, block.probe(x, 0))))
 
@@ -149,7 +149,7 @@ def _held(
     there = _matrix(_near(hessian, end.x), end.x)
     changed = abs(block.diagonal(there) - own) > _CHANGE * abs(own)
     tails = changed & (~sloped | (abs(gain) + promise < tolerance / 2))
-    # What is tied to a tail is part of it. A tie that is only error does not come out the same again.
+    # What is tied to a tail is part of it. A tie that is only error does not come out again.
     ties, again = _correlations(matrix), _correlations(there)
     tied = (ties**2 > _SHARE) & (abs(again - ties) < _CHANGE * abs(ties))
     return (sloped & refused) | tails | jnp.any(tails & tied & tied.T, axis=1)

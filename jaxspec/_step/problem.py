@@ -72,14 +72,6 @@ def no_prox_acted(point: Point) -> Any:
     return vector.max_norm(point.subgradient) == 0
 
 
-def mismatch(drop: jax.Array, before: jax.Array, after: jax.Array) -> jax.Array:
-    """Return by how much a step's drop contradicts the slopes at its ends. If it does not, it is ≤ 0.
-
-    While the slope only rises or only falls, the change in F lies between what its two ends give.
-    """
-    return abs(drop + (before + after) / 2) - abs(after - before) / 2
-
-
 def _is_plausible(
     drop: jax.Array, before: jax.Array, after: jax.Array, far: jax.Array
 ) -> jax.Array:

@@ -16,7 +16,7 @@ from jaxspec._linalg.symmetric.system import NOISE_MARGIN
 from jaxspec._linalg.vector import Vector
 from jaxspec._step import linesearch
 from jaxspec._step.linesearch import Bracket
-from jaxspec._step.problem import Point, Problem, Proposal, Trial, mismatch
+from jaxspec._step.problem import Point, Problem, Proposal, Trial
 
 SAMPLES = 4  # enough for a mean size, which is used with a wide margin
 # They are taken this many roundings from x. With 16 bits that would be far, so there it is one
@@ -34,7 +34,7 @@ class Route(NamedTuple):
     path: Callable[[jax.Array], Proposal]
     size: jax.Array  # of the first trial, or zero to stay
     may_grow: Any
-    ceiling: jax.Array  # the first trial also passes if it leaves F at most this
+    ceiling: Any  # the first trial also passes if it leaves F at most this
 
 
 class Survey(NamedTuple):
@@ -81,6 +81,14 @@ def run(problem: Problem, origin: Point, route: Route, units: Vector, active: ja
     return lanes.loop(lambda carry: carry[2] < SAMPLES, evaluate, start)[0]
 
 
+def _mismatch(drop: jax.Array, before: jax.Array, after: jax.Array) -> jax.Array:
+    """Return by how much a step's drop contradicts the slopes at its ends, or else a number ≤ 0.
+
+    While the slope only rises or only falls, the change in F lies between what its two ends give.
+    """
+    return abs(drop + (before + after) / 2) - abs(after - before) / 2
+
+
 def _after_trial(
     old: Survey, bracket: Bracket, trial: Trial, origin: Point, route: Route
 ) -> tuple[Survey, Bracket]:
@@ -94,7 +102,7 @@ def _after_trial(
     accepted, going = lanes.once(searching & (lower | level), going)
 
     before, after = trial.slope_before, trial.slope_after
-    missed = mismatch(origin.loss - trial.point.loss, before, after) - trial.resolution
+    missed = _mismatch(origin.loss - trial.point.loss, before, after) - trial.resolution
     return old._replace(
         point=lanes.select(accepted, trial.point._replace(noise=old.point.noise), old.point),
         size=jnp.where(accepted, bracket.size, old.size),

@@ -5,7 +5,7 @@ forms the matrix, and `iterative` runs conjugate gradients. Both work in variabl
 have a size near 1, so no answer depends on the units. `inverse` refines that solve into H⁻¹ b.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ def prepare(
     return Iterative(product, scales, system.eps, count, deflates=only_for is None)
 
 
-def tabulate(product: Operator, start: Vector, active: jax.Array) -> tuple[Operator, Vector, int]:
+def tabulate(product: Operator, start: Vector, active: jax.Array) -> tuple[Operator, Vector, Any]:
     """Return H in a form that is cheap to use again, then W, and the products that this took.
 
     What is not finite becomes zero, and W is zero there.

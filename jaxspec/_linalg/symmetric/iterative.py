@@ -29,7 +29,7 @@ class _Kept(NamedTuple):
     directions: Block
     images: Block
     signs: jax.Array
-    count: jax.Array  # −1 until outliers have shown
+    filled: jax.Array  # −1 until outliers have shown
 
 
 class _Carry(NamedTuple):
@@ -100,10 +100,10 @@ class Iterative(NamedTuple):
                 deflate = functools.partial(_deflate, direction, image, bend, old.squares)
                 parts = kept, x, residual, squares, following
                 kept, x, residual, squares, following = lanes.when(
-                    moving & (kept.count >= 0), deflate, parts
+                    moving & (kept.filled >= 0), deflate, parts
                 )
-                restart = (kept.count < 0) & (stiffest > _SPIKED * softest)
-                kept = kept._replace(count=jnp.where(restart, 0, kept.count))
+                restart = (kept.filled < 0) & (stiffest > _SPIKED * softest)
+                kept = kept._replace(filled=jnp.where(restart, 0, kept.filled))
                 following = lanes.select(restart, residual, following)
             ended = ~fine & (errors is not None) & jnp.isfinite(curvature)
             solved = old.solved | (going & (ended | vector.within(residual, bounds)))
@@ -163,11 +163,11 @@ def _error_along(direction: Vector, errors: Block, eps: float) -> jax.Array:
 def _deflate(
     direction: Vector, image: Vector, bend: jax.Array, squares: jax.Array, parts: Any
 ) -> Any:
-    """Keep a direction if there is room, solve exactly among those kept, and turn away from them."""
+    """Keep a direction if there is room, solve among those kept, and turn away from them."""
     kept, x, residual = parts[:3]
     row = *vector.scale(jax.lax.rsqrt(abs(bend)), (direction, image)), jnp.sign(bend)
     directions, images, signs = jax.tree.map(
-        lambda rows, row: rows.at[kept.count].set(row, mode="drop"), kept[:3], row
+        lambda rows, row: rows.at[kept.filled].set(row, mode="drop"), kept[:3], row
     )
     shares = signs * block.dot(directions, residual)
     x = vector.add(x, block.combine(shares, directions))
@@ -177,4 +177,4 @@ def _deflate(
     following = vector.sub(
         following, block.combine(signs * block.dot(images, following), directions)
     )
-    return _Kept(directions, images, signs, kept.count + 1), x, residual, new_squares, following
+    return _Kept(directions, images, signs, kept.filled + 1), x, residual, new_squares, following

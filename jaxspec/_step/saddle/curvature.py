@@ -102,6 +102,7 @@ def least_value(
     """Return the least of vᵀHv / vᵀMv, for an M near I. The other arguments are as in `test`."""
     eps, size, dense = vector.eps(probe), vector.size(probe), symmetric.forms_matrix(probe)
     scaled, rank = scaling.on_both_sides(scales, product), iterative.rows_to_keep(size)
+    rest: Any  # the curvature that is taken to lie beside the model
     if dense:
         axes = block.identity(probe, size)
         model, rest = nystrom.complete(block.dot(axes, scaled(axes)), axes), rounding
