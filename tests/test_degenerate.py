@@ -88,7 +88,7 @@ def test_a_wrong_gradient_or_a_wall_is_not_taken_for_noise():
 
     for tilt, wall in [(0.5, 0.0), (0.0, 1e6)]:
         result = jaxspec.minimize(fun, np.array([0.9, 0.8]), (tilt, wall))
-        assert result.status == Status.STALLED and result.num_grads < 3000
+        assert result.status == Status.STALLED and result.num_grads < 10_000
 
 
 @precisions

@@ -256,11 +256,11 @@ def test_each_lane_is_right_or_nan(size):
 
 
 def test_too_wide_a_spectrum_gives_nan():
-    # The fourth power of a Laplacian, with a condition number of 1e26 that no units explain.
+    # The fourth power of a Laplacian, with a condition number of 1e25 that no units explain.
     def beam(x):
         return jnp.sum(jnp.diff(jnp.pad(x, 4), 4) ** 2)
 
-    assert np.isnan(inverse_hessian_product(beam, np.zeros(3000), np.ones(3000))).all()
+    assert np.isnan(inverse_hessian_product(beam, np.zeros(2100), np.ones(2100))).all()
 
 
 def test_batches_and_derivatives():

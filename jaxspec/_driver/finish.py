@@ -34,7 +34,9 @@ _STEP_PRICE = 30  # of a Newton step, roughly, in steps of the solver
 # Where terms cancel, a step moves no entry by more than this share of 1 + its size. Further out the
 # value may be wholly wrong, and too coarse to show any noise.
 _CAUTIOUS = 0.2
-_KICK = 1e-3  # as a share of the way back to the start
+# A kick goes this share of the way back to the start. It is repeated while it gains the second share
+# of the run's gain.
+_KICK, _KICK_GAIN = 1e-3, 1e-6
 
 
 class Work(NamedTuple):
@@ -99,6 +101,7 @@ class _Carry(NamedTuple):
     errors: Block  # of its gradient
     scales: Vector
     matrix: jax.Array | None  # of BFGS
+    kicked_at: jax.Array  # F before the last kick
     plan: _Plan
     longest: jax.Array  # the limit on a step's size, after one into noise
     level: jax.Array  # F after the last notable gain
@@ -130,6 +133,7 @@ def run(
         if newton.forms_matrix(problem, x)
         else None,
         plan=_Plan(jnp.int32(_Move.STAY), stay, zero, Verdict.blank(zero)),
+        kicked_at=zero + jnp.inf,
         longest=zero + jnp.inf,
         level=point.loss,
         idle=jnp.where(arrival.crawled, jnp.int32(verdict.patience(x) - 1), 0),
@@ -176,7 +180,11 @@ def _move(problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, old:
     stuck = ~is_first & ((tried.size == 0) | (idle >= verdict.patience(point.x)))
     success = is_newton & (outcome.settled | (outcome.quiet & stuck))
     cancels, blocked = tolerance.terms_cancel(problem, first, point), stuck & tried.met_non_finite
-    kick = stuck & is_newton & ~cancels & ~blocked & (old.matrix is not None)
+    # The kick leads uphill, and BFGS may not win that back.
+    higher = (is_kick | is_bfgs) & (point.loss > old.end.best.loss)
+    best = lanes.select(higher, old.end.best, Answer.at(point))
+    worthwhile = old.kicked_at - best.loss > _KICK_GAIN * abs(first.loss - best.loss)
+    kick = stuck & ~is_kick & worthwhile & ~cancels & ~blocked & (old.matrix is not None)
     handed_back = (
         is_first
         & arrival.doubted
@@ -186,9 +194,6 @@ def _move(problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, old:
     steps, grads, products = old.end.work
     work = Work(steps + moved.astype(jnp.int32), grads + tried.num_grads, products)
     stopped = monitor.should_stop(work.num_steps, point, moved, _STEP_PRICE)
-    # The kick leads uphill, and BFGS may not win that back.
-    higher = (is_kick | is_bfgs) & (point.loss > old.end.best.loss)
-    best = lanes.select(higher, old.end.best, Answer.at(point))
     end = End(best, work, success, stuck & ~kick, stopped, blocked, going & handed_back)
 
     matrix = old.matrix
@@ -202,6 +207,7 @@ def _move(problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, old:
         point=point,
         errors=errors,
         matrix=matrix,
+        kicked_at=jnp.where(kick, best.loss, old.kicked_at),
         plan=plan._replace(move=jnp.where(kick, _Move.KICK.value, move)),
         longest=jnp.where(renewed, jnp.inf, jnp.where(trusted, old.longest, tried.size / 4)),
         level=jnp.where(renewed, point.loss, old.level),

@@ -63,10 +63,11 @@ class Signs(NamedTuple):
         gain, total = abs(old.loss - new.loss), abs(first.loss - old.loss)
         late = self.least < _LATE * eps**0.5 * (total + abs(old.loss))
         rise = (_RISE << jnp.clip(self.unfounded - _FREE_DOUBTS, 0, 20)).astype(gain.dtype)
-        doubted = late & (gain > rise * self.least + problem.resolution(old._replace(noise=0)))
+        resolution = problem.resolution(old._replace(noise=0))
+        doubted = late & (gain > rise * self.least + resolution)
         recent = jnp.maximum(gain, _MEMORY * self.recent)
         long = after.tally.num_grads - before.tally.num_grads > _LONG_SEARCH
-        slight = gain <= _SLIGHT * jnp.minimum(total, abs(old.loss))
+        slight = gain <= _SLIGHT * jnp.minimum(total, abs(old.loss)) + resolution
         return Signs(
             peaks=jax.tree.map(lambda peak, x: jnp.maximum(peak, abs(x)), self.peaks, old.x),
             recent=recent,

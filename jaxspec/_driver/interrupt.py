@@ -29,7 +29,8 @@ class _Listener:
 
     def was_interrupted(self) -> bool:
         with contextlib.suppress(OSError):
-            self.signals += self.reader.recv(256)
+            # The bytes stay in the socket, since KeyboardInterrupt may strike before they are kept.
+            self.signals = self.reader.recv(4096, socket.MSG_PEEK)
         return signal.SIGINT in self.signals
 
 

@@ -43,6 +43,8 @@ _JUMP = 100  # a change of slope that is worth this many times F's noise is a ki
 _SPIKE_SLOPE, _SPIKE_NOISE = 200, 1e-5
 # Far from the start, noise of this share of F leaves nothing to believe. In a spike, the second.
 _UNTRUE, _UNTRUE_IN_SPIKE = 1e-2, 1e-3
+_WALL = 1000  # a jump of so many times F between neighbouring floats is a penalty, and no noise
+_EXPLAINED = 1000  # the slope over so many roundings of x may explain such noise, and is no fault
 _FLATTENED = 0.01  # a run that has run away must have lost all but this share of its first slope
 
 
@@ -165,13 +167,19 @@ def judge(problem: Problem, goal: Goal, point: Point, errors: Block, found: Newt
     negative, size = point.loss < 0, abs(point.loss) + abs(first.loss)
     own_size = jnp.where(negative, -point.loss, size)
     spike = jnp.maximum(error, point.grad_norm) > _SPIKE_SLOPE * first.grad_norm
-    spike |= negative & (sensitivity > _SPIKE_SLOPE * own_size)
-    spike &= travelled & (gain > 0) & (point.noise > _SPIKE_NOISE * own_size)
-    untrue = travelled & (
-        point.noise > jnp.where(spike, _UNTRUE_IN_SPIKE * own_size, _UNTRUE * size)
+    spike = jnp.where(
+        negative,
+        spike | (sensitivity > _SPIKE_SLOPE * own_size),
+        spike & (point.loss > point.noise),
     )
+    spike &= travelled & (gain > 0) & (point.noise > _SPIKE_NOISE * own_size)
+    untrue = spike & (~accurate | (negative & (point.noise > _UNTRUE_IN_SPIKE * own_size)))
+    too_noisy = (travelled & (point.noise > _UNTRUE * size)) | (
+        ~accurate & (point.noise > _WALL * size)
+    )
+    untrue |= too_noisy & (point.noise > _EXPLAINED * eps * sensitivity)
     steep = point.grad_norm > _FLATTENED * first.grad_norm
-    untrue |= (spike & ~accurate) | (steep & tolerance.has_run_away(first, point.x, point.loss))
+    untrue |= steep & tolerance.has_run_away(first, point.x, point.loss)
     return Verdict(
         promise=found.promise,
         length=length,

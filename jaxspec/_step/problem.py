@@ -163,6 +163,8 @@ class Problem(NamedTuple):
         if self.term is not None:
             # A step that ends on a kink of ψ gains more than the slopes at its end say.
             unexplained &= (drop < 0) | no_prox_acted(point)
+        if self.wary:  # A rise by more than all of F is a wall.
+            unexplained &= -drop <= abs(origin.loss)
         noise = jnp.maximum(
             _NOISE_DECAY * origin.noise, jnp.where(unexplained, _NOISE_MARGIN * jnp.abs(drop), 0)
         )
