@@ -18,7 +18,7 @@ from jaxspec._linalg import block, symmetric, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.symmetric.system import NOISE_MARGIN
 from jaxspec._linalg.vector import Vector
-from jaxspec._step import newton
+from jaxspec._step import newton, survey
 from jaxspec._step.newton import Newton
 from jaxspec._step.problem import Point, Problem
 from jaxspec._step.survey import Survey
@@ -120,6 +120,8 @@ def residual_bounds(
     def bound(size: jax.Array, error: jax.Array, w: jax.Array) -> jax.Array:
         # The terms that cancel in an entry show in its error, but noise must not overstate them.
         terms = jnp.maximum(size, jnp.minimum(w * error / (2 * eps), most))
+        # Over a unit of √|F| an entry changes F by its own size, and has terms to match.
+        terms += jnp.minimum(abs(point.loss) ** 0.5, survey.MAX_ENLARGEMENT * terms)
         # Far from the minimum, a bound that goes by the size of x may be out of reach.
         return share * terms + eps * slope
 

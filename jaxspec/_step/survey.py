@@ -24,7 +24,7 @@ SAMPLES = 4  # enough for a mean size, which is used with a wide margin
 _JITTER, _COARSE_JITTER = 2.0, 1e-5
 # A small x may be added to larger numbers inside f, and has to move far enough to change those. So
 # it may move as if it were this many times as large.
-_MAX_ENLARGEMENT = 64
+MAX_ENLARGEMENT = 64
 _MAX_TRIALS = 100  # with no other step to follow, and up to a hundred decades to cross
 
 
@@ -56,7 +56,7 @@ def run(problem: Problem, origin: Point, route: Route, units: Vector, active: ja
 
     def neighbour(point: Point, index: jax.Array) -> Proposal:
         def shifted(x: jax.Array, unit: jax.Array, probe: jax.Array) -> jax.Array:
-            return x + share * probe * (abs(x) + jnp.minimum(unit, _MAX_ENLARGEMENT * abs(x)))
+            return x + share * probe * (abs(x) + jnp.minimum(unit, MAX_ENLARGEMENT * abs(x)))
 
         x = jax.tree.map(shifted, point.x, units, block.probe(point.x, index))
         return Proposal(problem.project(x), point.subgradient)

@@ -5,8 +5,7 @@ which is what makes a spiked spectrum slow. So once outliers show, the iteration
 keeps its first directions. They span the outliers, and all later ones are made conjugate to them.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +20,7 @@ from jaxspec._linalg.vector import Vector
 _MOST_ROWS, _CACHE_BUDGET = 40, 2**21
 _FEW_ROWS, _MEMORY_BUDGET = 16, 2**25
 _SPIKED = 20.0  # a spread of curvatures from which that pays
+_CLEANING_PERIOD = 8  # in steps, of taking out what rounding has left in the residual along them
 
 
 class _Kept(NamedTuple):
@@ -29,7 +29,33 @@ class _Kept(NamedTuple):
     directions: Block
     images: Block
     signs: jax.Array
-    filled: jax.Array  # −1 until outliers have shown
+    filled: jax.Array
+
+    @classmethod
+    def none(cls, like: Vector) -> "_Kept":
+        rows = block.zeros(like, rows_to_keep(vector.size(like)))
+        return cls(rows, rows, jnp.zeros(block.length(rows), vector.dtype(like)), jnp.int32(0))
+
+    def with_one_more(
+        self, direction: Vector, image: Vector, bend: jax.Array, flag: jax.Array
+    ) -> "_Kept":
+        """Keep a direction if there is room. A lane whose flag is not set keeps zeros."""
+        row = *vector.scale(jax.lax.rsqrt(abs(bend)), (direction, image)), jnp.sign(bend)
+        row, place = lanes.select(flag, row, vector.zeros_like(row)), lanes.highest(self.filled)
+        rows = jax.tree.map(lambda rows, row: rows.at[place].set(row, mode="drop"), self[:3], row)
+        return _Kept(rows[0], rows[1], rows[2], self.filled + 1)
+
+    def solve(self, iterate: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        """Return x and its residual after the exact step among these directions."""
+        x, residual = iterate
+        shares = self.signs * block.dot(self.directions, residual)
+        step, change = block.combine(shares, (self.directions, self.images))
+        return vector.add(x, step), vector.sub(residual, change)
+
+    def conjugate(self, direction: Vector) -> Vector:
+        """Return the part of a direction that is conjugate to all of these."""
+        shares = self.signs * block.dot(self.images, direction)
+        return vector.sub(direction, block.combine(shares, self.directions))
 
 
 class _Carry(NamedTuple):
@@ -94,17 +120,14 @@ class Iterative(NamedTuple):
             residual = vector.add_scaled(old.residual, -size, image)
             residual = lanes.select(moving, residual, old.residual)
             x, kept = vector.add_scaled(old.x, size, direction), old.kept
+            if kept is not None:
+                kept = kept.with_one_more(direction, image, bend, moving)
+                due = moving & (kept.filled % _CLEANING_PERIOD == 0)
+                x, residual = lanes.when(due, kept.solve, (x, residual))
             squares, steps = vector.dot(residual, residual), old.steps + going.astype(jnp.int32)
             following = vector.add_scaled(residual, squares / old.squares, direction)
             if kept is not None:
-                deflate = functools.partial(_deflate, direction, image, bend, old.squares)
-                parts = kept, x, residual, squares, following
-                kept, x, residual, squares, following = lanes.when(
-                    moving & (kept.filled >= 0), deflate, parts
-                )
-                restart = (kept.filled < 0) & (stiffest > _SPIKED * softest)
-                kept = kept._replace(filled=jnp.where(restart, 0, kept.filled))
-                following = lanes.select(restart, residual, following)
+                following = kept.conjugate(following)
             ended = ~fine & (errors is not None) & jnp.isfinite(curvature)
             solved = old.solved | (going & (ended | vector.within(residual, bounds)))
             return _Carry(
@@ -127,13 +150,22 @@ class Iterative(NamedTuple):
             vector.within(rhs, bounds),
             vector.zeros_like(rhs),
         )
-        kept = None
-        if self.deflates:
-            rows = block.zeros(rhs, rows_to_keep(vector.size(rhs)))
-            kept = _Kept(rows, rows, jnp.zeros(block.length(rows), squares.dtype), jnp.int32(-1))
         one, going = jnp.ones_like(squares), active & ~done & (request.max_products > 0)
         scalars = squares, one, jnp.inf * one, 0 * one, done | going, done, jnp.int32(0), going
-        end = lanes.loop(lambda carry: carry.going, step, _Carry(zero, rhs, rhs, kept, *scalars))
+        end = _Carry(zero, rhs, rhs, None, *scalars)
+
+        def deflated(old: _Carry) -> _Carry:
+            again = old._replace(direction=old.residual, kept=_Kept.none(rhs))
+            return lanes.loop(lambda carry: carry.going, step, again)._replace(kept=None)
+
+        def is_flat(carry: _Carry) -> jax.Array:
+            return carry.going & (carry.stiffest <= _SPIKED * carry.softest)
+
+        if self.deflates:
+            end = lanes.repeat(is_flat, step, end)
+            end = lanes.when(end.going, deflated, end)
+        else:
+            end = lanes.loop(lambda carry: carry.going, step, end)
         return Found(
             x=vector.scale(unit, vector.multiply(scales, end.x)),
             solved=end.solved,
@@ -158,23 +190,3 @@ def _error_along(direction: Vector, errors: Block, eps: float) -> jax.Array:
     # to √n times more than another sample does.
     sampled = vector.size(sizes) ** 0.5 * sum(map(abs, parts)) / len(parts)
     return jnp.minimum(sampled, most) + eps * jnp.sqrt(length)
-
-
-def _deflate(
-    direction: Vector, image: Vector, bend: jax.Array, squares: jax.Array, parts: Any
-) -> Any:
-    """Keep a direction if there is room, solve among those kept, and turn away from them."""
-    kept, x, residual = parts[:3]
-    row = *vector.scale(jax.lax.rsqrt(abs(bend)), (direction, image)), jnp.sign(bend)
-    directions, images, signs = jax.tree.map(
-        lambda rows, row: rows.at[kept.filled].set(row, mode="drop"), kept[:3], row
-    )
-    shares = signs * block.dot(directions, residual)
-    x = vector.add(x, block.combine(shares, directions))
-    residual = vector.sub(residual, block.combine(shares, images))
-    new_squares = vector.dot(residual, residual)
-    following = vector.add_scaled(residual, new_squares / squares, direction)
-    following = vector.sub(
-        following, block.combine(signs * block.dot(images, following), directions)
-    )
-    return _Kept(directions, images, signs, kept.filled + 1), x, residual, new_squares, following
