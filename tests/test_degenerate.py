@@ -63,6 +63,23 @@ def test_a_narrow_well_is_no_spike(dtype):
 
 
 @precisions
+def test_a_least_value_that_cancels_to_just_below_zero_is_no_spike(dtype):
+    def expanded(x, matrix, centre):
+        return x @ matrix @ x - 2 * centre @ matrix @ x + centre @ matrix @ centre
+
+    values = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        root, centre = rng.normal(size=(9, 3)), rng.normal(size=3) * 30
+        fit = degenerate.Fit(expanded, np.zeros(3), (root.T @ root, centre), Status.CONVERGED)
+        result = degenerate.attempt(fit, dtype).result
+        assert result.success
+        assert_allclose(result.params, centre, atol=1e-3)
+        values.append(result.value)
+    assert min(values) < 0
+
+
+@precisions
 def test_a_flat_direction_is_followed_only_while_the_value_is_true(dtype):
     for fit, result in solved(degenerate.underdispersed, dtype):
         # The log of a Poisson mean has the variance 1 / Σ y.

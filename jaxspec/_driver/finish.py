@@ -34,8 +34,8 @@ _STEP_PRICE = 30  # of a Newton step, roughly, in steps of the solver
 # Where terms cancel, a step moves no entry by more than this share of 1 + its size. Further out the
 # value may be wholly wrong, and too coarse to show any noise.
 _CAUTIOUS = 0.2
-# A kick goes this share of the way back to the start. It is repeated while it gains the second share
-# of the run's gain.
+# A kick goes this share of the way back to the start. It is repeated while it gains the second
+# share of the run's gain.
 _KICK, _KICK_GAIN = 1e-3, 1e-6
 
 
@@ -223,7 +223,7 @@ def _newton(problem: Problem, goal: Goal, old: _Carry, may_step: Any, active: ja
         true = objective.hessian(point.x, true=True)
         if old.matrix is None:
             return true
-        own = functools.partial(kinks.multiply, old.matrix)
+        own = functools.partial(block.times_matrix, old.matrix)
         return lambda vectors: lanes.select(is_bfgs, own(vectors), true(vectors))
 
     met_target = point.grad_norm <= goal.tol

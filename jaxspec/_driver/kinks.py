@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec._linalg import block, vector
-from jaxspec._linalg.block import Block
 from jaxspec._linalg.vector import Vector
 from jaxspec._step.problem import Point
 
@@ -31,9 +30,3 @@ def update(matrix: jax.Array, old: Point, new: Point) -> jax.Array:
     gained, lost = change * jax.lax.rsqrt(found), image * jax.lax.rsqrt(claimed)
     updated = matrix + jnp.outer(gained, gained) - jnp.outer(lost, lost)
     return jnp.where((found > 0) & (claimed > 0), updated, matrix)
-
-
-def multiply(matrix: jax.Array, vectors: Block) -> Block:
-    """Multiply a block by B."""
-    rows = block.matmul(jax.vmap(block.coordinates)(vectors), matrix)
-    return block.from_coordinates(rows, block.take(vectors, 0))

@@ -128,70 +128,96 @@ def residual_bounds(
     return vector.divide(jax.tree.map(bound, sizes, block.mean_size(errors), scales), scales)
 
 
-def judge(problem: Problem, goal: Goal, point: Point, errors: Block, found: Newton) -> Verdict:
-    """Return what a Newton step shows."""
-    accuracy, eps, first = _accuracy(problem), problem.objective.eps, goal.first
+class _Extremes(NamedTuple):
+    """The largest over the coordinates. For a flag, that is whether it is set for any."""
+
+    excess: jax.Array  # of the step over a negligible one, as a factor
+    length: jax.Array
+    long: jax.Array
+    jumps: jax.Array
+    error: jax.Array  # of the slope
+    sensitivity: jax.Array  # what the slope and its error would make of doubling the coordinate
+    travelled: jax.Array  # it is far from its start
+
+
+def _extremes(
+    problem: Problem, goal: Goal, point: Point, errors: Block, found: Newton
+) -> _Extremes:
+    accuracy, eps = _accuracy(problem), problem.objective.eps
     resolution, root = problem.resolution(point), abs(point.loss) ** 0.5
 
     def measure(*entries: jax.Array) -> tuple[jax.Array, ...]:
         step, x, start, size, peak, w, slope, error = entries
         # At unit curvature, an error of the slope is one of the step.
-        allowed, extent = (
-            accuracy * size + NOISE_MARGIN * w * (w * error),
-            jnp.maximum(abs(x), peak),
-        )
+        allowed = accuracy * size + NOISE_MARGIN * w * (w * error)
+        extent = jnp.maximum(abs(x), peak)
         beyond_rounding = w * error > eps**0.5 * (extent / w + root)
-        return (
-            jnp.where(step == 0, 0, abs(step) / allowed),
-            abs(step) / (1 + abs(x)),
-            ~(abs(step) <= _SHORT_STEP * extent),
-            beyond_rounding & (error * abs(x) > _JUMP * resolution),
-            error,
-            (abs(slope) + error) * abs(x),
-            2 * abs(x - start) > 1 + abs(x),
+        each = _Extremes(
+            excess=jnp.where(step == 0, 0, abs(step) / allowed),
+            length=abs(step) / (1 + abs(x)),
+            long=~(abs(step) <= _SHORT_STEP * extent),
+            jumps=beyond_rounding & (error * abs(x) > _JUMP * resolution),
+            error=error,
+            sensitivity=(abs(slope) + error) * abs(x),
+            travelled=2 * abs(x - start) > 1 + abs(x),
         )
+        return tuple(each)
 
-    sizes, error = _sizes(problem, goal, point.x), block.mean_size(errors)
-    entries = found.step, point.x, first.x, sizes, goal.peaks, found.scales, point.slope, error
-    excess, length, long, jumps, error, sensitivity, travelled = vector.largest_of(
-        measure, *entries
-    )
+    places = point.x, goal.first.x, _sizes(problem, goal, point.x), goal.peaks
+    slopes = found.scales, point.slope, block.mean_size(errors)
+    return _Extremes(*vector.largest_of(measure, found.step, *places, *slopes))
 
-    # A parameter far from zero may take a step that is short beside it, and yet gain much.
-    gain = first.loss - point.loss
-    slight = jnp.where(point.grad_norm <= goal.tol, accuracy * abs(gain), 0)
-    sound = (
-        found.solved & ~jumps & (found.promise <= _negligible_gain(problem, goal, point) + slight)
-    )
-    accurate = (sound & (excess <= 1)) | (point.grad_norm == 0)
 
-    # A sum of squares may vanish into its rounding error. A value below zero has not done that.
-    negative, size = point.loss < 0, abs(point.loss) + abs(first.loss)
-    own_size = jnp.where(negative, -point.loss, size)
-    spike = jnp.maximum(error, point.grad_norm) > _SPIKE_SLOPE * first.grad_norm
-    spike = jnp.where(
-        negative,
-        spike | (sensitivity > _SPIKE_SLOPE * own_size),
-        spike & (point.loss > point.noise),
-    )
-    spike &= travelled & (gain > 0) & (point.noise > _SPIKE_NOISE * own_size)
-    untrue = spike & (~accurate | (negative & (point.noise > _UNTRUE_IN_SPIKE * own_size)))
-    too_noisy = (travelled & (point.noise > _UNTRUE * size)) | (
-        ~accurate & (point.noise > _WALL * size)
-    )
-    untrue |= too_noisy & (point.noise > _EXPLAINED * eps * sensitivity)
+def _is_spike(first: Point, point: Point, most: _Extremes) -> jax.Array:
+    value, noise = point.loss, point.noise
+    steep = jnp.maximum(most.error, point.grad_norm) > _SPIKE_SLOPE * first.grad_norm
+    # A sum of squares may vanish into its rounding error.
+    above_zero = (value > noise) & steep & (noise > _SPIKE_NOISE * (value + abs(first.loss)))
+    # Below zero the value is its own measure, however far the start was. Terms that cancel to zero
+    # may also leave it there, but not with such a slope.
+    steep |= most.sensitivity > _SPIKE_SLOPE * -value
+    below_zero = (value < 0) & steep & (noise > _SPIKE_NOISE * -value)
+    below_zero &= most.sensitivity > abs(first.loss)
+    return (above_zero | below_zero) & most.travelled & (value < first.loss)
+
+
+def _is_untrue(
+    problem: Problem, first: Point, point: Point, most: _Extremes, accurate: jax.Array
+) -> jax.Array:
+    value, noise, size = point.loss, point.noise, abs(point.loss) + abs(first.loss)
+    unresolved = ~accurate | ((value < 0) & (noise > _UNTRUE_IN_SPIKE * -value))
+    swamped = most.travelled & (noise > _UNTRUE * size)
+    at_wall = ~accurate & (noise > _WALL * size)
+    explained = noise <= _EXPLAINED * problem.objective.eps * most.sensitivity
     steep = point.grad_norm > _FLATTENED * first.grad_norm
-    untrue |= steep & tolerance.has_run_away(first, point.x, point.loss)
+    in_trough = steep & tolerance.has_run_away(first, point.x, value)
+    return (
+        (_is_spike(first, point, most) & unresolved)
+        | ((swamped | at_wall) & ~explained)
+        | in_trough
+    )
+
+
+def judge(problem: Problem, goal: Goal, point: Point, errors: Block, found: Newton) -> Verdict:
+    """Return what a Newton step shows."""
+    first, most = goal.first, _extremes(problem, goal, point, errors, found)
+    # A parameter far from zero may take a step that is short beside it, and yet gain much.
+    slight = _accuracy(problem) * abs(first.loss - point.loss)
+    allowed = _negligible_gain(problem, goal, point) + jnp.where(
+        point.grad_norm <= goal.tol, slight, 0
+    )
+    sound = found.solved & ~most.jumps & (found.promise <= allowed)
+    accurate = (sound & (most.excess <= 1)) | (point.grad_norm == 0)
     return Verdict(
         promise=found.promise,
-        length=length,
+        length=most.length,
         accurate=accurate,
-        nearly_accurate=sound & (excess <= _NEARLY),
+        nearly_accurate=sound & (most.excess <= _NEARLY),
         within_error=found.within_error,
-        short=~long,
-        smooth=~jumps,
-        spike=spike,
-        untrue=untrue,
+        short=~most.long,
+        smooth=~most.jumps,
+        spike=_is_spike(first, point, most),
+        untrue=_is_untrue(problem, first, point, most, accurate),
     )
 
 

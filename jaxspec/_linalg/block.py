@@ -127,6 +127,16 @@ def from_coordinates(entries: jax.Array, like: Vector) -> Vector | Block:
     return jax.tree.unflatten(treedef, map(jnp.reshape, parts, shapes))
 
 
+def to_matrix(product: Operator, like: Vector) -> jax.Array:
+    """Return an operator's images of the coordinate vectors, as the rows of a matrix."""
+    return jax.vmap(coordinates)(product(identity(like, vector.size(like))))
+
+
+def times_matrix(matrix: jax.Array, vectors: Block) -> Block:
+    """Apply the operator whose `to_matrix` this is."""
+    return from_coordinates(matmul(jax.vmap(coordinates)(vectors), matrix), take(vectors, 0))
+
+
 def noise(like: Vector, rows: int, seed: Any) -> Block:
     """Return pseudo-random vectors of about unit length, whatever the leaves' split or sharding.
 

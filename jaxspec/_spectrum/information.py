@@ -57,7 +57,7 @@ def invert(hessian: Hessian) -> Inverse:
     point = problem.start(like)
     point = _step(problem, point, jnp.zeros(vector.size(like), point.loss.dtype), -jnp.inf).point
     x, gradient = block.coordinates(like), block.coordinates(point.gradient)
-    matrix = _matrix(hessian.operator(), like)
+    matrix = block.to_matrix(hessian.operator(), like)
     finite = point.finite & jnp.all(jnp.isfinite(matrix))
     matrix = jnp.where(finite, matrix, 0)
     tolerance = _tolerance(problem, point, scaling.unit_diagonal(matrix))
@@ -65,16 +65,13 @@ def invert(hessian: Hessian) -> Inverse:
 
     def product_at(index: jax.Array) -> Operator:
         def product(vectors: Block) -> Block:
-            return hessian.system().product_at(index)(vectors)
+            return lanes.branch(
+                index > 0,
+                lambda: hessian.system().product_at(index)(vectors),
+                lambda: block.times_matrix(matrix, vectors),
+            )
 
-        def tabulated(vectors: Block) -> Block:
-            rows = block.matmul(jax.vmap(block.coordinates)(vectors), matrix)
-            return block.from_coordinates(rows, like)
-
-        return scaling.on_both_sides(
-            block.from_coordinates(free, like),
-            lambda rows: lanes.branch(index > 0, lambda: product(rows), lambda: tabulated(rows)),
-        )
+        return scaling.on_both_sides(block.from_coordinates(free, like), product)
 
     solver = direct.factor(hessian.system()._replace(product_at=product_at), like, yes)
     modes, flat = solver.modes, solver.flat
@@ -98,10 +95,6 @@ def invert(hessian: Hessian) -> Inverse:
     decrement += jnp.sum((free * gradient * (1 + abs(x))) ** 2, where=modes.weights == 0)
     inverse, undetermined = _where_stable(solver, rows, signs > 0, there)
     return Inverse(inverse, undetermined, finite, decrement <= tolerance, saddle)
-
-
-def _matrix(product: Operator, like: Vector) -> jax.Array:
-    return jax.vmap(block.coordinates)(product(block.identity(like, vector.size(like))))
 
 
 def _near(hessian: Hessian, x: Vector) -> Operator:
@@ -146,7 +139,7 @@ def _held(
     end = _step(problem, point, step, point.loss + tolerance / 2).point
     gain = point.loss - end.loss
     refused = (gain < tolerance / 2) & (gain < _REFUSED * promise)
-    there = _matrix(_near(hessian, end.x), end.x)
+    there = block.to_matrix(_near(hessian, end.x), end.x)
     changed = abs(block.diagonal(there) - own) > _CHANGE * abs(own)
     tails = changed & (~sloped | (abs(gain) + promise < tolerance / 2))
     # What is tied to a tail is part of it. A tie that is only error does not come out again.

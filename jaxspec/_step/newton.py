@@ -150,6 +150,7 @@ def _composite(term: Proximal, model: Model, active: jax.Array) -> Newton:
         )
         # The faces may cycle. The first one's step is then the one that is sure to descend.
         new = lanes.select(going & (descends | first), new, old)
+        # The first pass over a face used the matrix. An iteration made two more, for gradients.
         count = found.num_products + (-vector.size(x) if dense else 2)
         new = new._replace(num_products=old.num_products + jnp.where(going, count, 0))
         return new, z, faces + 1, going & ~settled & (faces + 1 < _MAX_FACES)

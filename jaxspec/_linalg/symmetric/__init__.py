@@ -5,6 +5,7 @@ forms the matrix, and `iterative` runs conjugate gradients. Both work in variabl
 have a size near 1, so no answer depends on the units. `inverse` refines that solve into H⁻¹ b.
 """
 
+import functools
 from typing import Any, TypeAlias
 
 import jax
@@ -63,10 +64,6 @@ def tabulate(product: Operator, start: Vector, active: jax.Array) -> tuple[Opera
 
     if not forms_matrix(start):
         return finite_part, *scaling.equilibrate(product, start, active)
-    images = finite_part(block.identity(start, vector.size(start)))
-    weights = scaling.unit_diagonal(jax.vmap(block.coordinates)(images))
-
-    def multiply(vectors: Block) -> Block:
-        return block.combine(jax.vmap(block.coordinates)(vectors), images)
-
-    return multiply, block.from_coordinates(weights, start), vector.size(start)
+    matrix = block.to_matrix(finite_part, start)
+    scales = block.from_coordinates(scaling.unit_diagonal(matrix), start)
+    return functools.partial(block.times_matrix, matrix), scales, len(matrix)

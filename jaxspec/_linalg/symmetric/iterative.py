@@ -85,7 +85,7 @@ class Iterative(NamedTuple):
     scales: Vector
     eps: float
     num_products: jax.Array
-    deflates: bool = True
+    deflates: bool = True  # which a rough solve does without, to stay quick to compile
 
     def solve(self, request: Request, active: jax.Array) -> Found:
         """Iterate until the residual is within its bounds, or a direction cannot be followed."""
@@ -145,11 +145,8 @@ class Iterative(NamedTuple):
                 going=moving & ~solved & (steps < request.max_products),
             )
 
-        squares, done, zero = (
-            vector.dot(rhs, rhs),
-            vector.within(rhs, bounds),
-            vector.zeros_like(rhs),
-        )
+        squares, done = vector.dot(rhs, rhs), vector.within(rhs, bounds)
+        zero = vector.zeros_like(rhs)
         one, going = jnp.ones_like(squares), active & ~done & (request.max_products > 0)
         scalars = squares, one, jnp.inf * one, 0 * one, done | going, done, jnp.int32(0), going
         end = _Carry(zero, rhs, rhs, None, *scalars)

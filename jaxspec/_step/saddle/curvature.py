@@ -105,7 +105,7 @@ def least_value(
     rest: Any  # the curvature that is taken to lie beside the model
     if dense:
         axes = block.identity(probe, size)
-        model, rest = nystrom.complete(block.dot(axes, scaled(axes)), axes), rounding
+        model, rest = nystrom.complete(block.to_matrix(scaled, probe), axes), rounding
     else:
         values, vectors = nystrom.partial(scaled, block.noise(probe, rank, 0))
         model, rest = LowRank(values - values[-1], vectors), values[-1] + rounding
