@@ -54,6 +54,16 @@ def collapsing_variance(rng: np.random.Generator) -> Fit:
     return Fit(_hierarchical, np.zeros(10), data, Status.NON_FINITE)
 
 
+def _mixture(p: Any, y: Any) -> jax.Array:
+    return -jnp.sum(jax.nn.logsumexp(norm.logpdf(y[:, None], p[:2], jnp.exp(p[2:])), axis=1))
+
+
+def lone_point(rng: np.random.Generator) -> Fit:
+    """A mixture of two normals, one of which starts beside an outlier and shrinks onto it."""
+    y = np.r_[rng.normal(size=50), rng.uniform(7.5, 8.5)]
+    return Fit(_mixture, np.array([0, 8, 0, -1.0]), (y,), Status.NON_FINITE)
+
+
 def negative_binomial(p: Any, y: Any) -> jax.Array:
     mean, size = jnp.exp(p[0]), jnp.exp(p[1])
     ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
@@ -157,8 +167,8 @@ def rough_bowl(rng: np.random.Generator) -> Fit:
 FAMILIES: dict[str, Callable[[np.random.Generator], Fit]] = {
     family.__name__.replace("_", "-"): family
     for family in (
-        *(equal_data, perfect_fit, collapsing_variance, underdispersed, light_tails),
-        *(separated_class, quantile, adaptive_ode, rough_bowl),
+        *(equal_data, perfect_fit, collapsing_variance, lone_point, underdispersed),
+        *(light_tails, separated_class, quantile, adaptive_ode, rough_bowl),
     )
 }
 

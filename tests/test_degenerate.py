@@ -45,6 +45,7 @@ def errors(fun, params, args):
         (degenerate.equal_data, "float32"),
         (degenerate.perfect_fit, "float64"),
         (degenerate.collapsing_variance, "float32"),
+        (degenerate.lone_point, "float32"),
     ],
 )
 def test_a_variance_that_collapses_is_called_unbounded(family, dtype):

@@ -106,6 +106,7 @@ class _Carry(NamedTuple):
     longest: jax.Array  # the limit on a step's size, after one into noise
     level: jax.Array  # F after the last notable gain
     idle: jax.Array  # rounds since then
+    on_tail: jax.Array  # where an exact step gains no more than a rough one
     going: jax.Array
 
 
@@ -137,6 +138,7 @@ def run(
         longest=zero + jnp.inf,
         level=point.loss,
         idle=jnp.where(arrival.crawled, jnp.int32(verdict.patience(x) - 1), 0),
+        on_tail=jnp.array(False),
         going=active,
     )
 
@@ -212,6 +214,7 @@ def _move(problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, old:
         longest=jnp.where(renewed, jnp.inf, jnp.where(trusted, old.longest, tried.size / 4)),
         level=jnp.where(renewed, point.loss, old.level),
         idle=jnp.where(kick, 0, idle),
+        on_tail=outcome.on_tail,
         going=going & ~(success | end.stalled | stopped | handed_back),
     )
 
@@ -227,7 +230,7 @@ def _newton(problem: Problem, goal: Goal, old: _Carry, may_step: Any, active: ja
         return lambda vectors: lanes.select(is_bfgs, own(vectors), true(vectors))
 
     met_target = point.grad_norm <= goal.tol
-    late = (old.idle > 0) & (met_target | tolerance.has_vanished(goal.first, point))
+    late = ((old.idle > 0) | old.on_tail) & (met_target | tolerance.has_vanished(goal.first, point))
     max_products = jnp.where(late, _MAX_LATE_PRODUCTS, _MAX_PRODUCTS)
     model = newton.Model(
         point=point,

@@ -40,7 +40,7 @@ _SHORT_STEP, _SLIGHT_POWER = 0.01, 0.36
 _JUMP = 100  # a change of slope that is worth this many times F's noise is a kink, and no rounding
 # In a spike the gradient, or its error, is this many times the first one or the size of F, and the
 # next float changes F by this share.
-_SPIKE_SLOPE, _SPIKE_NOISE = 200, 1e-5
+_SPIKE_SLOPE, _SPIKE_NOISE = 100, 1e-5
 # Far from the start, noise of this share of F leaves nothing to believe. In a spike, the second.
 _UNTRUE, _UNTRUE_IN_SPIKE = 1e-2, 1e-3
 _WALL = 1000  # a jump of so many times F between neighbouring floats is a penalty, and no noise
@@ -132,6 +132,7 @@ class _Extremes(NamedTuple):
     """The largest over the coordinates. For a flag, that is whether it is set for any."""
 
     excess: jax.Array  # of the step over a negligible one, as a factor
+    noisy: jax.Array  # the error of the slope alone would make a step that is not short
     length: jax.Array
     long: jax.Array
     jumps: jax.Array
@@ -154,6 +155,7 @@ def _extremes(
         beyond_rounding = w * error > eps**0.5 * (extent / w + root)
         each = _Extremes(
             excess=jnp.where(step == 0, 0, abs(step) / allowed),
+            noisy=w * (w * error) > _SHORT_STEP * extent,
             length=abs(step) / (1 + abs(x)),
             long=~(abs(step) <= _SHORT_STEP * extent),
             jumps=beyond_rounding & (error * abs(x) > _JUMP * resolution),
@@ -171,13 +173,13 @@ def _extremes(
 def _is_spike(first: Point, point: Point, most: _Extremes) -> jax.Array:
     value, noise = point.loss, point.noise
     steep = jnp.maximum(most.error, point.grad_norm) > _SPIKE_SLOPE * first.grad_norm
+    sensitive = most.sensitivity > abs(first.loss)
+    steep |= sensitive & (most.sensitivity > _SPIKE_SLOPE * abs(value))
     # A sum of squares may vanish into its rounding error.
     above_zero = (value > noise) & steep & (noise > _SPIKE_NOISE * (value + abs(first.loss)))
     # Below zero the value is its own measure, however far the start was. Terms that cancel to zero
     # may also leave it there, but not with such a slope.
-    steep |= most.sensitivity > _SPIKE_SLOPE * -value
-    below_zero = (value < 0) & steep & (noise > _SPIKE_NOISE * -value)
-    below_zero &= most.sensitivity > abs(first.loss)
+    below_zero = (value < 0) & steep & sensitive & (noise > _SPIKE_NOISE * -value)
     return (above_zero | below_zero) & most.travelled & (value < first.loss)
 
 
@@ -185,7 +187,7 @@ def _is_untrue(
     problem: Problem, first: Point, point: Point, most: _Extremes, accurate: jax.Array
 ) -> jax.Array:
     value, noise, size = point.loss, point.noise, abs(point.loss) + abs(first.loss)
-    unresolved = ~accurate | ((value < 0) & (noise > _UNTRUE_IN_SPIKE * -value))
+    unresolved = ~accurate | most.noisy | ((value < 0) & (noise > _UNTRUE_IN_SPIKE * -value))
     swamped = most.travelled & (noise > _UNTRUE * size)
     at_wall = ~accurate & (noise > _WALL * size)
     explained = noise <= _EXPLAINED * problem.objective.eps * most.sensitivity
@@ -227,6 +229,7 @@ class Outcome(NamedTuple):
     trusted: jax.Array  # it did not lead into more noise than it gained
     notable: jax.Array  # F has fallen by enough to renew the patience
     quiet: jax.Array  # the promise and the gain were both negligible
+    on_tail: jax.Array  # it left about a third of the slope
     settled: jax.Array  # no later step could show more
 
 
@@ -251,8 +254,8 @@ def after_step(
     landed = seen.nearly_accurate & whole & (abs(tried.slope_left) <= 1 / _NEARLY)
 
     # A minimum that is flatter than a parabola, or lies at infinity, offers ever less without end.
-    tail = whole & (tried.slope_left > _TAIL[0]) & (tried.slope_left < _TAIL[1])
-    tail &= quiet & (promise <= _SETTLED * _range(goal, old)) & (new.grad_norm <= goal.tol)
+    on_tail = whole & (tried.slope_left > _TAIL[0]) & (tried.slope_left < _TAIL[1])
+    tail = on_tail & quiet & (promise <= _SETTLED * _range(goal, old)) & (new.grad_norm <= goal.tol)
     # Where terms cancel more and more along it, it ends where their noise swallows the promise.
     slight = promise <= problem.objective.eps**_SLIGHT_POWER * _range(goal, old)
     swallowed = ~seen.short & (tolerance.terms_cancel(problem, first, old) | (slight & ~trusted))
@@ -267,4 +270,4 @@ def after_step(
     noisy &= seen.short | slight
     noisy &= tried.mismatch <= abs(old.loss) + _POOR * (first.loss - old.loss)  # It is no wall.
     settled = (quiet & seen.within_error) | landed | tail | swallowed | noisy
-    return Outcome(trusted, notable, quiet, settled)
+    return Outcome(trusted, notable, quiet, on_tail, settled)
