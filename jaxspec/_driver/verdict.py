@@ -45,6 +45,7 @@ _SPIKE_SLOPE, _SPIKE_NOISE = 100, 1e-5
 _UNTRUE, _UNTRUE_IN_SPIKE = 1e-2, 1e-3
 _WALL = 1000  # a jump of so many times F between neighbouring floats is a penalty, and no noise
 _EXPLAINED = 1000  # the slope over so many roundings of x may explain such noise, and is no fault
+_STEEPER = 10  # a slope of so many times the first one is no sign of a tail
 _FLATTENED = 0.01  # a run that has run away must have lost all but this share of its first slope
 
 
@@ -178,8 +179,9 @@ def _is_spike(first: Point, point: Point, most: _Extremes) -> jax.Array:
     # A sum of squares may vanish into its rounding error.
     above_zero = (value > noise) & steep & (noise > _SPIKE_NOISE * (value + abs(first.loss)))
     # Below zero the value is its own measure, however far the start was. Terms that cancel to zero
-    # may also leave it there, but not with such a slope.
-    below_zero = (value < 0) & steep & sensitive & (noise > _SPIKE_NOISE * -value)
+    # may also leave it there, but neither so far nor with such a slope.
+    negative = value < -100 * jnp.finfo(value.dtype).eps * abs(first.loss)
+    below_zero = negative & steep & sensitive & (noise > _SPIKE_NOISE * -value)
     return (above_zero | below_zero) & most.travelled & (value < first.loss)
 
 
@@ -187,17 +189,12 @@ def _is_untrue(
     problem: Problem, first: Point, point: Point, most: _Extremes, accurate: jax.Array
 ) -> jax.Array:
     value, noise, size = point.loss, point.noise, abs(point.loss) + abs(first.loss)
-    unresolved = ~accurate | most.noisy | ((value < 0) & (noise > _UNTRUE_IN_SPIKE * -value))
     swamped = most.travelled & (noise > _UNTRUE * size)
     at_wall = ~accurate & (noise > _WALL * size)
     explained = noise <= _EXPLAINED * problem.objective.eps * most.sensitivity
     steep = point.grad_norm > _FLATTENED * first.grad_norm
     in_trough = steep & tolerance.has_run_away(first, point.x, value)
-    return (
-        (_is_spike(first, point, most) & unresolved)
-        | ((swamped | at_wall) & ~explained)
-        | in_trough
-    )
+    return ((swamped | at_wall) & ~explained) | in_trough
 
 
 def judge(problem: Problem, goal: Goal, point: Point, errors: Block, found: Newton) -> Verdict:
@@ -210,6 +207,10 @@ def judge(problem: Problem, goal: Goal, point: Point, errors: Block, found: Newt
     )
     sound = found.solved & ~most.jumps & (found.promise <= allowed)
     accurate = (sound & (most.excess <= 1)) | (point.grad_norm == 0)
+    spike = _is_spike(first, point, most)
+    # In a spike the params may be right to many digits, and the value to none.
+    unknown = jnp.maximum(found.promise, jnp.where(point.loss < 0, point.noise, 0))
+    resolved = accurate & ~most.noisy & (unknown <= _UNTRUE_IN_SPIKE * abs(point.loss))
     return Verdict(
         promise=found.promise,
         length=most.length,
@@ -218,8 +219,8 @@ def judge(problem: Problem, goal: Goal, point: Point, errors: Block, found: Newt
         within_error=found.within_error,
         short=~most.long,
         smooth=~most.jumps,
-        spike=_is_spike(first, point, most),
-        untrue=_is_untrue(problem, first, point, most, accurate),
+        spike=spike,
+        untrue=(spike & ~resolved) | _is_untrue(problem, first, point, most, accurate),
     )
 
 
@@ -259,6 +260,7 @@ def after_step(
     # Where terms cancel more and more along it, it ends where their noise swallows the promise.
     slight = promise <= problem.objective.eps**_SLIGHT_POWER * _range(goal, old)
     swallowed = ~seen.short & (tolerance.terms_cancel(problem, first, old) | (slight & ~trusted))
+    swallowed &= old.grad_norm <= _STEEPER * first.grad_norm
     swallowed &= (~trusted | (gain <= noise)) & (
         promise * size <= NOISE_MARGIN * jnp.maximum(noise, tried.mismatch)
     )
