@@ -87,9 +87,8 @@ def run(
         stopped = last.stopped | end.stopped
         non_finite = end.unbounded | last.state.tally.met_non_finite
         # The tolerance reported is one that decides as the verdict did.
-        tol = jnp.where(
-            success, jnp.maximum(tol, best.grad_norm), jnp.where(best.grad_norm <= tol, 0, tol)
-        )
+        failed = jnp.where(best.grad_norm <= tol, jnp.where(best.grad_norm == 0, -1, 0 * tol), tol)
+        tol = jnp.where(success, jnp.maximum(tol, best.grad_norm), failed)
     else:
         tol = jnp.asarray(tol, first.loss.dtype)
         begun = steps.begin(start, default=False)

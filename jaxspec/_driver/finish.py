@@ -256,7 +256,9 @@ def _examine(problem: Problem, goal: Goal, arrival: Arrival, old: _Carry) -> _Ca
     found = _newton(problem, goal, old, may_step, judging)
     seen = verdict.judge(problem, goal, point, old.errors, found)
 
-    passed = end.success | (judging & ~is_bfgs & seen.accurate)
+    # BFGS's matrix proves nothing, but it may lead to where the gradient is exactly zero.
+    proves = ~is_bfgs | ((point.grad_norm == 0) & (point.loss <= end.best.loss))
+    passed = end.success | (judging & proves & seen.accurate)
     unbounded = tolerance.is_unbounded(first, point.x, point.loss)
     end = end._replace(
         work=work._replace(num_hvps=work.num_hvps + found.num_products),

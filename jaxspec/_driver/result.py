@@ -72,7 +72,7 @@ class Result:
         value: f + ψ there.
         grad_norm: The Euclidean norm of the gradient there, or of the subgradient F′ with a prox.
         tol: The tolerance given. Otherwise the default target, raised to `grad_norm` if the point
-            passed above it, or zero if the point failed below it.
+            passed above it, or zero if it failed below it (−1 if its gradient is zero).
         num_steps: Steps taken by this call.
         num_grads: Gradients evaluated by this call.
         num_hvps: Hessian-vector products made by this call. A block of τ counts as τ.
