@@ -37,3 +37,8 @@ def best_times(
                 best[name] = timing
         order = [name for name in reversed(order) if spent[name] < budget]
     return best
+
+
+def kernels(program: Any) -> int:
+    """Return a compiled program's fusions, which set its time to compile on any machine."""
+    return str(program.as_text()).count(" fusion(")

@@ -37,7 +37,7 @@ def run(options: Options) -> None:
         }
         calls = {name: peers.bind(program, case) for name, program in programs.items()}
         given, default = timing.best_times(calls, budget=3.0, max_repeats=100).values()
-        kernels = [str(program.as_text()).count(" fusion(") for program in programs.values()]
+        kernels = list(map(timing.kernels, programs.values()))
         work = [
             f"{end.num_grads} + {end.num_hvps}{'' if end.success else ' †'}"
             for end in (given.output, default.output)

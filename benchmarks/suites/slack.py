@@ -32,7 +32,7 @@ def _measure(case: Case, **settings: Any) -> list[object]:
     return [
         *(case.name, "given" if settings else "None"),
         *(f"{run.output.num_grads}{'' if run.output.success else ' †'}" for run in (free, boxed)),
-        *(str(program.as_text()).count(" fusion(") for program in programs.values()),
+        *map(timing.kernels, programs.values()),
         report.number(boxed.seconds / free.seconds),
     ]
 

@@ -138,7 +138,7 @@ def factor(
     a part along them. Otherwise they are measured often enough to tell which are `flat`.
     """
     size, eps, dtype = vector.size(like), system.eps, vector.dtype(like)
-    eye, last = np.eye(size, dtype=dtype), 1 + _REPEATS * (only_for is None)
+    eye, last = jnp.eye(size, dtype=dtype), 1 + _REPEATS * (only_for is None)
 
     # Pass 0 decomposes the matrix, with every direction counted as soft. Pass 1 decomposes the soft
     # ones again from their own products. Later passes only see how far those values scatter.
@@ -196,7 +196,7 @@ def factor(
 
     zeros = jnp.zeros_like(block.coordinates(like))
     everything, one = jnp.ones(size, bool), jnp.ones((), dtype)
-    start = Modes(zeros + 1, jnp.asarray(eye), zeros, everything, one, zeros, jnp.array(True))
+    start = Modes(zeros + 1, eye, zeros, everything, one, zeros, jnp.array(True))
     first = start, None if only_for is None else (zeros, zeros), jnp.int32(0), active
     modes, slopes, passes, _ = lanes.loop(lambda carry: carry[3], one_pass, first)
     return Direct(modes, block.from_coordinates(modes.weights, like), eps, size * passes, slopes)
