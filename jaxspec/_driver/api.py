@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec import _checks
-from jaxspec._driver import interrupt, loop, program
-from jaxspec._driver.monitor import Observers
+from jaxspec._driver import eager, loop, program
 from jaxspec._driver.result import Result
 from jaxspec._driver.watch import Step, Watch
 from jaxspec._objective import masks
@@ -102,7 +101,7 @@ def solve(
     stop: Callable[[Step], Any] | None = None,
     state: State = None,
 ) -> Result:
-    """Run a solver from `x0` in one compiled loop.
+    """Run a solver from `x0` in a compiled loop.
 
     It works under `jit` and `vmap`. `jax.grad` and `jax.jvp` give the derivatives of the result's
     `params`, `value` and `aux` by implicit differentiation.
@@ -143,17 +142,21 @@ def solve(
     padding = 0.0 if scope.checks_nans() else np.nan
     escapes = _checks.flag("escape_saddles", escape_saddles)
     options = loop.Options(tol, limit, history, escapes, padding)
-    args, parts, aux, watch = check_args(args), masks.split(x0), _Aux(), Watch(callback, stop)
+    args, parts, aux = check_args(args), masks.split(x0), _Aux()
+    watch = Watch(callback, stop, parts, lambda arrays: aux.rebuild(arrays))
     if state is not None:
         stored.check_is_state(state)
     keep_aux = aux.arrays if solver._has_aux else None
     solver, free, data = solver._snapshot(parts, args, (state, options), keep_aux)
     evaluate = functools.partial(solver._fun, free, parts.fixed, data) if keep_aux else None
-    watcher = watch.captured(parts._replace(free=free), evaluate, lambda x: aux.rebuild(x))
-    progress = _checks.flag("progress", progress)
-    observers = Observers(progress, callback is not None, watcher, interrupt.polls())
-    with interrupt.listening():
-        result = program.solve(solver, free, parts.fixed, data, state, options, observers)
+    is_eager, has_callback = eager.is_possible(), callback is not None
+    watcher = watch.captured(free, evaluate, has_callback and not is_eager)
+    observers = program.Observers(_checks.flag("progress", progress), has_callback, watcher)
+    call = program.Call(solver, free, parts.fixed, data, state, options, observers)
+    if is_eager:
+        result = eager.solve(call, watch)
+    else:
+        result = program.solve(call)
         watch.finish()
     return dataclasses.replace(
         result, params=parts.whole(result.params, parts.fixed), aux=aux.rebuild(result.aux)

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._step.problem import Problem
 from jaxspec._tracing import Batch, hoist, with_vmap_rule
@@ -27,10 +28,13 @@ _SOLVER_WORK = 0.2  # for each number in the state
 _DUAL_WORK = 3e4  # a factorization for each lane, inside loops that are nested three deep
 
 
-def lane_work(problem: Problem, x: Vector, state_size: int) -> float:
-    """Return what each lane adds to a step in lockstep, apart from reading its data."""
+def lane_work(problem: Problem, x: Vector, state_size: int, carried: Any = None) -> float:
+    """Return what each lane adds to a step in lockstep, apart from reading its data.
+
+    `carried` is a paused run. It is an input of the solve, but is not to be priced as data.
+    """
     solver = _LANE_OVERHEAD + _SOLVER_WORK * state_size + _DUAL_WORK * problem.needs_dual
-    return solver + problem.objective.cost(x).column
+    return solver + problem.objective.cost(x).column - _READ * vector.size(carried)
 
 
 def in_groups(solve: Callable[..., T], work: float) -> Callable[..., T]:

@@ -1,107 +1,151 @@
 """One descent to a stationary point: the solver's steps, the check, and how they ended."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxspec._driver import finish, steps, tolerance
-from jaxspec._driver.finish import Work
-from jaxspec._driver.monitor import Monitor
-from jaxspec._driver.result import Answer, History
-from jaxspec._driver.steps import Start
+from jaxspec._driver.finish import Arrival, Check, Work
+from jaxspec._driver.monitor import Log
+from jaxspec._driver.result import Answer
+from jaxspec._driver.steps import Origin, Progress, Task
 from jaxspec._linalg import lanes
-from jaxspec._solvers.method import Method, State
+from jaxspec._solvers.method import State
 from jaxspec._status import Status, first_that_holds
-from jaxspec._step.problem import Point, Problem
+from jaxspec._step.problem import Point
 
 
 class Descent(NamedTuple):
+    """A descent under way. With a `tol` it is the solver's steps alone."""
+
+    origin: Origin
+    progress: Progress
+    check: Check | None = None
+    due: jax.Array | None = None  # whether the check has yet to see the solver's last steps
+
+    @property
+    def going(self) -> jax.Array:
+        """Whether there is more to do."""
+        if self.check is None:
+            return self.progress.active
+        return self.check.going | self.check.end.handed_back | self.due
+
+
+class Outcome(NamedTuple):
     """Where it ended."""
 
     best: Answer
     state: State
     work: Work
-    history: History | None
     tol: jax.Array
     status: jax.Array
     stopped: jax.Array  # whether that was asked for, though it may have converged at the same step
 
-    @classmethod
-    def at(cls, start: Start) -> "Descent":
-        """Return a descent that has not begun."""
-        tol, status = jnp.zeros_like(start.point.loss), jnp.int32(Status.MAX_STEPS)
-        so_far = Answer.at(start.point), start.state, start.work, start.history
-        return cls(*so_far, tol, status, jnp.array(False))
 
-
-def _with_check(
-    method: Method, problem: Problem, tol: jax.Array, max_steps: Any, monitor: Monitor, start: Start
-) -> tuple[steps.Progress, finish.End]:
-    """Run the solver, and then the check. That may find a doubt unfounded, and hand back."""
-    first = start.first
-
-    def one_turn(
-        carry: tuple[steps.Progress, finish.End, Work],
-    ) -> tuple[steps.Progress, finish.End, Work]:
-        old, ended, offset = carry
-        last = steps.run(method, problem, tol, max_steps, monitor, start._replace(work=offset), old)
-        assert last.signs is not None and isinstance(last.best, Point)
-        best, state, doubted = last.best, last.state, last.signs.doubted
-        # A fixed damping that is too small throws the iterates out, and the user should hear of it.
-        diverged = last.stalled & state.tally.met_non_finite & (state.point.loss > first.loss)
-        wanted = old.active & ~last.stopped & ~diverged
-        goal = finish.Goal(first, tol, last.signs.peaks, max_steps)
-        work = steps.spent(start._replace(work=offset), state)
-        crawled = last.stalled & tolerance.has_vanished(first, best)
-        arrival = finish.Arrival(
-            best, work, last.history, crawled, doubted, last.signs.harmless_noise
-        )
-        end, log = finish.run(problem, goal, monitor, arrival, wanted)
-        end = end._replace(stalled=jnp.where(wanted, end.stalled, last.stalled))
-        back = end.handed_back
-        resumed = last._replace(
-            best=lanes.select(
-                back & steps.is_better(problem, best, state.point, tol), state.point, best
-            ),
-            history=log,
-            active=back,
-            signs=last.signs.cleared(),
-        )
-        offset = offset._replace(num_grads=offset.num_grads + end.work.num_grads - work.num_grads)
-        return resumed, lanes.select(old.active, end, ended), offset
-
-    begun = steps.begin(start, default=True), finish.End.at(start.point, start.work), start.work
-    return lanes.loop(lambda carry: carry[0].active, one_turn, begun)[:2]
-
-
-def run(
-    method: Method, problem: Problem, tol: Any, max_steps: Any, monitor: Monitor, start: Start
+def begin(
+    task: Task, first: Point, point: Point, state: State, work: Work, active: jax.Array
 ) -> Descent:
-    """Take the solver's steps, and with the default tolerance Newton's after them."""
-    first = start.first
-    if tol is None:
-        tol = tolerance.target(first)
-        last, end = _with_check(method, problem._replace(wary=True), tol, max_steps, monitor, start)
+    """Return a descent from a point, whose progress is measured against `first`."""
+    origin, progress = Origin.of(first, work, state), steps.begin(task, point, state, active)
+    if task.tol is not None:
+        return Descent(origin, progress)
+    idle = finish.begin(task.problem, _arrival(origin, progress), jnp.array(False))
+    # The first turn overwrites it. Zeros are the cheapest to make.
+    return Descent(origin, progress, jax.tree.map(jnp.zeros_like, idle), active)
+
+
+def advance(task: Task, descent: Descent, log: Log) -> tuple[Descent, Log]:
+    """Take the solver's steps, and without a `tol` Newton's after them, until an end or a pause."""
+    if descent.check is None:
+        progress, log = steps.run(task, descent.origin, descent.progress, log)
+        return descent._replace(progress=progress), log
+    task = task._replace(problem=task.problem._replace(wary=True))
+    return lanes.loop(
+        lambda carry: carry[0].going & carry[1].has_time,
+        lambda carry: _turn(task, *carry),
+        (descent, log),
+    )
+
+
+def _arrival(origin: Origin, last: Progress) -> Arrival:
+    assert last.signs is not None and isinstance(last.best, Point)
+    crawled = last.stalled & tolerance.has_vanished(origin.first, last.best)
+    work = origin.spent(last.state)
+    return Arrival(last.best, work, crawled, last.signs.doubted, last.signs.harmless_noise)
+
+
+def _with_doubted_step(task: Task, descent: Descent, flag: jax.Array) -> Progress:
+    """Return the progress with its last step counted where the flag is set."""
+    last, tol = descent.progress, steps.target(task, descent.origin.first)
+    better = flag & steps.is_better(task.problem, last.best, last.state.point, tol)
+    return last._replace(best=lanes.select(better, last.state.point, last.best))
+
+
+def _turn(task: Task, old: Descent, log: Log) -> tuple[Descent, Log]:
+    """Run the solver, and then the check. That may find a doubt unfounded, and hand back.
+
+    All lanes end the one before any begins the other, so a pause changes no lane's arithmetic.
+    """
+    problem, origin, first = task.problem, old.origin, old.origin.first
+    last, log = steps.run(task, origin, old.progress, log)
+    assert last.signs is not None and old.check is not None and old.due is not None
+    state, arrival, arriving = last.state, _arrival(origin, last), old.due & log.has_time
+    # A fixed damping that is too small throws the iterates out, and the user should hear of it.
+    diverged = last.stalled & state.tally.met_non_finite & (state.point.loss > first.loss)
+    wanted = arrival.point.finite & ~last.stopped & ~diverged
+    fresh = finish.begin(problem, arrival, wanted)
+    fresh = fresh._replace(end=fresh.end._replace(stalled=last.stalled & ~wanted))
+    check = lanes.select(arriving, fresh, old.check)
+    goal = finish.Goal(first, steps.target(task, first), last.signs.peaks, task.max_steps)
+    check, log = finish.run(problem, goal, task.monitor, arrival, check, log)
+
+    back = check.end.handed_back & ~lanes.any_lane(check.going)
+    resumed = _with_doubted_step(task, old._replace(progress=last), back)._replace(
+        active=last.active | back, signs=lanes.select(back, last.signs.cleared(), last.signs)
+    )
+    samples = jnp.where(back, check.end.work.num_grads - arrival.work.num_grads, 0)
+    offset = origin.offset._replace(num_grads=origin.offset.num_grads + samples)
+    check = check._replace(end=check.end._replace(handed_back=check.end.handed_back & ~back))
+    return Descent(
+        origin._replace(offset=offset), resumed, check, (old.due & ~arriving) | back
+    ), log
+
+
+def halted(task: Task, descent: Descent, flag: jax.Array) -> Descent:
+    """Return a descent that paused after a step, as if that step had stopped it where flagged."""
+    last, check = descent.progress, descent.check
+    if check is not None:
+        assert last.signs is not None
+        last = _with_doubted_step(task, descent, flag & last.signs.doubted & descent.due)
+        check = finish.halted(check, flag)
+    last = last._replace(active=last.active & ~flag, stopped=last.stopped | flag)
+    return descent._replace(progress=last, check=check)
+
+
+def outcome(task: Task, descent: Descent) -> Outcome:
+    """Return how a descent has ended."""
+    first, last = descent.origin.first, descent.progress
+    tol, stopped, non_finite = (
+        steps.target(task, first),
+        last.stopped,
+        last.state.tally.met_non_finite,
+    )
+    if descent.check is None:
+        best, work = Answer.at(last.best), descent.origin.spent(last.state)
+        success, stalled = first.finite & (best.grad_norm <= tol), last.stalled
+    else:
+        end = descent.check.end
         best, work, success, stalled = end.best, end.work, end.success, end.stalled
-        stopped = last.stopped | end.stopped
-        non_finite = end.unbounded | last.state.tally.met_non_finite
+        stopped, non_finite = stopped | end.stopped, non_finite | end.unbounded
         # The tolerance reported is one that decides as the verdict did.
         failed = jnp.where(best.grad_norm <= tol, jnp.where(best.grad_norm == 0, -1, 0 * tol), tol)
         tol = jnp.where(success, jnp.maximum(tol, best.grad_norm), failed)
-    else:
-        tol = jnp.asarray(tol, first.loss.dtype)
-        begun = steps.begin(start, default=False)
-        last = steps.run(method, problem, tol, max_steps, monitor, start, begun)
-        best, work = Answer.at(last.best), steps.spent(start, last.state)
-        success, stalled = first.finite & (best.grad_norm <= tol), last.stalled
-        stopped, non_finite = last.stopped, last.state.tally.met_non_finite
-    non_finite |= tolerance.ended_unbounded(problem, first, best)
+    non_finite |= tolerance.ended_unbounded(task.problem, first, best)
     cases = {
         Status.CONVERGED: success,
         Status.STOPPED: stopped,
         Status.NON_FINITE: ~first.finite | (stalled & non_finite),
         Status.STALLED: stalled,
     }
-    status = first_that_holds(cases, Status.MAX_STEPS)
-    return Descent(best, last.state, work, last.history, tol, status, stopped)
+    return Outcome(best, last.state, work, tol, first_that_holds(cases, Status.MAX_STEPS), stopped)

@@ -1,93 +1,98 @@
 """`escape_saddles`: descents, with a step along negative curvature between one and the next."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxspec._driver.descent import Descent
+from jaxspec._driver import descent
+from jaxspec._driver.descent import Descent, Outcome
 from jaxspec._driver.finish import Work
-from jaxspec._driver.monitor import Monitor
-from jaxspec._driver.result import Answer, record, without_damping
-from jaxspec._driver.steps import Start
+from jaxspec._driver.monitor import Log
+from jaxspec._driver.result import Answer, without_damping
+from jaxspec._driver.steps import Task
 from jaxspec._linalg import lanes
-from jaxspec._solvers.method import Method, State
+from jaxspec._solvers.method import State
 from jaxspec._status import Status, first_that_holds
 from jaxspec._step import saddle
-from jaxspec._step.problem import Point, Problem
+from jaxspec._step.problem import Point
 
 # After this many escapes in a row that leave F as it was, the run is going round in a circle.
 _MAX_WITHOUT_GAIN = 8
 
 
-class _Carry(NamedTuple):
-    start: Start
-    end: Descent
+class Escapes(NamedTuple):
+    """What the descents that have ended have shown."""
+
+    end: Outcome  # of the last one
     min_eigenvalue: jax.Array
     level: jax.Array  # F at the last saddle
     without_gain: jax.Array  # escapes in a row that left F at that level
+    going: jax.Array
 
 
-def run(
-    method: Method,
-    problem: Problem,
-    monitor: Monitor,
-    descend: Callable[[Start], Descent],
-    start: Start,
-    max_steps: Any,
-) -> tuple[Descent, jax.Array]:
-    """Return the last descent, and the least eigenvalue where it ended."""
+def begin(task: Task, first: Descent) -> Escapes:
+    """Return that before the first descent."""
+    unknown = jnp.full_like(first.origin.first.loss, jnp.inf)
+    return Escapes(descent.outcome(task, first), unknown, unknown, jnp.int32(0), jnp.array(True))
 
-    def advance(carry: _Carry) -> _Carry:
-        start, going = carry.start, carry.start.active
-        end = descend(start)
-        converged, stalled = (
-            end.status == code.value for code in (Status.CONVERGED, Status.STALLED)
-        )
-        origin = problem.start(end.best.x)._replace(noise=end.state.point.noise)
-        lower = origin.loss < carry.level - problem.resolution(origin)
-        without_gain = jnp.where(lower, 0, carry.without_gain + 1)
-        may_step = (converged | stalled) & (end.work.num_steps < max_steps)
-        may_step &= without_gain < _MAX_WITHOUT_GAIN
-        active = going & (end.status != Status.NON_FINITE.value) & ~end.stopped
-        found = saddle.examine(problem, origin, may_step, active)
 
-        point, leaves = found.point, found.leaves
-        spent = leaves.astype(jnp.int32), found.num_grads + 1, found.num_hvps
-        work = Work(*map(jnp.add, end.work, spent))
-        entry = without_damping(point, *work[1:])
-        log = record(end.history, work.num_steps, entry, leaves)
-        stopped = monitor.should_stop(work.num_steps, point, leaves)
-        cases = {
-            Status.STOPPED: end.stopped | stopped,
-            Status.SADDLE: converged & found.is_saddle,
-            Status.NON_FINITE: converged & jnp.isnan(found.min_eigenvalue) & ~leaves,
-        }
-        status = first_that_holds(cases, end.status)
-        end = end._replace(
-            best=lanes.select(leaves, Answer.at(point), end.best),
-            state=_with_work(end.state, carry.end.state, start.work.num_steps > 0),
-            work=work,
-            history=log,
-            status=status,
-        )
+_Carry = tuple[Descent, Escapes, Log]
 
-        # What the solver learnt on its way to a saddle says nothing of the way out.
-        fresh = method.init(point, None, end.state)
-        first = _as_steep_as(start.first, point, found.slope)
-        return _Carry(
-            Start(first, point, fresh, work, log, leaves & ~stopped),
-            lanes.select(going, end, carry.end._replace(history=log)),
-            jnp.where(going, found.min_eigenvalue, carry.min_eigenvalue),
-            origin.loss,
-            without_gain,
-        )
 
-    unknown = jnp.full_like(start.point.loss, jnp.inf)
-    first = _Carry(start, Descent.at(start), unknown, unknown, jnp.int32(0))
-    last = lanes.loop(lambda carry: carry.start.active, advance, first)
-    return last.end, last.min_eigenvalue
+def advance(task: Task, current: Descent, escapes: Escapes, log: Log) -> _Carry:
+    """Descend and escape in turn, until an end or a pause."""
+
+    def one_descent(carry: _Carry) -> _Carry:
+        current, log = descent.advance(task, carry[0], carry[2])
+        carry = current, carry[1], log
+        if log.allowance is None:
+            return _look(task, carry)
+        return lanes.when_any(log.has_time, lambda carry: _look(task, carry), carry)
+
+    start = current, escapes, log
+    return lanes.loop(lambda carry: carry[1].going & carry[2].has_time, one_descent, start)
+
+
+def _look(task: Task, carry: _Carry) -> _Carry:
+    """Examine the end of a descent, and begin another below it if it is a saddle."""
+    (ended, old, log), problem = carry, task.problem
+    end = descent.outcome(task, ended)
+    converged, stalled = (end.status == code.value for code in (Status.CONVERGED, Status.STALLED))
+    origin = problem.start(end.best.x)._replace(noise=end.state.point.noise)
+    lower = origin.loss < old.level - problem.resolution(origin)
+    without_gain = jnp.where(lower, 0, old.without_gain + 1)
+    may_step = (converged | stalled) & (end.work.num_steps < task.max_steps)
+    may_step &= without_gain < _MAX_WITHOUT_GAIN
+    active = old.going & (end.status != Status.NON_FINITE.value) & ~end.stopped
+    found = saddle.examine(problem, origin, may_step, active)
+
+    point, leaves = found.point, found.leaves
+    spent = leaves.astype(jnp.int32), found.num_grads + 1, found.num_hvps
+    work = Work(*map(jnp.add, end.work, spent))
+    log = log.with_step(work.num_steps, without_damping(point, *work[1:]), point, leaves)
+    stopped = task.monitor.should_stop(work.num_steps, point, leaves)
+    cases = {
+        Status.STOPPED: end.stopped | stopped,
+        Status.SADDLE: converged & found.is_saddle,
+        Status.NON_FINITE: converged & jnp.isnan(found.min_eigenvalue) & ~leaves,
+    }
+    end = end._replace(
+        best=lanes.select(leaves, Answer.at(point), end.best),
+        state=_with_work(end.state, old.end.state, ended.origin.taken > 0),
+        work=work,
+        status=first_that_holds(cases, end.status),
+    )
+
+    # What the solver learnt on its way to a saddle says nothing of the way out.
+    fresh, going = task.method.init(point, None, end.state), leaves & ~stopped
+    first = _as_steep_as(ended.origin.first, point, found.slope)
+    new = Escapes(end, found.min_eigenvalue, origin.loss, without_gain, going)
+    return (
+        descent.begin(task, first, point, fresh, work, going),
+        lanes.select(old.going, new, old),
+        log.after(found.num_grads + found.num_hvps),
+    )
 
 
 def _as_steep_as(first: Point, point: Point, slope: jax.Array) -> Point:

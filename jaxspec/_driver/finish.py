@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._driver import handover, kinks, tolerance, verdict
-from jaxspec._driver.monitor import Monitor
-from jaxspec._driver.result import Answer, History, record, without_damping
+from jaxspec._driver.monitor import Log, Monitor
+from jaxspec._driver.result import Answer, without_damping
 from jaxspec._driver.verdict import Goal, Verdict
 from jaxspec._linalg import block, lanes, scaling, vector
 from jaxspec._linalg.block import Block, Operator
@@ -30,7 +30,6 @@ _LONG_RUN = 2000
 # The products of one iterative solve. Once the gains are negligible it gets the second number.
 _MAX_PRODUCTS, _MAX_LATE_PRODUCTS = 2000, 100
 _PRODUCTS_PER_STEP = 4  # of `max_steps`, for all iterative solves together
-_STEP_PRICE = 30  # of a Newton step, roughly, in steps of the solver
 # Where terms cancel, a step moves no entry by more than this share of 1 + its size. Further out the
 # value may be wholly wrong, and too coarse to show any noise.
 _CAUTIOUS = 0.2
@@ -52,7 +51,6 @@ class Arrival(NamedTuple):
 
     point: Point
     work: Work
-    history: History | None
     crawled: jax.Array  # towards a value of zero, for so long that it has used up the patience
     doubted: jax.Array  # it wants to go on, unless terms cancel here with more than harmless noise
     harmless_noise: jax.Array
@@ -94,9 +92,10 @@ class _Plan(NamedTuple):
         return self.move == move.value
 
 
-class _Carry(NamedTuple):
+class Check(NamedTuple):
+    """The check between two of its rounds."""
+
     end: End
-    history: History | None
     point: Point
     errors: Block  # of its gradient
     scales: Vector
@@ -107,6 +106,7 @@ class _Carry(NamedTuple):
     level: jax.Array  # F after the last notable gain
     idle: jax.Array  # rounds since then
     on_tail: jax.Array  # where an exact step gains no more than a rough one
+    settled: jax.Array  # the last move has shown that the point passes
     going: jax.Array
 
 
@@ -115,18 +115,15 @@ def solver_steps(max_steps: Any) -> jax.Array:
     return jnp.maximum(max_steps - max_steps // 10, jnp.minimum(max_steps, _LONG_RUN))
 
 
-def run(
-    problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, active: jax.Array
-) -> tuple[End, History | None]:
-    """Judge the solver's best point, and improve on it while that is needed and allowed."""
+def begin(problem: Problem, arrival: Arrival, active: jax.Array) -> Check:
+    """Return the check of the solver's best point, before its first round."""
     point, x, zero = arrival.point, arrival.point.x, jnp.zeros_like(arrival.point.loss)
     prox_step = None
     if problem.term is not None:
         prox_step = scaling.none(x) if problem.term.takes_steps else zero + 1
     stay = Path(vector.zeros_like(x), prox_step)
-    start = _Carry(
+    return Check(
         end=End.at(point, arrival.work),
-        history=arrival.history,
         point=point._replace(noise=zero),
         errors=block.zeros(x, survey.SAMPLES),
         scales=vector.zeros_like(x),
@@ -139,17 +136,37 @@ def run(
         level=point.loss,
         idle=jnp.where(arrival.crawled, jnp.int32(verdict.patience(x) - 1), 0),
         on_tail=jnp.array(False),
+        settled=jnp.array(False),
         going=active,
     )
 
-    def one_round(old: _Carry) -> _Carry:
-        new = _examine(problem, goal, arrival, _move(problem, goal, monitor, arrival, old))
-        return new._replace(end=lanes.select(old.going, new.end, old.end))
 
-    return lanes.loop(lambda carry: carry.going, one_round, start)[:2]
+def run(
+    problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, check: Check, log: Log
+) -> tuple[Check, Log]:
+    """Judge the point, and improve on it while that is needed and allowed."""
+
+    def one_round(carry: tuple[Check, Log]) -> tuple[Check, Log]:
+        old, log = carry
+        new = _move(problem, goal, monitor, arrival, old)
+        before, work = old.end.work, new.end.work
+        entry, moved = without_damping(new.point, *work[1:]), work.num_steps > before.num_steps
+        log = log.with_step(work.num_steps, entry, new.point, moved)
+        new = _examine(problem, goal, arrival, new)
+        new = new._replace(end=lanes.select(old.going, new.end, old.end))
+        # A gradient or a product takes about as long as a step of the solver.
+        return new, log.after(sum(new.end.work[1:]) - sum(before[1:]))
+
+    return lanes.loop(lambda carry: carry[0].going & carry[1].has_time, one_round, (check, log))
 
 
-def _search(problem: Problem, goal: Goal, old: _Carry) -> Survey:
+def halted(check: Check, flag: jax.Array) -> Check:
+    """Return the check as if it had been stopped straight after its last move."""
+    end = check.end._replace(success=check.end.success & (check.settled | ~flag))
+    return check._replace(end=end, going=check.going & ~flag)
+
+
+def _search(problem: Problem, goal: Goal, old: Check) -> Survey:
     origin, plan = old.point, old.plan
     cancels, is_kick = tolerance.terms_cancel(problem, goal.first, origin), plan.is_a(_Move.KICK)
     # A Newton step that F cannot tell from none is taken on trust, for the params too fine for it.
@@ -167,7 +184,7 @@ def _search(problem: Problem, goal: Goal, old: _Carry) -> Survey:
     return tried._replace(point=tried.point._replace(noise=noise))
 
 
-def _move(problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, old: _Carry) -> _Carry:
+def _move(problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, old: Check) -> Check:
     """Make the planned move, keep it if F can be trusted there, and see if that ends the run."""
     first, origin, plan, going = goal.first, old.point, old.plan, old.going
     is_first, is_newton, is_kick, is_bfgs = map(plan.is_a, _Move)
@@ -195,7 +212,7 @@ def _move(problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, old:
 
     steps, grads, products = old.end.work
     work = Work(steps + moved.astype(jnp.int32), grads + tried.num_grads, products)
-    stopped = monitor.should_stop(work.num_steps, point, moved, _STEP_PRICE)
+    stopped = monitor.should_stop(work.num_steps, point, moved)
     end = End(best, work, success, stuck & ~kick, stopped, blocked, going & handed_back)
 
     matrix = old.matrix
@@ -205,7 +222,6 @@ def _move(problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, old:
     move = jnp.where(is_kick | is_bfgs, jnp.int32(_Move.BFGS), _Move.NEWTON.value)
     return old._replace(
         end=end,
-        history=record(old.history, work.num_steps, without_damping(point, *work[1:]), moved),
         point=point,
         errors=errors,
         matrix=matrix,
@@ -215,11 +231,12 @@ def _move(problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, old:
         level=jnp.where(renewed, point.loss, old.level),
         idle=jnp.where(kick, 0, idle),
         on_tail=outcome.on_tail,
+        settled=success,
         going=going & ~(success | end.stalled | stopped | handed_back),
     )
 
 
-def _newton(problem: Problem, goal: Goal, old: _Carry, may_step: Any, active: jax.Array) -> Newton:
+def _newton(problem: Problem, goal: Goal, old: Check, may_step: Any, active: jax.Array) -> Newton:
     point, objective, is_bfgs = old.point, problem.objective, old.plan.is_a(_Move.BFGS)
 
     def hessian() -> Operator:
@@ -245,7 +262,7 @@ def _newton(problem: Problem, goal: Goal, old: _Carry, may_step: Any, active: ja
     return newton.find(problem, model, active & (point.grad_norm > 0))
 
 
-def _examine(problem: Problem, goal: Goal, arrival: Arrival, old: _Carry) -> _Carry:
+def _examine(problem: Problem, goal: Goal, arrival: Arrival, old: Check) -> Check:
     """Judge the point by its Newton step, and plan the next move."""
     first, point, end, work = goal.first, old.point, old.end, old.end.work
     is_kick, is_bfgs = old.plan.is_a(_Move.KICK), old.plan.is_a(_Move.BFGS)

@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._driver import descent, escape, steps
+from jaxspec._driver.descent import Descent
+from jaxspec._driver.escape import Escapes
 from jaxspec._driver.finish import Work
-from jaxspec._driver.monitor import Monitor
+from jaxspec._driver.monitor import Log
 from jaxspec._driver.result import ExaminedResult, History, Result
+from jaxspec._driver.steps import Task
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
-from jaxspec._solvers.method import Method, State, restart
+from jaxspec._solvers.method import State, restart
 from jaxspec._status import Status
-from jaxspec._step.problem import Point, Problem
+from jaxspec._step.problem import Point
 from jaxspec._tracing import manual
 
 # A stored gradient is still that of this objective if a fresh one agrees to within this share. Two
@@ -31,6 +34,19 @@ class Options(NamedTuple):
     history: bool
     escape_saddles: bool
     padding: Any  # of the history
+
+
+class Run(NamedTuple):
+    """A run under way."""
+
+    descent: Descent
+    escapes: Escapes | None
+    log: Log
+
+    @property
+    def going(self) -> jax.Array:
+        """Whether there is more to do."""
+        return (self.descent if self.escapes is None else self.escapes).going
 
 
 def _resume(state: State, fresh: Point, x0: Vector) -> State:
@@ -52,10 +68,9 @@ def _history(state: State, work: Work, max_steps: int, padding: Any) -> History:
     return jax.tree.map(row, steps.entry(state, work))
 
 
-def run(
-    method: Method, problem: Problem, x0: Vector, state: State, options: Options, monitor: Monitor
-) -> Result:
-    """Run from x0, and from a state unless that is None. The result's params are a vector."""
+def begin(task: Task, x0: Vector, state: State, options: Options) -> Run:
+    """Return a run from x0, and from a state unless that is None."""
+    method, problem = task.method, task.problem
     # Only fresh evaluations can be the answer, so a state from other data cannot fake a success.
     first = problem.start(x0)
     if state is None:
@@ -63,18 +78,31 @@ def run(
     else:
         like = jax.eval_shape(lambda: method.init(first, None, state))
         state = _resume(problem.objective.space.pack(state, like), first, x0)
-    work, max_steps = Work(jnp.int32(0), jnp.int32(1), jnp.int32(0)), options.max_steps
-    log = _history(state, work, max_steps, options.padding) if options.history else None
-    start = manual.vary_alike(steps.Start(first, first, state, work, log, jnp.array(True)))
-    descend = functools.partial(descent.run, method, problem, options.tol, max_steps, monitor)
+    work = Work(jnp.int32(0), jnp.int32(1), jnp.int32(0))
+    log = Log(_history(state, work, task.max_steps, options.padding) if options.history else None)
+    start = descent.begin(task, first, first, state, work, jnp.array(True))
+    escapes = escape.begin(task, start) if options.escape_saddles else None
+    return manual.vary_alike(Run(start, escapes, log))
+
+
+def advance(task: Task, run: Run) -> Run:
+    """Go on to the end, or until the log's allowance is used up."""
+    if run.escapes is not None:
+        return Run(*escape.advance(task, run.descent, run.escapes, run.log))
+    current, log = descent.advance(task, run.descent, run.log)
+    return Run(current, None, log)
+
+
+def result(task: Task, run: Run) -> Result:
+    """Return the result of a run that has ended. Its params are a vector."""
     make: Callable[..., Result]
-    if options.escape_saddles:
-        end, min_eigenvalue = escape.run(method, problem, monitor, descend, start, max_steps)
-        make = functools.partial(ExaminedResult, min_eigenvalue=min_eigenvalue)
+    if run.escapes is None:
+        end, make = descent.outcome(task, run.descent), Result
     else:
-        end, make = descend(start), Result
-    if monitor.bar is not None:
-        monitor.bar.close(end.work.num_steps, end.best.grad_norm)
+        end = run.escapes.end
+        make = functools.partial(ExaminedResult, min_eigenvalue=run.escapes.min_eigenvalue)
+    if task.monitor.bar is not None:
+        task.monitor.bar.update(end.work.num_steps, end.work.num_steps, end.best.grad_norm, True)
     return make(
         params=end.best.x,
         value=end.best.loss,
@@ -86,6 +114,6 @@ def run(
         status=end.status,
         success=end.status == Status.CONVERGED.value,
         aux=None,
-        history=end.history,
+        history=run.log.history,
         state=end.state,
     )

@@ -1,80 +1,62 @@
-"""Everything that follows a run from outside: its bar, the user's functions, and Ctrl-C."""
+"""What follows a run from outside: its history, its bar, the user's functions, and the clock."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxspec._driver import interrupt
-from jaxspec._driver.progress import Bar
-from jaxspec._driver.watch import Step
+from jaxspec._driver.progress import FedBar
+from jaxspec._driver.result import Answer, History
 from jaxspec._linalg import lanes
-from jaxspec._linalg.vector import Vector
-from jaxspec._objective.cost import Cost
-from jaxspec._objective.masks import Masks
-from jaxspec._objective.space import Params
-from jaxspec._solvers.lbfgs import prices
 from jaxspec._step.problem import Point
-
-# Between two looks for Ctrl-C, in the units of `Cost`: about 30 ms, beside which a look is cheap.
-_POLL_PERIOD = 3e7
-
-
-class _Polling(NamedTuple):
-    """How a loop looks for Ctrl-C."""
-
-    is_on: Any  # traced, so that all threads share one program
-    every: int  # in steps of the solver
 
 
 class Monitor(NamedTuple):
-    """The parts that were asked for. With none, it adds nothing to the program."""
+    """What the compiled loop calls at each step. With no part, it adds nothing to the program."""
 
-    bar: Bar | None
+    bar: FedBar | None
     watch: Callable[[jax.Array, Point, jax.Array], jax.Array] | None
-    polling: _Polling | None
 
-    def should_stop(
-        self, num_steps: jax.Array, point: Point, active: jax.Array, price: int = 1
-    ) -> jax.Array:
-        """Report a step that cost about `price` of the solver's, in the lanes that took one."""
-        stop = jnp.array(False) if self.watch is None else self.watch(num_steps, point, active)
-        if self.polling is not None:
-            step = lanes.highest(jnp.where(active, num_steps, 0))
-            due = (
-                self.polling.is_on & (step > 0) & (step % max(self.polling.every // price, 1) == 0)
+    def should_stop(self, num_steps: jax.Array, point: Point, active: jax.Array) -> jax.Array:
+        """Report a step, in the lanes that took one."""
+        return jnp.array(False) if self.watch is None else self.watch(num_steps, point, active)
+
+
+class Latest(NamedTuple):
+    """The last step since the run was resumed."""
+
+    num_steps: jax.Array  # zero if there was none
+    point: Answer
+
+
+class Log(NamedTuple):
+    """What every loop of a run carries. Each part is None unless it is needed."""
+
+    history: History | None
+    allowance: Any = None  # the steps that are left before a pause, the same in all lanes
+    latest: Latest | None = None
+
+    @property
+    def has_time(self) -> Any:
+        """Whether the run may go on without a pause."""
+        return True if self.allowance is None else self.allowance > 0
+
+    def after(self, steps: Any) -> "Log":
+        """Return it after work that took as long as so many steps, and one at the least."""
+        if self.allowance is None:
+            return self
+        return self._replace(allowance=self.allowance - lanes.highest(jnp.maximum(steps, 1)))
+
+    def with_step(self, number: jax.Array, entry: History, point: Point, flag: jax.Array) -> "Log":
+        """Return it with a step written where the flag is set."""
+        history, latest = self.history, self.latest
+        if history is not None:
+            history = jax.tree.map(
+                lambda row, new: row.at[number].set(jnp.where(flag, new, row[number])),
+                history,
+                entry,
             )
-            flag = jax.ShapeDtypeStruct((), bool)
-            stop |= jax.lax.cond(due, lambda: jax.pure_callback(_poll, flag, step), lambda: due)
-        return stop
-
-
-class Observers(NamedTuple):
-    """What the user asked for, as a pytree for `compiled`."""
-
-    progress: bool
-    has_callback: bool
-    watcher: Any  # from `Watch.captured`
-    polls: Any  # from `interrupt.polls`
-
-    def monitor(
-        self, view: Callable[[Vector], tuple[Params, Any]], fixed: Masks, cost: Cost, size: int
-    ) -> Monitor:
-        """Return the monitor, given the map from a vector to its params and aux."""
-
-        def watch(num_steps: jax.Array, point: Point, active: jax.Array) -> jax.Array:
-            step = Step(num_steps, point.loss, point.grad_norm, *view(point.x))
-            return self.watcher(step, active, fixed)
-
-        every = max(int(_POLL_PERIOD / prices.plain_step(cost, size)), 1)
-        return Monitor(
-            Bar() if self.progress else None,
-            None if self.watcher is None else watch,
-            None if self.polls is None else _Polling(self.polls, every),
-        )
-
-
-def _poll(step: Any) -> np.bool_:
-    return np.bool_(interrupt.was_interrupted())
+        if latest is not None:
+            latest = lanes.select(flag, Latest(number, Answer.at(point)), latest)
+        return self._replace(history=history, latest=latest)

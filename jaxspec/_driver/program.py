@@ -1,14 +1,18 @@
-"""The compiled program of a solve: the loop, and what goes around it."""
+"""A call of `solve` inside a trace, and the one program that runs it from start to end."""
 
 import dataclasses
-import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
 from jaxspec._driver import batching, loop
-from jaxspec._driver.monitor import Observers
-from jaxspec._driver.result import Result
+from jaxspec._driver.monitor import Monitor
+from jaxspec._driver.progress import FedBar
+from jaxspec._driver.result import Answer, Result
+from jaxspec._driver.steps import Task
+from jaxspec._driver.watch import Step
+from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.masks import Masks
 from jaxspec._objective.space import Params, Space
@@ -16,47 +20,92 @@ from jaxspec._solvers import stored
 from jaxspec._solvers.method import State
 from jaxspec._solvers.solver import Solver
 from jaxspec._step import implicit
+from jaxspec._step.problem import Point
 from jaxspec._tracing import compiled, without_derivatives
+
+T = TypeVar("T")
+
+
+class Observers(NamedTuple):
+    """Who follows a run."""
+
+    progress: bool
+    has_callback: bool
+    watcher: Any  # from `Watch.captured`
+
+
+class Call(NamedTuple):
+    """The arguments of `solve`, as a pytree for `compiled`."""
+
+    solver: Solver  # its snapshot
+    x0: Params  # the free params
+    fixed: Masks
+    data: list[Any]
+    state: State
+    options: loop.Options
+    observers: Observers
+
+
+class Setting:
+    """The problem that a call poses, on vectors. Build one inside each trace."""
+
+    def __init__(self, call: Call, bar: FedBar | None = None) -> None:
+        self._call, solver, options = call, call.solver, call.options
+        self.space = Space.of(call.x0).packed_if_faster()
+        self.problem = solver._problem(self.space, (call.fixed, call.data))
+        self.x0 = self.space.encode(call.x0)
+        monitor = Monitor(bar, None if call.observers.watcher is None else self._watch)
+        self.task = Task(solver._method, self.problem, options.tol, options.max_steps, monitor)
+
+    def _params_and_aux(self, x: Vector) -> tuple[Params, Any]:
+        call, params = self._call, self.space.decode(x)
+        has_aux = call.solver._has_aux
+        return params, call.solver._fun(params, call.fixed, call.data)[1] if has_aux else None
+
+    def step(self, num_steps: jax.Array, point: Point | Answer) -> Step:
+        """Return a step as the user sees it, but for the leaves that do not vary."""
+        return Step(num_steps, point.loss, point.grad_norm, *self._params_and_aux(point.x))
+
+    def _watch(self, num_steps: jax.Array, point: Point, active: jax.Array) -> jax.Array:
+        return self._call.observers.watcher(self.step(num_steps, point), active, self._call.fixed)
+
+    def begin(self) -> loop.Run:
+        """Return the run before its first step."""
+        call, state = self._call, self._call.state
+        if state is not None:
+            has_prox = self.problem.term is not None
+            state = stored.load(self.task.method, state, call.x0, call.fixed, has_prox)[0]
+        run = loop.begin(self.task, self.x0, state, call.options)
+        self._state_size = vector.size(run.descent.progress.state)
+        return run
+
+    def in_groups(self, solve: Callable[..., T], carried: Any = None) -> Callable[..., T]:
+        """Return a hoisted solve, which has called `begin`, with its rule for `vmap`."""
+        work = batching.lane_work(self.problem, self.x0, self._state_size, carried)
+        return batching.in_groups(solve, work)
+
+    def for_user(self, result: Result, differentiable: bool = True) -> Result:
+        """Return a result in terms of the free params."""
+        call, x, value = self._call, result.params, result.value
+        if differentiable:  # Derivatives come from the equation that the answer satisfies.
+            x, value = implicit.attach(self.problem, x, value)
+        params, aux = self._params_and_aux(x)
+        state = self.space.unpack(result.state)
+        state = stored.store(self.task.method, state, call.x0, call.fixed, call.state)
+        return dataclasses.replace(result, params=params, value=value, aux=aux, state=state)
 
 
 @compiled
-def solve(
-    solver: Solver,
-    x0: Params,
-    fixed: Masks,
-    data: list[Any],
-    given: State,
-    options: loop.Options,
-    observers: Observers,
-) -> Result:
-    """Run a solver's snapshot on the free params."""
-    method, space, args = solver._method, Space.of(x0), (fixed, data)
-    has_prox = solver._prox is not None
-    state = None if given is None else stored.load(method, given, x0, fixed, has_prox)[0]
-    space = space.packed_if_faster()
-    problem = solver._problem(space, args)
-
-    def params_and_aux(x: Vector) -> tuple[Params, Any]:
-        params = space.decode(x)
-        return params, solver._fun(params, *args)[1] if solver._has_aux else None
-
-    x = space.encode(x0)
+def solve(call: Call) -> Result:
+    """Run a solve without a pause."""
+    observers = call.observers
+    setting = Setting(call, FedBar() if observers.progress else None)
     if jax.config.values["jax_disable_jit"]:
-        problem.start(x)  # The loop is traced even so. This lets a debugger into the objective.
-    cost = problem.objective.cost(x)
-    monitor = observers.monitor(params_and_aux, fixed, cost, space.size)
+        setting.problem.start(setting.x0)  # The loop is traced even so. This lets a debugger in.
 
-    def with_lanes(run: Any) -> Any:
-        if observers.progress or observers.has_callback:  # Those follow all lanes step by step.
-            return run
-        layout = jax.eval_shape(lambda: method.init(problem.start(x), problem, state))
-        state_size = sum(leaf.size for leaf in jax.tree.leaves(layout))
-        return batching.in_groups(run, batching.lane_work(problem, x, state_size))
+    def whole() -> Result:
+        return loop.result(setting.task, loop.advance(setting.task, setting.begin()))
 
-    run = functools.partial(loop.run, method, problem, x, state, options, monitor)
-    result = without_derivatives(run, with_lanes)
-    # Derivatives come from the equation that the answer satisfies.
-    x, value = implicit.attach(problem, result.params, result.value)
-    params, aux = params_and_aux(x)
-    state = stored.store(method, space.unpack(result.state), x0, fixed, given)
-    return dataclasses.replace(result, params=params, value=value, aux=aux, state=state)
+    if observers.progress or observers.has_callback:  # Those follow all lanes step by step.
+        return setting.for_user(without_derivatives(whole))
+    return setting.for_user(without_derivatives(whole, setting.in_groups))

@@ -1,6 +1,7 @@
-"""A tqdm bar fed from inside the compiled loop."""
+"""A tqdm bar, fed by Python between runs of steps or from inside a compiled loop."""
 
 import functools
+import threading
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jaxspec._linalg import lanes
 
 
 class Bar:
-    """One bar for each run of a program, however many lanes it has."""
+    """One bar for each run, however many lanes it has."""
 
     def __init__(self) -> None:
         try:
@@ -19,25 +20,40 @@ class Bar:
             raise ImportError("`progress=True` needs tqdm: pip install tqdm") from error
         self._open = tqdm
         self._bar: Any = None
+        self._lock = threading.Lock()  # Threads that run one `jit` share its bar.
 
-    def update(self, step: jax.Array, limit: Any, grad_norm: jax.Array) -> None:
-        """Show the step and the largest gradient norm."""
-        self._send(step, jnp.asarray(limit), grad_norm, last=False)
-
-    def close(self, step: jax.Array, grad_norm: jax.Array) -> None:
-        """Show the last step as the total, and close."""
-        self._send(step, step, grad_norm, last=True)
-
-    def _send(self, step: jax.Array, total: jax.Array, grad_norm: jax.Array, *, last: bool) -> None:
-        shown = step, total, jnp.where(jnp.isnan(grad_norm), 0, grad_norm)
-        jax.debug.callback(functools.partial(self._show, last), *map(lanes.highest, shown))
-
-    def _show(self, last: bool, step: Any, total: Any, grad_norm: Any) -> None:
-        if self._bar is None:
-            self._bar = self._open(total=int(total), unit="step", desc="jaxspec")
-        self._bar.total = int(total)
-        self._bar.set_postfix_str(f"grad_norm={float(grad_norm):.2e}", refresh=False)
-        self._bar.update(int(step) - self._bar.n)
+    def show(self, step: Any, total: Any, grad_norm: Any, *, last: bool = False) -> None:
+        """Show what `summary` gives, and close the bar after the last."""
+        with self._lock:
+            if self._bar is None:
+                self._bar = self._open(total=int(total), unit="step", desc="jaxspec")
+            self._bar.total = int(total)
+            self._bar.set_postfix_str(f"grad_norm={float(grad_norm):.2e}", refresh=False)
+            self._bar.update(int(step) - self._bar.n)
         if last:
-            self._bar.close()
-            self._bar = None
+            self.close()
+
+    def close(self) -> None:
+        """Close the bar, if it is open."""
+        with self._lock:
+            if self._bar is not None:
+                self._bar.close()
+                self._bar = None
+
+
+def summary(step: jax.Array, total: Any, grad_norm: jax.Array) -> tuple[jax.Array, ...]:
+    """Return the largest of each over the lanes."""
+    shown = step, jnp.asarray(total), jnp.where(jnp.isnan(grad_norm), 0, grad_norm)
+    return tuple(map(lanes.highest, shown))
+
+
+class FedBar:
+    """A bar that a compiled loop feeds through callbacks."""
+
+    def __init__(self) -> None:
+        self._bar = Bar()
+
+    def update(self, step: jax.Array, total: Any, grad_norm: jax.Array, last: bool = False) -> None:
+        """Show the step and the largest gradient norm."""
+        show = functools.partial(self._bar.show, last=last)
+        jax.debug.callback(show, *summary(step, total, grad_norm))

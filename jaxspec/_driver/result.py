@@ -40,15 +40,6 @@ def without_damping(point: Point, num_grads: jax.Array, num_hvps: jax.Array) -> 
     return History(point.loss, point.grad_norm, jnp.zeros_like(point.loss), num_grads, num_hvps)
 
 
-def record(log: History | None, step: jax.Array, entry: History, flag: jax.Array) -> History | None:
-    """Return the history, if there is one, with a step's entry written where the flag is set."""
-    if log is None:
-        return None
-    return jax.tree.map(
-        lambda row, new: row.at[step].set(jnp.where(flag, new, row[step])), log, entry
-    )
-
-
 class Answer(NamedTuple):
     """A point that a solve may return."""
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxspec._driver import finish, handover, tolerance
 from jaxspec._driver.finish import Work
-from jaxspec._driver.monitor import Monitor
-from jaxspec._driver.result import Answer, History, record
+from jaxspec._driver.monitor import Log, Monitor
+from jaxspec._driver.result import Answer, History
 from jaxspec._linalg import lanes
 from jaxspec._solvers.method import Method, State
 from jaxspec._step.problem import Point, Problem
@@ -24,15 +24,31 @@ _MAX_FAILURES = 2
 _CLOSE = 1000
 
 
-class Start(NamedTuple):
-    """Where a descent begins."""
+class Task(NamedTuple):
+    """What stays the same throughout a run."""
+
+    method: Method
+    problem: Problem
+    tol: Any  # None asks for the check
+    max_steps: Any
+    monitor: Monitor
+
+
+class Origin(NamedTuple):
+    """Where a descent began."""
 
     first: Point  # what its progress is measured against
-    point: Point
-    state: State
-    work: Work  # of the run so far
-    history: History | None
-    active: jax.Array
+    taken: jax.Array  # the steps before it
+    offset: Work  # of the run's work from the solver's tally
+
+    @classmethod
+    def of(cls, first: Point, work: Work, state: State) -> "Origin":
+        """Return the origin of a descent that starts with this state, after this work."""
+        return cls(first, work.num_steps, Work(*map(jnp.subtract, work, state.tally[:3])))
+
+    def spent(self, state: State) -> Work:
+        """Return the run's work, given the solver's state some steps later."""
+        return Work(*map(jnp.add, self.offset, state.tally[:3]))
 
 
 class _Records(NamedTuple):
@@ -50,7 +66,6 @@ class Progress(NamedTuple):
     state: State
     best: Answer | Point  # the whole point if it is to be judged
     records: _Records
-    history: History | None
     step: jax.Array
     active: jax.Array
     stalled: jax.Array
@@ -89,41 +104,37 @@ def entry(state: State, work: Work) -> History:
     return History(state.point.loss, state.point.grad_norm, state.damping, *work[1:])
 
 
-def spent(start: Start, state: State) -> Work:
-    """Return the run's work, given the solver's state some steps after the start."""
-    offsets = map(jnp.subtract, start.work, start.state.tally[:3])
-    return Work(*map(jnp.add, offsets, state.tally[:3]))
+def begin(task: Task, point: Point, state: State, active: jax.Array) -> Progress:
+    """Return the progress before the first step."""
+    no, none, checked = jnp.array(False), jnp.int32(0), task.tol is None
+    records = _Records(point.loss, point.loss, point.grad_norm, none)
+    best, signs = (point, handover.Signs.at(point)) if checked else (Answer.at(point), None)
+    return Progress(state, best, records, none, active & point.finite, no, no, signs)
 
 
-def begin(start: Start, default: bool) -> Progress:
-    """Return the progress before the first step, with the default tolerance or a given one."""
-    origin, no, none = start.point, jnp.array(False), jnp.int32(0)
-    records = _Records(origin.loss, origin.loss, origin.grad_norm, none)
-    best, signs = (origin, handover.Signs.at(origin)) if default else (Answer.at(origin), None)
-    active = start.active & origin.finite
-    return Progress(start.state, best, records, start.history, none, active, no, no, signs)
+def target(task: Task, first: Point) -> jax.Array:
+    """Return the gradient norm at which the solver ends."""
+    return tolerance.target(first) if task.tol is None else jnp.asarray(task.tol, first.loss.dtype)
 
 
-def run(
-    method: Method,
-    problem: Problem,
-    tol: jax.Array,
-    max_steps: Any,
-    monitor: Monitor,
-    start: Start,
-    carry: Progress,
-) -> Progress:
-    """Take the solver's steps until a point meets `tol`, or the run stalls or is stopped."""
-    first, taken, default = start.first, start.work.num_steps, carry.signs is not None
+def run(task: Task, origin: Origin, progress: Progress, log: Log) -> tuple[Progress, Log]:
+    """Take the solver's steps until one meets the target, or the run stalls, stops or pauses."""
+    method, problem, _, max_steps, monitor = task
+    first, taken, default = origin.first, origin.taken, task.tol is None
+    tol = target(task, first)
     limit = finish.solver_steps(max_steps - taken) if default else max_steps - taken
 
     def goes_on(carry: Progress) -> Progress:
         ended = carry.stalled | carry.stopped | (carry.best.grad_norm <= tol)
         return carry._replace(active=carry.active & ~ended & (carry.step < limit))
 
-    def advance(old: Progress) -> Progress:
-        state, best, records, log, step, active, stalled, stopped, signs = old
+    def advance(carry: tuple[Progress, Log]) -> tuple[Progress, Log]:
+        old, log = carry
+        state, best, records, step, active, stalled, stopped, signs = old
         state, step = method.step(problem, state, active), step + active.astype(jnp.int32)
+        # Lanes that keep in step write in one place. A doubt takes a lane out of step.
+        place = taken + (step if default else lanes.highest(step))
+        log = log.with_step(place, entry(state, origin.spent(state)), state.point, active)
         stopped |= monitor.should_stop(taken + step, state.point, active)
         # A failed step evaluated nothing new, and its point may be a resumed state's.
         moved, going = active & (state.tally.failures == 0), active
@@ -140,11 +151,10 @@ def run(
         close = (best.grad_norm <= _CLOSE * tol) & (not default)
         stuck = state.tally.failures >= _MAX_FAILURES + close.astype(jnp.int32)
         stalled |= going & (no_record | stuck | tolerance.is_unbounded(first, best.x, best.loss))
-        # Lanes that keep in step write in one place. A doubt takes a lane out of step.
-        place = taken + (step if default else lanes.highest(step))
-        log = record(log, place, entry(state, spent(start, state)), active)
         if monitor.bar is not None:
             monitor.bar.update(taken + step, max_steps, best.grad_norm)
-        return goes_on(Progress(state, best, records, log, step, going, stalled, stopped, signs))
+        new = Progress(state, best, records, step, going, stalled, stopped, signs)
+        return goes_on(new), log.after(1)
 
-    return lanes.loop(lambda carry: carry.active, advance, goes_on(carry))
+    start = goes_on(progress), log
+    return lanes.loop(lambda carry: carry[0].active & carry[1].has_time, advance, start)

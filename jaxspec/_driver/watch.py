@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import io_callback
 
-from jaxspec._driver import interrupt
 from jaxspec._objective.masks import Masks, Parts
 from jaxspec._objective.space import Params, Space
-from jaxspec._tracing import capture, is_staging, manual, split_data, uncached
+from jaxspec._tracing import bits, capture, concrete, is_staging, manual, split_data, uncached
 
 
 class Step(NamedTuple):
@@ -32,73 +31,95 @@ def _check(name: str, function: Any) -> Any:
 
 
 class Watch:
-    """The user's two functions during one call."""
+    """The user's two functions during one call.
 
-    def __init__(self, callback: Any, stop: Any) -> None:
+    Args:
+        callback: Python to call after each step, or None.
+        stop: A traced rule, or None.
+        start: The params. A solve's own steps have only the free ones.
+        rebuild_aux: Makes the user's aux from its arrays.
+    """
+
+    def __init__(
+        self, callback: Any, stop: Any, start: Parts, rebuild_aux: Callable[[Any], Any]
+    ) -> None:
         self._callback, self._stop = _check("callback", callback), _check("stop", stop)
+        self._start, self._rebuild_aux = start, rebuild_aux
         # Under `jit` the call has returned long before its steps are taken.
         self._waits = not is_staging()
-        self._listens = self._waits and interrupt.can_listen()
         self._errors: list[BaseException] = []
 
+    def _whole(self, step: Step, fixed: Masks) -> Step:
+        params, aux = self._start.whole(step.params, fixed), self._rebuild_aux(step.aux)
+        return step._replace(params=params, aux=aux)
+
     def captured(
-        self, start: Parts, evaluate: Callable[[], Any] | None, rebuild_aux: Callable[[Any], Any]
+        self, free: Params, evaluate: Callable[[], Any] | None, with_callback: bool
     ) -> Any:
-        """Return `should_stop(step, active, masks)` as it is now, or None if there is no need.
+        """Return `should_stop(step, active, masks)` for the compiled loop, or None if none is due.
 
         Args:
-            start: The params. The function's step has only the free ones.
+            free: The free params.
             evaluate: Returns the loss and the arrays of aux, if there is any.
-            rebuild_aux: Makes the user's aux from those.
+            with_callback: Whether the loop is to call the callback too.
         """
-        if self._callback is None and self._stop is None:
+        if not with_callback and self._stop is None:
             return None
 
         def should_stop(step: Step, active: jax.Array, fixed: Masks) -> jax.Array:
-            step = step._replace(params=start.whole(step.params, fixed), aux=rebuild_aux(step.aux))
+            step = self._whole(step, fixed)
             stop = jnp.array(False) if self._stop is None else _as_flag(self._stop(step))
-            if self._callback is not None:
-                stop |= self._call_host(step, active)
+            if with_callback:
+                stop |= self._call_from_loop(step, active)
             return active & stop
 
         if manual.is_active():  # An example would need the right axes for each of its arrays.
             return uncached(should_stop)
-        number = np.zeros((), Space.of(start.free).dtype)
+        number = np.zeros((), Space.of(free).dtype)
         aux = None if evaluate is None else jax.eval_shape(evaluate)[1]
-        example = Step(np.int32(0), number, number, start.free, aux)
-        return capture(should_stop, example, np.True_, start.fixed)
+        example = Step(np.int32(0), number, number, free, aux)
+        return capture(should_stop, example, np.True_, self._start.fixed)
 
-    def _call_host(self, step: Step, active: jax.Array) -> jax.Array:
+    def call(self, step: Step, active: Any, fixed: Masks) -> Any:
+        """Call the callback now, for each active lane, and return whether it asks to stop."""
+        arrays, rebuild = split_data(self._whole(step, fixed))
+
+        def on_lane(active: Any, *arrays: Any) -> np.bool_:
+            return _is_true(active and self._callback(rebuild(list(map(bits.copy, arrays)))))
+
+        return concrete.on_each_lane(on_lane, active, *arrays)
+
+    def _call_from_loop(self, step: Step, active: jax.Array) -> jax.Array:
         arrays, rebuild = split_data(step)
-        # The host may run in another thread, where a scoped 64-bit mode is off.
-        dtypes = [_wide_dtype(leaf) for leaf in arrays]
-        sent = [_as_bits(leaf, dtype) for leaf, dtype in zip(arrays, dtypes, strict=True)]
-        callback, errors, waits, listens = self._callback, self._errors, self._waits, self._listens
+        dtypes = [jax.typeof(leaf).dtype for leaf in arrays]
+        callback, errors, waits = self._callback, self._errors, self._waits
 
         def on_host(active: Any, *sent: Any) -> np.bool_:
-            if errors or (listens and interrupt.was_interrupted()):
-                return np.True_
-            if not np.asarray(active):
-                return np.False_
+            if errors or not np.asarray(active):
+                return np.bool_(bool(errors))
             try:
-                answer = callback(rebuild(list(map(_from_bits, sent, dtypes))))
+                return _is_true(callback(rebuild(list(map(bits.decode, sent, dtypes)))))
             except BaseException as error:
                 if not waits:
                     raise
                 errors.append(error)
                 return np.True_
-            # What a `plot` or a `write` happens to return is no request to stop.
-            is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
-            return np.bool_(is_flag and np.size(answer) == 1 and bool(answer))
 
-        return io_callback(on_host, jax.ShapeDtypeStruct((), bool), active, *sent)
+        flag = jax.ShapeDtypeStruct((), bool)
+        return io_callback(on_host, flag, active, *map(bits.encode, arrays))
 
     def finish(self) -> None:
-        """Wait for the last callback, and raise what any has raised."""
+        """Wait for the last callback from the compiled loop, and raise what any has raised."""
         if self._callback is not None and self._waits:
             jax.effects_barrier()
             if self._errors:
                 raise self._errors.pop()
+
+
+def _is_true(answer: Any) -> np.bool_:
+    # What a `plot` or a `write` happens to return is no request to stop.
+    is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
+    return np.bool_(is_flag and np.size(answer) == 1 and bool(answer))
 
 
 def _as_flag(answer: Any) -> jax.Array:
@@ -107,24 +128,3 @@ def _as_flag(answer: Any) -> jax.Array:
         found = repr(answer) if dtype is None else f"{dtype}{list(np.shape(answer))}"
         raise TypeError(f"`stop` must return one boolean, got {found}.")
     return jnp.reshape(answer, ())
-
-
-def _wide_dtype(leaf: Any) -> np.dtype | None:
-    dtype = jax.typeof(leaf).dtype
-    return dtype if dtype in (np.float64, np.complex128, np.int64, np.uint64) else None
-
-
-def _as_bits(leaf: Any, dtype: np.dtype | None) -> Any:
-    if dtype == np.complex128:
-        leaf = jnp.stack([leaf.real, leaf.imag], axis=-1)
-    return leaf if dtype is None else jax.lax.bitcast_convert_type(leaf, np.uint32)
-
-
-def _from_bits(bits: Any, dtype: np.dtype | None) -> Any:
-    if jnp.issubdtype(bits.dtype, jax.dtypes.prng_key):
-        return bits
-    array = np.array(bits)  # A copy, which the user may keep.
-    if dtype is not None:
-        shape = array.shape[: -2 if dtype == np.complex128 else -1]
-        array = array.reshape(-1).view(dtype).reshape(shape)
-    return array[()]

@@ -7,8 +7,9 @@ A `while_loop` whose predicate is batched copies its whole carry on every trip, 
 some lane needs it.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,17 @@ def any_lane(flag: jax.Array) -> jax.Array:
     return highest(flag)
 
 
+@jax.custom_batching.custom_vmap
+def false_in_each(arrays: Any) -> jax.Array:
+    """Return False, with a lane axis for each `vmap` that gives one to any of the arrays."""
+    return jnp.array(False)
+
+
+@false_in_each.def_vmap
+def _false_batched(size: int, batched: list[Any], arrays: Any) -> tuple[jax.Array, bool]:
+    return jnp.broadcast_to(false_in_each(arrays), size), True
+
+
 def select(flag: jax.Array, chosen: T, otherwise: T) -> T:
     """Choose between two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
@@ -53,41 +65,56 @@ def once(*flags: jax.Array) -> tuple[jax.Array, ...]:
     return tuple(jax.lax.optimization_barrier(jnp.stack(flags)))
 
 
-def loop(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
-    """Repeat the body while any lane is going. The body must leave the other lanes as they are.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed(Generic[T]):
+    """A pytree whose scalars are in one array per dtype.
 
-    The scalars travel in one array per dtype. Apart, each would be computed by a kernel of its
-    own, which on a CPU takes as long to compile and to start as one on a whole vector.
+    Apart, each would be computed by a kernel of its own, which on a CPU takes as long to compile
+    and to start as one on a whole vector.
     """
-    varying = manual.axes(start)
-    leaves, treedef = jax.tree.flatten(start)
-    kinds = [jnp.result_type(leaf) if jnp.ndim(leaf) == 0 else None for leaf in leaves]
+
+    rows: list[jax.Array]
+    arrays: list[Any]
+    treedef: Any = dataclasses.field(metadata={"static": True})
+    kinds: tuple[Any, ...] = dataclasses.field(metadata={"static": True})  # of the scalars
+
+    @classmethod
+    def of(cls, tree: T, like: "Packed[T] | None" = None) -> "Packed[T]":
+        """Pack a tree, with the dtypes of another if that is given."""
+        leaves, treedef = jax.tree.flatten(tree)
+        kinds = tuple(jnp.result_type(leaf) if jnp.ndim(leaf) == 0 else None for leaf in leaves)
+        if like is not None:
+            treedef, kinds = like.treedef, like.kinds
+        rows = [_row([leaves[i] for i in row], kind) for kind, row in _groups(kinds).items()]
+        arrays = [leaf if kind is None else None for leaf, kind in zip(leaves, kinds, strict=True)]
+        return cls(rows, arrays, treedef, kinds)
+
+    def unpacked(self, read: Callable[[jax.Array], Any] = jnp.unstack) -> T:
+        """Return the tree."""
+        leaves = list(self.arrays)
+        for row, indices in zip(self.rows, _groups(self.kinds).values(), strict=True):
+            for index, scalar in zip(indices, read(row), strict=True):
+                leaves[index] = scalar.astype(self.kinds[index])
+        return jax.tree.unflatten(self.treedef, leaves)
+
+
+def _groups(kinds: tuple[Any, ...]) -> dict[Any, list[int]]:
     groups: dict[Any, list[int]] = {}
     for index, kind in enumerate(kinds):
         if kind is not None:
             groups.setdefault(jnp.dtype("int32") if kind == jnp.bool else kind, []).append(index)
+    return groups
 
-    def pack(tree: T) -> Any:
-        leaves = jax.tree.leaves(manual.vary(tree, varying))
-        rows = [_row([leaves[i] for i in row], k) for k, row in groups.items()]
-        return rows, [
-            leaf if kind is None else None for leaf, kind in zip(leaves, kinds, strict=True)
-        ]
 
-    def unpack(carry: Any) -> T:
-        leaves = list(carry[1])
-        for row, indices in zip(carry[0], groups.values(), strict=True):
-            for index, scalar in zip(indices, jnp.unstack(row), strict=True):
-                leaves[index] = scalar.astype(kinds[index])
-        return jax.tree.unflatten(treedef, leaves)
-
-    return unpack(
-        jax.lax.while_loop(
-            lambda carry: any_lane(going(unpack(carry))),
-            lambda carry: pack(body(unpack(carry))),
-            pack(start),
-        )
-    )
+def loop(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
+    """Repeat the body while any lane is going. The body must leave the other lanes as they are."""
+    varying = manual.axes(start)
+    return jax.lax.while_loop(
+        lambda carry: any_lane(going(carry.unpacked())),
+        lambda carry: Packed.of(manual.vary(body(carry.unpacked()), varying), carry),
+        Packed.of(manual.vary(start, varying)),
+    ).unpacked()
 
 
 @jax.custom_batching.custom_vmap
@@ -124,12 +151,16 @@ def branch(flag: jax.Array, if_any: Callable[[], T], if_none: Callable[[], T]) -
 def when(flag: jax.Array, change: Callable[[T], T], value: T) -> T:
     """Return `change(value)` where the flag is set, at no cost if it is set in no lane."""
     flag, value = manual.vary_alike((flag, value))
+    return when_any(flag, lambda value: select(flag, change(value), value), value)
+
+
+def when_any(flag: jax.Array, change: Callable[[T], T], value: T) -> T:
+    """Return `change(value)` in all lanes if the flag is set in any, and otherwise the value."""
 
     def trip(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
         # The `cond` keeps the compiler from hoisting part of the change out of the loop.
         needed, value = carry
-        value = jax.lax.cond(needed, lambda: select(flag, change(value), value), lambda: value)
-        return jnp.zeros_like(needed), value
+        return jnp.zeros_like(needed), jax.lax.cond(needed, lambda: change(value), lambda: value)
 
     # Zero or one trips: unlike a `cond` alone, a loop that does not run copies nothing.
     return jax.lax.while_loop(lambda carry: carry[0], trip, (any_lane(flag), value))[1]

@@ -18,6 +18,8 @@ from jaxspec._optax.arguments import ValueFn
 from jaxspec._optax.core import Method
 from jaxspec._tracing import capture, compiled, manual, scope
 
+_compiled_update = compiled(core.update)
+
 
 def transformation(
     method: Method, value_fn: ValueFn | None, hvp: Hvp, chunk_size: int | None
@@ -72,7 +74,7 @@ def transformation(
             )
         else:
             count = jax.ShapeDtypeStruct((), jnp.int32)
-            updates, state = compiled(core.update)(
+            updates, state = _compiled_update(
                 _map_schedules(lambda schedule: capture(schedule, count), method),
                 arguments.no_objective if value_fn is None else capture(fun, free, fixed),
                 capture(product, free, free, fixed) if callable(product) else product,

@@ -1,6 +1,6 @@
 """Tracing the user's functions at each call, and reusing what was compiled for the same trace."""
 
-from jaxspec._tracing.cache import compiled
+from jaxspec._tracing.cache import bound, compiled
 from jaxspec._tracing.hoisting import Batch, hoist, with_vmap_rule, without_derivatives
 from jaxspec._tracing.host import as_new
 from jaxspec._tracing.leaves import is_data, is_staging, is_transformed, split_data
@@ -9,6 +9,7 @@ from jaxspec._tracing.program import capture, uncached
 __all__ = [
     "Batch",
     "as_new",
+    "bound",
     "capture",
     "compiled",
     "hoist",

@@ -10,12 +10,13 @@ traced. What JAX then keeps of them depends on what they hold:
 """
 
 import collections
+import contextlib
 import contextvars
 import functools
 import gc
 import itertools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
@@ -25,7 +26,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxspec._tracing import callbacks, edit, scope
 from jaxspec._tracing.hoisting import trace
 from jaxspec._tracing.leaves import is_data, is_staging, is_transformed, split_data
-from jaxspec._tracing.program import Program
+from jaxspec._tracing.program import Behaviour, Program
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -35,99 +36,78 @@ _MAX_ENTRIES = 64
 
 
 class _Call(NamedTuple):
-    """One call, but for its data."""
+    """One call, but for its arrays."""
 
-    run: Callable[[list[Any]], Any]
+    run: Callable[..., Any]  # run(function, *arrays)
     programs: list[Program]
-
-    @property
-    def callbacks(self) -> list[Any]:
-        return [each for program in self.programs for each in program.behaviour.callbacks]
 
 
 _current: contextvars.ContextVar[_Call] = contextvars.ContextVar("call")
 
 
 class _Entry:
-    """A `jit` of whichever call is current."""
+    """A `jit` of each function of whichever call is current. It holds no Python code of theirs."""
 
-    def __init__(self, name: str, body: Callable[[_Call, list[Any]], Any]) -> None:
-        def program(data: list[Any]) -> Any:
-            return body(_current.get(), data)
+    def __init__(self) -> None:
+        self.relay = callbacks.Relay()
+        self._jitted: dict[Hashable, Callable[..., Any]] = {}
 
-        program.__name__ = name
-        self._jitted = jax.jit(program)
+    def jitted(self, function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+        """Return the function, compiled with these options of `jax.jit`."""
+
+        def program(*arrays: Any) -> Any:
+            return self._trace(_current.get(), function, *arrays)
+
+        if (key := (function, repr(options))) not in self._jitted:
+            program.__name__ = function.__name__
+            self._jitted[key] = jax.jit(program, **options)
+        return self._jitted[key]
+
+    def _trace(self, call: _Call, function: Any, *arrays: Any) -> Any:
+        return call.run(function, *arrays)
 
     def fits(self, call: _Call) -> bool:
         """Return whether it may serve a call that has its key."""
         return True
 
-    def __call__(self, call: _Call, data: list[Any]) -> Any:
-        token = _current.set(call)
-        try:
-            return self._jitted(data)
-        finally:
-            _current.reset(token)
-
-
-class _WithoutPython(_Entry):
-    """For programs that hold no Python code."""
-
-    def __init__(self, name: str) -> None:
-        super().__init__(name, lambda call, data: call.run(data))
-
 
 class _PythonRemoved(_Entry):
     """For a call that no transformation encloses. It keeps none of the user's Python code."""
 
-    def __init__(self, name: str) -> None:
-        self._relay = callbacks.Relay()
-        super().__init__(name, functools.partial(_remove_python, self._relay))
+    def _trace(self, call: _Call, function: Any, *arrays: Any) -> Any:
+        closed, treedef = trace(functools.partial(call.run, function), *arrays)
+        closed = edit.own_copy(closed, self._without_python)
+        # Reference cycles hold the first trace, and so its constants: see `host` for the harm.
+        gc.collect()
+        return jax.tree.unflatten(treedef, jaxpr_as_fun(closed)(*jax.tree.leaves(arrays)))
 
-    def fits(self, call: _Call) -> bool:
-        return not self._relay.ambiguous
-
-    def __call__(self, call: _Call, data: list[Any]) -> Any:
-        if not call.callbacks:
-            return super().__call__(call, data)
-        self._relay.current = call.callbacks
-        try:
-            return jax.block_until_ready(super().__call__(call, data))
-        finally:
-            self._relay.current = ()
-
-
-def _remove_python(relay: callbacks.Relay, call: _Call, data: list[Any]) -> Any:
-    def change(name: str, param: Any) -> Any:
-        if name == "callback" and callable(param):
-            return relay.stand_in(param, call.callbacks)
-        return edit.without_rule(name, param)
-
-    closed, treedef = trace(call.run, data)
-    closed = edit.own_copy(closed, change)
-    # Reference cycles hold the first trace, and so its constants: see `host` for the harm.
-    gc.collect()
-    return jax.tree.unflatten(treedef, jaxpr_as_fun(closed)(*data))
+    def _without_python(self, equation: Any) -> Any:
+        params = {name: edit.without_rule(name, param) for name, param in equation.params.items()}
+        if callable(params.get("callback")):
+            params["callback"] = self.relay.stand_in(params["callback"])
+        if any(params[name] is not param for name, param in equation.params.items()):
+            equation = equation.replace(params=params)
+        is_pure = equation.primitive.name == "pure_callback"
+        return callbacks.in_any_thread(equation) if is_pure else equation
 
 
 class _WithPython(_Entry):
     """For a call under `grad` or `vmap`. It keeps the Python code that it was traced with."""
 
-    def __init__(self, name: str) -> None:
-        held: list[list[Program]] = []
+    _held: tuple[list[Program], ...] = ()
 
-        def body(call: _Call, data: list[Any]) -> Any:
-            held.append(call.programs)
-            return call.run(data)
-
-        self._held = held
-        super().__init__(name, body)
+    def _trace(self, call: _Call, function: Any, *arrays: Any) -> Any:
+        if all(programs is not call.programs for programs in self._held):
+            self._held += (call.programs,)
+        return call.run(function, *arrays)
 
     def fits(self, call: _Call) -> bool:
+        def whole(behaviour: Behaviour) -> Any:
+            return behaviour.key, list(map(callbacks.identity, behaviour.callbacks))
+
         # What the old code reads may have changed since, and JAX may run it again.
         return all(
-            seen.key == new.behaviour.key
-            and callbacks.same(seen.callbacks, new.behaviour.callbacks)
+            whole(seen) == whole(new.behaviour)
             for programs in self._held
             for old, new in zip(programs, call.programs, strict=True)
             for seen in (old.behaviour, old.observe())
@@ -139,24 +119,34 @@ _busy: set[Hashable] = set()
 _lock = threading.Lock()
 
 
-def _run(key: Hashable, make: Callable[[], _Entry], call: _Call, data: list[Any]) -> Any:
+@contextlib.contextmanager
+def _entry(key: Hashable | None, make: Callable[[], _Entry], call: _Call) -> Iterator[_Entry]:
+    """Lend the entry for a key, or a new one, with its relay set to the call's callbacks."""
+    own = [each for program in call.programs for each in program.behaviour.callbacks]
+    # The relay finds a callback by its first place among those of all the programs.
+    identities = list(map(callbacks.identity, own))
+    places = tuple(map(identities.index, identities))
     with _lock:
         # A relay serves one call at a time, so each thread that needs one gets its own entry.
-        key = next((key, n) for n in itertools.count() if (key, n) not in _busy)
-        if call.callbacks:
-            _busy.add(key)
-        entry = _entries.get(key)
+        slot = next(s for n in itertools.count() if (s := (key, places, n)) not in _busy)
+        if own:
+            _busy.add(slot)
+        entry = _entries.get(slot)
     try:
         if entry is None or not entry.fits(call):
             entry = make()
+        entry.relay.current = own
+        yield entry
+    finally:
         with _lock:
-            _entries[key] = entry
-            _entries.move_to_end(key)
+            _busy.discard(slot)
+            _entries.pop(slot, None)
+            if entry is not None:
+                entry.relay.current = ()
+                if key is not None and entry.relay.is_complete:
+                    _entries[slot] = entry
             if len(_entries) > _MAX_ENTRIES:
                 _entries.popitem(last=False)
-        return entry(call, data)
-    finally:
-        _busy.discard(key)
 
 
 def _leaf_key(leaf: Any) -> Any:
@@ -169,45 +159,65 @@ def _is_host_array(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray) and leaf.ndim > 0
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Like `jax.jit`, with arrays and floats traced and every other leaf held static.
+@contextlib.contextmanager
+def bound(owner: Hashable, *args: Any) -> Iterator[Callable[..., Any]]:
+    """Lend `run(function, *arrays, **options)`, which compiles `function(*args, *arrays)`.
 
-    A function of the user's must go through `capture` first.
+    Of `args`, arrays and floats are traced, and every other leaf is held static. A function of the
+    user's must go through `capture` first. `options` are those of `jax.jit`, to which `args` are
+    one argument. The functions of one `owner` share an entry of the cache.
     """
+    leaves, treedef = jax.tree.flatten(args)
+    data, rebuild = split_data(leaves)
+
+    def apply(function: Callable[..., Any], *arrays: Any) -> Any:
+        def of_arrays(data: list[Any], *rest: Any) -> Any:
+            return function(*jax.tree.unflatten(treedef, rebuild(data)), *rest)
+
+        return scope.run_own(of_arrays, *arrays)
+
+    programs = [leaf for leaf in leaves if isinstance(leaf, Program)]
+    call = _Call(apply, programs)
+    behaviours, staged = [program.behaviour for program in programs], is_staging()
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in data)
+    # JAX may read a NumPy array in place after the call has returned, when the user is free
+    # to change it. So wait for the answer, or else give JAX a copy.
+    borrowed = any(map(_is_host_array, data)) and not staged
+    if borrowed and traced:
+        data = [np.array(leaf) if _is_host_array(leaf) else leaf for leaf in data]
+
+    known = all(behaviour.key is not None for behaviour in behaviours)
+    if not known and is_transformed() and not staged:
+        gc.collect()  # The last such call's constants may linger: see `host`.
+    kind = _Entry
+    if any(behaviour.holds_python for behaviour in behaviours):
+        kind = _WithPython if traced or (is_transformed() and not known) else _PythonRemoved
+    key = (owner, kind, treedef, *map(_leaf_key, leaves)) if known else None
+    waits = not traced and not staged and (borrowed or any(b.callbacks for b in behaviours))
+
+    with _entry(key, kind, call) as entry:
+
+        def run(function: Callable[..., Any], *arrays: Any, **options: Any) -> Any:
+            token = _current.set(call)
+            try:
+                result = entry.jitted(function, options)(data, *arrays)
+            finally:
+                _current.reset(token)
+            return jax.block_until_ready(result) if waits else result
+
+        yield run
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Like `jax.jit`, with the arguments treated as `bound` treats its own."""
+
+    @functools.wraps(function)
+    def flat(args: Any, kwargs: Any) -> T:
+        return function(*args, **kwargs)
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        leaves, treedef = jax.tree.flatten((args, kwargs))
-        data, rebuild = split_data(leaves)
-
-        def run(data: list[Any]) -> T:
-            args, kwargs = jax.tree.unflatten(treedef, rebuild(data))
-            return function(*args, **kwargs)
-
-        programs = [leaf for leaf in leaves if isinstance(leaf, Program)]
-        call = _Call(functools.partial(scope.run_own, run), programs)
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in data)
-        # JAX may read a NumPy array in place after the call has returned, when the user is free
-        # to change it. So wait for the answer, or else give JAX a copy.
-        borrowed = any(map(_is_host_array, data))
-        if borrowed and traced and not is_staging():
-            data = [np.array(leaf) if _is_host_array(leaf) else leaf for leaf in data]
-
-        behaviours = [program.behaviour for program in call.programs]
-        if any(behaviour.key is None for behaviour in behaviours):
-            if is_transformed() and not is_staging():
-                gc.collect()  # The last such call's constants may linger: see `host`.
-            result = _WithoutPython(function.__name__)(call, data)
-        else:
-            kind: Callable[[str], _Entry] = _WithoutPython
-            if any(behaviour.holds_python for behaviour in behaviours):
-                kind = _WithPython if traced else _PythonRemoved
-            # The relay finds a callback by its first place among those of all the programs.
-            places = tuple(callbacks.position(each, call.callbacks) for each in call.callbacks)
-            key = function, kind, treedef, places, *map(_leaf_key, leaves)
-            result = _run(key, functools.partial(kind, function.__name__), call, data)
-        if borrowed and not traced and not is_staging():
-            jax.block_until_ready(result)
-        return result
+        with bound(flat, args, kwargs) as run:
+            return run(flat)
 
     return wrapper

@@ -1,76 +1,36 @@
-"""Telling host callbacks apart, though an objective may make its own anew in every trace."""
+"""Host callbacks in a compiled program: which are the same, and how the program reaches them."""
 
-import dataclasses
 import functools
-import numbers
 import types
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-_VALUES = numbers.Number | str | bytes | np.generic | np.dtype | jax.tree_util.PyTreeDef
+from jaxspec._tracing import bits
 
 
-def _parts(item: Any) -> list[Any] | None:
-    """Return what a function or a container is made of, or None for any other object."""
-    if isinstance(item, types.FunctionType):
-        return [item.__code__, *(item.__closure__ or ()), item.__defaults__, item.__kwdefaults__]
-    if isinstance(item, types.CellType):
-        try:
-            return [item.cell_contents]
-        except ValueError:  # The variable is not assigned yet.
-            return []
-    if isinstance(item, types.MethodType):
-        return [item.__func__, item.__self__]
-    if isinstance(item, functools.partial):
-        return [item.func, item.args, item.keywords]
-    if isinstance(item, dict):
-        return [*item, *item.values()]
-    if isinstance(item, tuple | list):
-        return list(item)
-    if hasattr(item, "callback_func") and dataclasses.is_dataclass(item):  # JAX's wrapper
-        return [getattr(item, field.name) for field in dataclasses.fields(item)]
-    return None
+def identity(callback: Any) -> Hashable:
+    """Return what two live callbacks share only if they run the same code on the same objects."""
+    if isinstance(callback, types.FunctionType):
+        defaults = *(callback.__defaults__ or ()), *(callback.__kwdefaults__ or {}).values()
+        parts = callback.__code__, callback.__globals__, *(callback.__closure__ or ()), *defaults
+        return tuple(map(id, parts))
+    if isinstance(callback, types.MethodType):
+        return identity(callback.__func__), id(callback.__self__)
+    if isinstance(callback, _wrapper()):
+        return identity(callback.callback_func), callback.in_tree
+    return id(callback)
 
 
-def same(first: Any, second: Any, assumed: frozenset[tuple[int, int]] = frozenset()) -> bool:
-    """Return whether two callbacks run the same code on what are, for now, the same values."""
-    pair = id(first), id(second)
-    if first is second or pair in assumed:
-        return True
-    if type(first) is not type(second):
-        return False
-    if isinstance(first, _VALUES | jax.ShapeDtypeStruct):
-        return repr(first) == repr(second) and bool(first == second)
-    if isinstance(first, np.ndarray):
-        return first.dtype == second.dtype and np.array_equal(first, second)
-    if isinstance(first, types.FunctionType) and first.__globals__ is not second.__globals__:
-        return False
-    left, right = _parts(first), _parts(second)
-    # An empty list is most likely a log that the callback is about to fill.
-    if left is None or right is None or len(left) != len(right) or first == []:
-        return False
-    return all(same(a, b, assumed | {pair}) for a, b in zip(left, right, strict=True))
-
-
-def source(callback: Any) -> Hashable:
-    """Return the code of a callback and of the functions that it wraps."""
-    found, seen, queue = [], {}, [callback]
-    while queue:
-        item = queue.pop()
-        if isinstance(item, types.CodeType):
-            found.append((item.co_filename, item.co_firstlineno, item.co_name))
-        elif id(item) not in seen and (callable(item) or isinstance(item, types.CellType)):
-            seen[id(item)] = item
-            queue += _parts(item) or []
-    return tuple(found)
-
-
-def position(callback: Any, known: Sequence[Any]) -> int | None:
-    """Return the index of the same callback, if there is one."""
-    return next((i for i, other in enumerate(known) if same(callback, other)), None)
+@functools.cache
+def _wrapper() -> Any:
+    """Return the class in which JAX wraps a callback anew at each use."""
+    closed = jax.make_jaxpr(lambda: jax.pure_callback(int, jax.ShapeDtypeStruct((), bool)))()
+    kind = type(closed.eqns[0].params["callback"])
+    return kind if [*getattr(kind, "__annotations__", ())] == ["callback_func", "in_tree"] else ()
 
 
 class Relay:
@@ -78,19 +38,40 @@ class Relay:
 
     def __init__(self) -> None:
         self.current: Sequence[Any] = ()
-        self.ambiguous = False
+        self.is_complete = True  # False if a rule makes a new callback each time that it runs
 
-    def stand_in(self, callback: Any, known: Sequence[Any]) -> Callable[..., Any]:
-        """Return what to call in place of a callback, from among those that the trace showed."""
-        index = position(callback, known)
-        if index is None:
-            # A derivative rule makes its callback, and any object in it, each time it is traced.
-            matches = [i for i, other in enumerate(known) if source(other) == source(callback)]
-            if len(matches) != 1:
-                self.ambiguous |= bool(matches)
-                return callback
-            index = matches[0]
-        return functools.partial(self._call, index)
+    def stand_in(self, callback: Any) -> Callable[..., Any]:
+        """Return what to call in place of one of the current callbacks."""
+        known = list(map(identity, self.current))
+        if identity(callback) not in known:
+            self.is_complete = False
+            return callback
+        return functools.partial(self._call, known.index(identity(callback)))
 
     def _call(self, index: int, *args: Any, **kwargs: Any) -> Any:
         return self.current[index](*args, **kwargs)
+
+
+def in_any_thread(equation: Any) -> Any:
+    """Return a `pure_callback` equation that keeps its 64-bit numbers where that mode is off."""
+    inputs, outputs = ([v.aval for v in each] for each in (equation.invars, equation.outvars))
+    if not any(bits.is_wide(aval.dtype) for aval in inputs + outputs):
+        return equation
+    callback, sharding = equation.params["callback"], equation.params["sharding"]
+
+    def on_host(*sent: Any) -> list[Any]:
+        with jax.enable_x64(True):
+            arrays = map(bits.decode, sent, [aval.dtype for aval in inputs])
+            answers = list(map(np.asarray, callback(*map(jax.device_put, arrays))))
+        found, wanted = ([(x.shape, x.dtype) for x in each] for each in (answers, outputs))
+        if found != wanted:
+            raise TypeError(f"A callback returned the shapes and dtypes {found}, not {wanted}.")
+        return list(map(bits.encode_on_host, answers))
+
+    def call(*arrays: Any) -> list[Any]:
+        like = jax.eval_shape(lambda: [bits.encode(jnp.zeros(a.shape, a.dtype)) for a in outputs])
+        sent = jax.pure_callback(on_host, like, *map(bits.encode, arrays), sharding=sharding)
+        return list(map(bits.decode_on_device, sent, [aval.dtype for aval in outputs]))
+
+    (new,) = jax.make_jaxpr(jax.jit(call))(*inputs).eqns
+    return new.replace(invars=equation.invars, outvars=equation.outvars)

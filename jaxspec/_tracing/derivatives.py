@@ -11,11 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._tracing.describe import Describer
-from jaxspec._tracing.leaves import is_transformed
+from jaxspec._tracing.leaves import derivatives_around
 
-# A solve takes two derivatives of the objective, and derivatives of its solution take more. Each
-# order multiplies the time to trace a rule that calls itself, as that of `odeint` does.
-_PLAIN_ORDER, _MAX_ORDER = 2, 4
+_OWN_ORDER = 2  # of the derivatives that the library itself takes
 
 Flat = Callable[..., Any]
 
@@ -27,9 +25,8 @@ def describe(
     moving: Sequence[int],
     order: int = 1,
 ) -> Hashable:
-    """Describe the derivatives in the `moving` inputs, up to the order that shows no new rule."""
+    """Describe the derivatives in the `moving` inputs, for as long as they meet rules."""
     moving = [i for i in moving if jnp.issubdtype(inputs[i].dtype, jnp.inexact)]
-    known = set(describer.rules)
     for way in (_reverse, _forward):
         derivative = _transform(way, function, moving)
         if (closed := _trace(derivative, inputs)) is not None:
@@ -38,11 +35,12 @@ def describe(
         # One input that has no derivative must not hide the rules that the others meet.
         alone = [[i] for i in moving] if len(moving) > 1 else []
         return tuple(describe(describer, function, inputs, one, order) for one in alone)
-    parts = [describer.describe(closed)]
-    if describer.rules != known and order < (_MAX_ORDER if is_transformed() else _PLAIN_ORDER):
+    known, parts = describer.rules, [describer.describe(closed)]
+    if describer.rules > known and order < _OWN_ORDER + derivatives_around():
         parts.append(describe(describer, derivative, inputs, moving, order + 1))
-    if any(name == "custom_vmap_call" for name, _ in describer.rules):
-        parts.append(describer.describe(_trace(_transform(_batched, derivative, moving), inputs)))
+    if describer.batching_rules:
+        batched = _trace(_transform(_batched, derivative, moving), inputs)
+        parts.append(describer.describe(batched))
     return tuple(parts)
 
 

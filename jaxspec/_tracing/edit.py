@@ -109,26 +109,26 @@ def _hides_constants(equation: Any) -> bool:
     return not any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
 
 
-def own_copy(program: Any, change: Callable[[str, Any], Any] = lambda name, param: param) -> Any:
-    """Return a jaxpr with copies of its constants, and with `change` applied to each parameter."""
-    return _Copier(change).visit("", program)
+def own_copy(program: Any, change: Callable[[Any], Any] = lambda equation: equation) -> Any:
+    """Return a jaxpr with copies of its constants, and with `change` applied to each equation."""
+    return _Copier(change).visit(program)
 
 
 class _Copier:
-    def __init__(self, change: Callable[[str, Any], Any]) -> None:
+    def __init__(self, change: Callable[[Any], Any]) -> None:
         self._change = change
         self._copies: dict[int, Any] = {}
 
-    def visit(self, name: str, item: Any) -> Any:
+    def visit(self, item: Any) -> Any:
         """Return a parameter, which is the same object if nothing in it had to change."""
         if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
             return self._once(self._program, item)
         if isinstance(item, tuple):
-            items = [self.visit(name, each) for each in item]
+            items = list(map(self.visit, item))
             if _are_same(items, item):
                 return item
             return type(item)(*items) if hasattr(item, "_fields") else tuple(items)
-        return self._change(name, item)
+        return item
 
     def _once(self, copy: Callable[[Any], Any], item: Any) -> Any:
         # What was shared stays shared, and so is lowered once.
@@ -147,10 +147,10 @@ class _Copier:
         return core.ClosedJaxpr(body, [self._once(_copy, value) for value in constants])
 
     def _equation(self, equation: Any) -> Any:
-        params = {name: self.visit(name, param) for name, param in equation.params.items()}
+        params = {name: self.visit(param) for name, param in equation.params.items()}
         inputs = list(map(_own_atom, equation.invars))
         same = _are_same([*params.values(), *inputs], [*equation.params.values(), *equation.invars])
-        return equation if same else equation.replace(params=params, invars=inputs)
+        return self._change(equation if same else equation.replace(params=params, invars=inputs))
 
 
 def _own_atom(atom: Any) -> Any:

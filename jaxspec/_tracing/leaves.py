@@ -31,9 +31,23 @@ def split_data(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
     return [as_new(leaf) for leaf in leaves if is_data(leaf)], rebuild
 
 
+def _transformations() -> list[str]:
+    """Return the kinds of trace around this call."""
+    trace, kinds = core.find_top_trace(()), []
+    while trace is not None and (kind := type(trace).__name__) != "EvalTrace":
+        kinds.append(kind)
+        trace = getattr(trace, "parent_trace", None)
+    return kinds
+
+
 def is_transformed() -> bool:
     """Return whether any transformation encloses this call."""
-    return type(core.find_top_trace(())).__name__ != "EvalTrace"
+    return bool(_transformations())
+
+
+def derivatives_around() -> int:
+    """Return at most how many derivatives will be taken of this call."""
+    return sum(kind != "BatchTrace" for kind in _transformations())
 
 
 def is_staging() -> bool:

@@ -23,6 +23,11 @@ def checks_nans() -> bool:
     return bool(jax.debug_nans.value)
 
 
+def is_debugging() -> bool:
+    """Return whether any of JAX's debugging modes is on."""
+    return checks_nans() or bool(jax.debug_infs.value or jax.config.values["jax_disable_jit"])
+
+
 @contextlib.contextmanager
 def _modes(rank_promotion: Any, nans: bool, infs: bool) -> Iterator[None]:
     with contextlib.ExitStack() as stack:

@@ -1,0 +1,150 @@
+"""A solve that no `jit` encloses: runs of compiled steps, with Python between one and the next.
+
+There Python acts on Ctrl-C and other signals, calls the callback and moves the bar. A pause changes
+no number, so the answer does not depend on the clock that times the pauses.
+"""
+
+import contextlib
+import functools
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec._driver import descent, loop, progress
+from jaxspec._driver.monitor import Latest, Log
+from jaxspec._driver.program import Call, Setting
+from jaxspec._driver.result import Answer, Result
+from jaxspec._driver.watch import Watch
+from jaxspec._linalg import lanes
+from jaxspec._linalg.lanes import Packed
+from jaxspec._tracing import (
+    bound,
+    concrete,
+    is_staging,
+    is_transformed,
+    manual,
+    scope,
+    without_derivatives,
+)
+
+_PERIOD = 0.1  # seconds between pauses: too short to wait for, and long beside a pause
+_UNLIMITED = 2**31 - 1
+
+Paused = Packed[loop.Run]
+
+
+class _Report(NamedTuple):
+    """What Python needs at a pause. Each part is None unless someone follows it."""
+
+    going: jax.Array  # in any lane
+    for_callback: Any  # the arguments of `Watch.call`
+    for_bar: Any  # those of `Bar.show`
+
+
+def is_possible() -> bool:
+    """Return whether a solve may pause. JAX's debugging modes need it as one program."""
+    return not (is_staging() or manual.is_active() or scope.is_debugging())
+
+
+def solve(call: Call, watch: Watch) -> Result:
+    """Run a solve in parts."""
+    observers, transformed = call.observers, is_transformed()
+    # Donation spares a copy of the state at each pause.
+    options = {} if transformed else {"donate_argnums": 1}
+    with bound(solve, call) as run, contextlib.ExitStack() as stack:
+        bar = (
+            stack.enter_context(contextlib.closing(progress.Bar())) if observers.progress else None
+        )
+        paused, stop, allowance = None, None, 1
+        if not _may_be_sharded(call):
+            # With a run to write over, one program serves for the first part and for the rest.
+            paused, lane = run(_blank, keep_unused=True)
+            stop = (
+                concrete.on_each_lane(lambda _: np.False_, lane) if observers.has_callback else None
+            )
+        elif not (observers.progress or observers.has_callback):
+            allowance = _UNLIMITED  # A second part would be compiled anew, for its shardings.
+        is_first = going = True
+        while going:
+            start, order = time.perf_counter(), np.array([is_first, allowance], np.int32)
+            paused, report = run(_advance, paused, order, stop, **options)
+            is_first, going = False, bool(report.going)
+            if bar is not None:
+                bar.show(*report.for_bar)
+            if observers.has_callback:
+                stop = watch.call(*report.for_callback)
+                going = going or bool(lanes.any_lane(stop) if transformed else stop)
+            else:
+                seconds = max(time.perf_counter() - start, 1e-6)
+                allowance = int(np.clip(allowance * _PERIOD / seconds, 1, _UNLIMITED))
+        result, for_bar = run(_differentiable_result if transformed else _result, paused)
+        if bar is not None:
+            bar.show(*for_bar)
+    return result
+
+
+def _may_be_sharded(call: Call) -> bool:
+    if jax.device_count() == 1:
+        return False
+    arrays = [leaf for leaf in jax.tree.leaves(call) if isinstance(leaf, jax.Array)]
+    return not jax.sharding.get_abstract_mesh().empty or any(
+        isinstance(leaf, jax.core.Tracer) or len(leaf.sharding.device_set) > 1 for leaf in arrays
+    )
+
+
+def _blank(call: Call) -> tuple[Paused, jax.Array]:
+    """Return zeros in the shape of a run, and False. Under `vmap` all have the call's lanes."""
+    shapes = jax.eval_shape(lambda: Packed.of(Setting(call).begin()))
+    arrays = [leaf for leaf in jax.tree.leaves(call) if isinstance(leaf, jax.Array)]
+    no = lanes.false_in_each(jax.lax.stop_gradient(arrays))
+    return jax.tree.map(lambda like: jnp.full(like.shape, no, like.dtype), shapes), no
+
+
+def _advance(
+    call: Call, paused: Paused | None, order: jax.Array, stop: jax.Array | None
+) -> tuple[Paused, _Report]:
+    """Begin if the order says so, and go on for as many steps as it allows."""
+    setting, observers = Setting(call), call.observers
+    task = setting.task
+
+    def part() -> tuple[Paused, jax.Array, Any]:
+        if paused is None:
+            run = setting.begin()
+        else:
+            run = lanes.when_any(
+                order[0] > 0, lambda _: Packed.of(setting.begin()), paused
+            ).unpacked()
+        if stop is not None:
+            run = run._replace(descent=descent.halted(task, run.descent, stop))
+        latest = None
+        if observers.progress or observers.has_callback:
+            latest = Latest(jnp.int32(0), Answer.at(run.descent.progress.best))
+        run = loop.advance(task, run._replace(log=Log(run.log.history, order[1], latest)))
+        ended, latest = Packed.of(run._replace(log=Log(run.log.history))), run.log.latest
+        for_callback = for_bar = None
+        if latest is not None and observers.has_callback:
+            for_callback = setting.step(*latest), latest.num_steps > 0, call.fixed
+        if latest is not None and observers.progress:
+            taken = run.descent.origin.taken + run.descent.progress.step
+            for_bar = jnp.maximum(taken, latest.num_steps), task.max_steps, latest.point.grad_norm
+        return ended, run.going, (for_callback, for_bar)
+
+    with_lanes = functools.partial(setting.in_groups, carried=paused)
+    ended, going, (for_callback, for_bar) = without_derivatives(part, with_lanes)
+    for_bar = None if for_bar is None else progress.summary(*for_bar)
+    return ended, _Report(lanes.any_lane(going), for_callback, for_bar)
+
+
+def _result(call: Call, paused: Paused, differentiable: bool = False) -> tuple[Result, Any]:
+    setting = Setting(call)
+    result = without_derivatives(lambda: loop.result(setting.task, paused.unpacked()))
+    shown = result.num_steps, result.num_steps, result.grad_norm
+    for_bar = progress.summary(*shown) if call.observers.progress else None
+    return setting.for_user(result, differentiable), for_bar
+
+
+def _differentiable_result(call: Call, paused: Paused) -> tuple[Result, Any]:
+    return _result(call, paused, differentiable=True)
