@@ -80,7 +80,9 @@ def solve(call: Call, watch: Watch) -> Result:
             else:
                 seconds = max(time.perf_counter() - start, 1e-6)
                 allowance = int(np.clip(allowance * _PERIOD / seconds, 1, _UNLIMITED))
-        result, for_bar = run(_differentiable_result if transformed else _result, paused)
+        assert paused is not None
+        places = list(np.arange(max(map(len, paused.rows)), dtype=np.uint32))
+        result, for_bar = run(_differentiable_result if transformed else _result, paused, places)
         if bar is not None:
             bar.show(*for_bar)
     return result
@@ -138,13 +140,21 @@ def _advance(
     return ended, _Report(lanes.any_lane(going), for_callback, for_bar)
 
 
-def _result(call: Call, paused: Paused, differentiable: bool = False) -> tuple[Result, Any]:
+def _result(
+    call: Call, paused: Paused, places: list[jax.Array], differentiable: bool = False
+) -> tuple[Result, Any]:
+    """Return the result of a run that has ended. `places` is 0, 1, 2 and so on."""
     setting = Setting(call)
-    result = without_derivatives(lambda: loop.result(setting.task, paused.unpacked()))
+
+    def read(row: jax.Array) -> list[jax.Array]:
+        # With its place as an input, one kernel is compiled for all the scalars of a row.
+        return [jax.lax.dynamic_index_in_dim(row, at, keepdims=False) for at in places[: len(row)]]
+
+    result = without_derivatives(lambda: loop.result(setting.task, paused.unpacked(read)))
     shown = result.num_steps, result.num_steps, result.grad_norm
     for_bar = progress.summary(*shown) if call.observers.progress else None
     return setting.for_user(result, differentiable), for_bar
 
 
-def _differentiable_result(call: Call, paused: Paused) -> tuple[Result, Any]:
-    return _result(call, paused, differentiable=True)
+def _differentiable_result(call: Call, paused: Paused, places: list[jax.Array]) -> tuple[Result, Any]:
+    return _result(call, paused, places, differentiable=True)
