@@ -19,7 +19,7 @@ from jaxspec._driver.program import Call, Setting
 from jaxspec._driver.result import Answer, Result
 from jaxspec._driver.watch import Watch
 from jaxspec._linalg import lanes
-from jaxspec._linalg.lanes import Packed
+from jaxspec._linalg.packing import Packed
 from jaxspec._tracing import (
     bound,
     concrete,
@@ -156,5 +156,7 @@ def _result(
     return setting.for_user(result, differentiable), for_bar
 
 
-def _differentiable_result(call: Call, paused: Paused, places: list[jax.Array]) -> tuple[Result, Any]:
+def _differentiable_result(
+    call: Call, paused: Paused, places: list[jax.Array]
+) -> tuple[Result, Any]:
     return _result(call, paused, places, differentiable=True)

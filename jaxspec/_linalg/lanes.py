@@ -7,14 +7,13 @@ A `while_loop` whose predicate is batched copies its whole carry on every trip, 
 some lane needs it.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from jaxspec._linalg.packing import Packed
 from jaxspec._tracing import manual
 
 T = TypeVar("T")
@@ -52,59 +51,9 @@ def select(flag: jax.Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
 
 
-def _row(scalars: list[Any], dtype: Any) -> jax.Array:
-    """Stack scalars by selection, which fuses into one kernel where concatenation may not."""
-    row = jnp.zeros(len(scalars), dtype)
-    for place, scalar in zip(np.eye(len(scalars), dtype=bool), scalars, strict=True):
-        row = jax.lax.select(place, jax.lax.broadcast(jnp.asarray(scalar, dtype), row.shape), row)
-    return row
-
-
-def once(*flags: jax.Array) -> tuple[jax.Array, ...]:
-    """Return the flags, computed once rather than again inside each kernel that reads them."""
-    return tuple(jax.lax.optimization_barrier(jnp.stack(flags)))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Packed(Generic[T]):
-    """A pytree whose scalars are in one array per dtype.
-
-    Apart, each would be computed by a kernel of its own, which on a CPU takes as long to compile
-    and to start as one on a whole vector.
-    """
-
-    rows: list[jax.Array]
-    arrays: list[Any]
-    treedef: Any = dataclasses.field(metadata={"static": True})
-    kinds: tuple[Any, ...] = dataclasses.field(metadata={"static": True})  # of the scalars
-
-    @classmethod
-    def of(cls, tree: T, like: "Packed[T] | None" = None) -> "Packed[T]":
-        """Pack a tree, with the dtypes of another if that is given."""
-        leaves, treedef = jax.tree.flatten(tree)
-        kinds = tuple(jnp.result_type(leaf) if jnp.ndim(leaf) == 0 else None for leaf in leaves)
-        if like is not None:
-            treedef, kinds = like.treedef, like.kinds
-        rows = [_row([leaves[i] for i in row], kind) for kind, row in _groups(kinds).items()]
-        arrays = [leaf if kind is None else None for leaf, kind in zip(leaves, kinds, strict=True)]
-        return cls(rows, arrays, treedef, kinds)
-
-    def unpacked(self, read: Callable[[jax.Array], Any] = jnp.unstack) -> T:
-        """Return the tree."""
-        leaves = list(self.arrays)
-        for row, indices in zip(self.rows, _groups(self.kinds).values(), strict=True):
-            for index, scalar in zip(indices, read(row), strict=True):
-                leaves[index] = scalar.astype(self.kinds[index])
-        return jax.tree.unflatten(self.treedef, leaves)
-
-
-def _groups(kinds: tuple[Any, ...]) -> dict[Any, list[int]]:
-    groups: dict[Any, list[int]] = {}
-    for index, kind in enumerate(kinds):
-        if kind is not None:
-            groups.setdefault(jnp.dtype("int32") if kind == jnp.bool else kind, []).append(index)
-    return groups
+def once(*scalars: jax.Array) -> tuple[jax.Array, ...]:
+    """Return scalars of one dtype, computed once rather than again inside each kernel that reads them."""
+    return tuple(jax.lax.optimization_barrier(jnp.stack(scalars)))
 
 
 def loop(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
