@@ -14,7 +14,7 @@ from jaxspec import _checks
 from jaxspec._driver import eager, loop, program
 from jaxspec._driver.result import Result
 from jaxspec._driver.watch import Step, Watch
-from jaxspec._objective import masks
+from jaxspec._objective import parts
 from jaxspec._objective.objective import check_args
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params
@@ -142,24 +142,24 @@ def solve(
     padding = 0.0 if scope.checks_nans() else np.nan
     escapes = _checks.flag("escape_saddles", escape_saddles)
     options = loop.Options(tol, limit, history, escapes, padding)
-    args, parts, aux = check_args(args), masks.split(x0), _Aux()
-    watch = Watch(callback, stop, parts, lambda arrays: aux.rebuild(arrays))
+    args, given, aux = check_args(args), parts.split(x0), _Aux()
+    watch = Watch(callback, stop, given, lambda arrays: aux.rebuild(arrays))
     if state is not None:
         stored.check_is_state(state)
     keep_aux = aux.arrays if solver._has_aux else None
-    solver, free, data = solver._snapshot(parts, args, (state, options), keep_aux)
-    evaluate = functools.partial(solver._fun, free, parts.fixed, data) if keep_aux else None
+    solver, free, data = solver._snapshot(given, args, (state, options), keep_aux)
+    evaluate = functools.partial(solver._fun, free, given.fixed, data) if keep_aux else None
     is_eager, has_callback = eager.is_possible(), callback is not None
     watcher = watch.captured(free, evaluate, has_callback and not is_eager)
     observers = program.Observers(_checks.flag("progress", progress), has_callback, watcher)
-    call = program.Call(solver, free, parts.fixed, data, state, options, observers)
+    call = program.Call(solver, free, given.fixed, data, state, options, observers)
     if is_eager:
         result = eager.solve(call, watch)
     else:
         result = program.solve(call)
         watch.finish()
     return dataclasses.replace(
-        result, params=parts.whole(result.params, parts.fixed), aux=aux.rebuild(result.aux)
+        result, params=given.whole(result.params, given.fixed), aux=aux.rebuild(result.aux)
     )
 
 

@@ -15,8 +15,9 @@ import numpy as np
 
 from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
+from jaxspec._objective import cost
 from jaxspec._step.problem import Problem
-from jaxspec._tracing import Batch, hoist, with_vmap_rule
+from jaxspec._tracing import Batch, hoist, may_be_sharded, with_vmap_rule
 
 T = TypeVar("T")
 
@@ -39,12 +40,18 @@ def lane_work(problem: Problem, x: Vector, state_size: int, carried: Any = None)
 
 def in_groups(solve: Callable[..., T], work: float) -> Callable[..., T]:
     """Return the solve, as `hoist` gives it, with a rule for `vmap`."""
-    # A sharded batch must stay in lockstep, or its devices would wait on each other.
     if jax.device_count() > 1:
         return solve
 
     def rule(batch: Batch) -> T:
-        own, shared = (_READ * sum(map(np.size, p.values())) for p in (batch.own, batch.shared))
+        # A sharded batch must stay in lockstep, or its devices would wait on each other. So must
+        # one whose size is left open for an export.
+        if may_be_sharded(batch.own) or jax.export.is_symbolic_dim(batch.size):
+            return jax.vmap(batch.lane)(batch.own)
+        own, shared = (
+            _READ * sum(cost.size(np.shape(leaf)) for leaf in part.values())
+            for part in (batch.own, batch.shared)
+        )
         width = 1 + int((_SHARED_OVERHEAD + shared) / (work + own / max(batch.size, 1)))
 
         def run() -> T:

@@ -1,6 +1,6 @@
 """One descent to a stationary point: the solver's steps, the check, and how they ended."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ class Descent(NamedTuple):
     origin: Origin
     progress: Progress
     check: Check | None = None
-    due: jax.Array | None = None  # whether the check has yet to see the solver's last steps
+    due: Any = None  # whether the check has yet to see the solver's last steps
 
     @property
     def going(self) -> jax.Array:

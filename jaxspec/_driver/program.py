@@ -1,6 +1,7 @@
 """A call of `solve` inside a trace, and the one program that runs it from start to end."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,14 +15,14 @@ from jaxspec._driver.steps import Task
 from jaxspec._driver.watch import Step
 from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective.masks import Masks
+from jaxspec._objective.parts import Fixed
 from jaxspec._objective.space import Params, Space
 from jaxspec._solvers import stored
 from jaxspec._solvers.method import State
 from jaxspec._solvers.solver import Solver
 from jaxspec._step import implicit
 from jaxspec._step.problem import Point
-from jaxspec._tracing import compiled, without_derivatives
+from jaxspec._tracing import compiled, show_to_checkify, without_derivatives
 
 T = TypeVar("T")
 
@@ -39,7 +40,7 @@ class Call(NamedTuple):
 
     solver: Solver  # its snapshot
     x0: Params  # the free params
-    fixed: Masks
+    fixed: Fixed
     data: list[Any]
     state: State
     options: loop.Options
@@ -51,7 +52,7 @@ class Setting:
 
     def __init__(self, call: Call, bar: FedBar | None = None) -> None:
         self._call, solver, options = call, call.solver, call.options
-        self.space = Space.of(call.x0).packed_if_faster()
+        self.space = Space.fastest(call.x0)
         self.problem = solver._problem(self.space, (call.fixed, call.data))
         self.x0 = self.space.encode(call.x0)
         monitor = Monitor(bar, None if call.observers.watcher is None else self._watch)
@@ -108,4 +109,7 @@ def solve(call: Call) -> Result:
 
     if observers.progress or observers.has_callback:  # Those follow all lanes step by step.
         return setting.for_user(without_derivatives(whole))
-    return setting.for_user(without_derivatives(whole, setting.in_groups))
+    result = without_derivatives(whole, setting.in_groups)
+    for x in (setting.problem.project(setting.x0), result.params):
+        show_to_checkify(functools.partial(setting.problem.objective.value, x))
+    return setting.for_user(result)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxspec import _checks
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective import static
+from jaxspec._objective import parts
 from jaxspec._objective.space import Params
 from jaxspec._status import BAD_START, RAN_OFF, Status
 from jaxspec._step.problem import Point
@@ -134,7 +134,7 @@ def _span(values: np.ndarray) -> str:
 
 
 def _brief(params: Params) -> str:
-    params = static.without(params)
+    params = parts.numbers(params)
     leaves = jax.tree.leaves(params)
     if len(leaves) > 8:
         return f"{len(leaves)} arrays, {sum(leaf.size for leaf in leaves)} numbers"

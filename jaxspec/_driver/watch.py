@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import io_callback
 
-from jaxspec._objective.masks import Masks, Parts
+from jaxspec._objective.parts import Fixed, Parts
 from jaxspec._objective.space import Params, Space
 from jaxspec._tracing import bits, capture, concrete, is_staging, manual, split_data, uncached
 
@@ -49,8 +49,8 @@ class Watch:
         self._waits = not is_staging()
         self._errors: list[BaseException] = []
 
-    def _whole(self, step: Step, fixed: Masks) -> Step:
-        params, aux = self._start.whole(step.params, fixed), self._rebuild_aux(step.aux)
+    def _whole(self, step: Step, fixed: Fixed) -> Step:
+        params, aux = self._start.as_argument(step.params, fixed), self._rebuild_aux(step.aux)
         return step._replace(params=params, aux=aux)
 
     def captured(
@@ -66,7 +66,7 @@ class Watch:
         if not with_callback and self._stop is None:
             return None
 
-        def should_stop(step: Step, active: jax.Array, fixed: Masks) -> jax.Array:
+        def should_stop(step: Step, active: jax.Array, fixed: Fixed) -> jax.Array:
             step = self._whole(step, fixed)
             stop = jnp.array(False) if self._stop is None else _as_flag(self._stop(step))
             if with_callback:
@@ -80,7 +80,7 @@ class Watch:
         example = Step(np.int32(0), number, number, free, aux)
         return capture(should_stop, example, np.True_, self._start.fixed)
 
-    def call(self, step: Step, active: Any, fixed: Masks) -> Any:
+    def call(self, step: Step, active: Any, fixed: Fixed) -> Any:
         """Call the callback now, for each active lane, and return whether it asks to stop."""
         arrays, rebuild = split_data(self._whole(step, fixed))
 

@@ -14,6 +14,7 @@ from jax.sharding import PartitionSpec
 
 from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
+from jaxspec._tracing import may_be_sharded
 
 Block: TypeAlias = Any
 Operator: TypeAlias = Callable[[Block], Block]
@@ -112,14 +113,14 @@ def identity(like: Vector, rows: int, first: Any = 0) -> Block:
 
 def coordinates(one: Vector) -> jax.Array:
     """Return a vector's entries in one array, in the order of `identity`."""
-    if jax.device_count() == 1:
+    if not may_be_sharded(one):
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(one)])
     return dot(identity(one, vector.size(one)), one)
 
 
 def from_coordinates(entries: jax.Array, like: Vector) -> Vector | Block:
     """Undo `coordinates`. A matrix gives a block, with a vector for each row."""
-    if jax.device_count() > 1:
+    if may_be_sharded(like):
         return combine(entries, identity(like, vector.size(like)))
     leaves, treedef = jax.tree.flatten(like)
     parts = jax.lax.split(entries, [leaf.size for leaf in leaves], entries.ndim - 1)

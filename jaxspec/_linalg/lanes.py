@@ -51,9 +51,9 @@ def select(flag: jax.Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
 
 
-def once(*scalars: jax.Array) -> tuple[jax.Array, ...]:
-    """Return scalars of one dtype, computed once rather than again inside each kernel that reads them."""
-    return tuple(jax.lax.optimization_barrier(jnp.stack(scalars)))
+def once(*flags: jax.Array) -> tuple[jax.Array, ...]:
+    """Return the flags, computed once rather than again inside each kernel that reads them."""
+    return tuple(jax.lax.optimization_barrier(jnp.stack(flags)))
 
 
 def loop(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:

@@ -60,8 +60,8 @@ class _Source(NamedTuple):
     scalar: weakref.ref[jax.Array]
 
 
-# Where each live scalar was unpacked from, by its id. Nested loops hand most of theirs on unchanged,
-# and moving those together makes a solve compile about a tenth faster.
+# Where each live scalar was unpacked from, by its id. Nested loops hand most of theirs on
+# unchanged, and moving those together makes a solve compile about a tenth faster.
 _sources: dict[int, _Source] = {}
 
 

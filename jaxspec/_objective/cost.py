@@ -5,9 +5,10 @@ made from these estimates are the same on every run and machine.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 from jax.extend import core
 
 MULTIPLY_ADD = 0.03  # one term of a matrix-matrix product
@@ -23,6 +24,7 @@ _LIBRARY_CALL = 500.0  # starting a factorization, which a block does once for e
 _CALLBACK = 1e5  # a guess, for a call to the host
 _SMALL_LOOP = 32  # numbers that one trip computes
 _LOOP_TRIPS = 10  # a guess, for loops of unknown length
+_OPEN_LENGTH = 1000  # a guess, for an axis whose length an export leaves symbolic
 
 # One entry of a function that a Hessian product evaluates once, whatever the number of vectors.
 _FUNCTIONS = {
@@ -70,8 +72,13 @@ def primitives(jaxpr: Any) -> Iterator[str]:
             yield from primitives(inner)
 
 
+def size(shape: Iterable[Any]) -> int:
+    """Return how many numbers an array of this shape holds, or a guess if that is left open."""
+    return math.prod(_OPEN_LENGTH if jax.export.is_symbolic_dim(n) else n for n in shape)
+
+
 def _size(variable: Any) -> int:
-    return math.prod(getattr(variable.aval, "shape", ()))
+    return size(getattr(variable.aval, "shape", ()))
 
 
 def _product(equation: Any, varying: list[bool]) -> Cost:
@@ -80,17 +87,17 @@ def _product(equation: Any, varying: list[bool]) -> Cost:
     output = _size(equation.outvars[0])
     if name == "dot_general":
         axes = equation.params["dimension_numbers"][0][0]
-        arithmetic = MULTIPLY_ADD * output * math.prod(left.aval.shape[axis] for axis in axes)
+        arithmetic = MULTIPLY_ADD * output * size(left.aval.shape[axis] for axis in axes)
     elif name == "conv_general_dilated":
-        features = right.aval.shape[equation.params["dimension_numbers"].rhs_spec[0]]
+        features = size([right.aval.shape[equation.params["dimension_numbers"].rhs_spec[0]]])
         arithmetic = 4 * MULTIPLY_ADD * output * _size(right) / max(features, 1)
     else:
         # Each stored entry meets a whole row of the dense operand, through a gather and a scatter.
-        output = _size(left) * math.prod(equation.invars[2].aval.shape[1:])
+        output = _size(left) * size(equation.invars[2].aval.shape[1:])
         arithmetic = 2 * _INDEXED * output
     reads = [
-        size * (_CACHED_READ if size <= _CACHE else _STREAMED_READ)
-        for size in map(_size, equation.invars)
+        count * (_CACHED_READ if count <= _CACHE else _STREAMED_READ)
+        for count in map(_size, equation.invars)
     ]
     own = sum(read for read, flag in zip(reads, varying, strict=True) if flag)
     shared = _OPERATION + sum(reads) - own
@@ -108,7 +115,7 @@ def _operation(equation: Any, varying: list[bool]) -> Cost:
         # Finite differences take at least four gradients for a product.
         return Cost(_CALLBACK, 4 * _CALLBACK, output, 0.0)
     if name in _FACTORIZATIONS or name == "triangular_solve":
-        side = min(equation.invars[0].aval.shape[-2:])
+        side = min(size([n]) for n in equation.invars[0].aval.shape[-2:])
         terms = side * (
             _FACTORIZATIONS[name] * inputs[0] if name in _FACTORIZATIONS else output / 2
         )
@@ -149,9 +156,8 @@ def estimate(jaxpr: Any, varying: list[bool] | None = None) -> Cost:
         if not any(flags):
             continue
         live.update(equation.outvars)
-        trips = {"while": _LOOP_TRIPS, "scan": equation.params.get("length")}.get(
-            equation.primitive.name
-        )
+        length = size([equation.params["length"]]) if equation.primitive.name == "scan" else None
+        trips = _LOOP_TRIPS if equation.primitive.name == "while" else length
         if trips:
             # What a loop carries may come to vary, but a scan's constants stay as they are.
             fixed = equation.params.get("num_consts", 0)

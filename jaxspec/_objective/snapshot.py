@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxspec._objective import masks
-from jaxspec._objective.masks import Masks, Parts
+from jaxspec._objective import parts
 from jaxspec._objective.objective import split_output
+from jaxspec._objective.parts import Fixed, Parts
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params
 from jaxspec._tracing import capture, manual, split_data
@@ -37,12 +38,12 @@ def take(
         raise ValueError("`params` holds no numbers: every leaf is None or empty.")
     data, rebuild = split_data((args, fun, hvp))
 
-    def loss(free: Params, fixed: Masks, data: list[Any]) -> Any:
+    def loss(free: Params, fixed: Fixed, data: list[Any]) -> Any:
         args, fun, _ = rebuild(data)
-        value, aux = split_output(fun(params.whole(free, fixed), *args), has_aux)
+        value, aux = split_output(fun(params.as_argument(free, fixed), *args), has_aux)
         return value if keep_aux is None else (value, keep_aux(aux))
 
-    def product(free: Params, vector: Params, fixed: Masks, data: list[Any]) -> Params:
+    def product(free: Params, vector: Params, fixed: Fixed, data: list[Any]) -> Params:
         args, _, hvp = rebuild(data)
         return free_product(lambda *pair: hvp(*pair, *args), params)(free, vector, fixed)
 
@@ -58,22 +59,23 @@ def take(
     )
 
 
-def free_product(hvp: Callable[[Params, Params], Params], parts: Parts) -> Callable[..., Params]:
+def free_product(hvp: Callable[[Params, Params], Params], given: Parts) -> Callable[..., Params]:
     """Return the user's Hessian product as a function of the free params, a vector and masks."""
 
-    def product(free: Params, vector: Params, fixed: Masks) -> Params:
-        params = parts.whole(free, fixed)
+    def product(free: Params, vector: Params, fixed: Fixed) -> Params:
+        params = given.as_argument(free, fixed)
         try:
-            image = hvp(params, masks.merge(vector, fixed, masks.zeros))
+            image = hvp(params, parts.merge(vector, fixed, parts.zeros))
         except TypeError:
             if fixed is None:
                 raise
             # Arithmetic needs floats in a mask's place, but `jax.jvp` insists on float0.
-            image = hvp(params, masks.merge(vector, fixed, _no_tangent))
-        return parts.free_part(image)
+            image = hvp(params, parts.merge(vector, fixed, _no_tangent))
+        return given.free_part(image)
 
     return product
 
 
-def _no_tangent(mask: jax.Array) -> np.ndarray:
-    return np.zeros(mask.shape, jax.dtypes.float0)
+def _no_tangent(held: jax.Array) -> Any:
+    is_float = jnp.issubdtype(held.dtype, jnp.inexact)
+    return jnp.zeros_like(held) if is_float else np.zeros(held.shape, jax.dtypes.float0)

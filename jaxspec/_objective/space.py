@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec._linalg.vector import Vector
-from jaxspec._tracing import as_new
+from jaxspec._tracing import as_new, may_be_sharded
 
 Params: TypeAlias = Any
 
@@ -121,11 +121,13 @@ class Space:
         # Without the barrier the compiler may drop the round trip as excess precision.
         return self.encode(jax.lax.optimization_barrier(self.decode(vector)))
 
-    def packed_if_faster(self) -> "Space":
+    @classmethod
+    def fastest(cls, params: Params) -> "Space":
         """Return the packed space if that is cheap to fill, and the leaves cannot be sharded."""
-        count = len(self._shapes)
-        cheap = count == 1 or self.size <= count * _SMALL_LEAF
-        return dataclasses.replace(self, packed=cheap and jax.device_count() == 1)
+        space = cls.of(params)
+        count = len(space._shapes)
+        cheap = count == 1 or space.size <= count * _SMALL_LEAF
+        return dataclasses.replace(space, packed=cheap and not may_be_sharded(params))
 
     def _vector_treedef(self) -> Any:
         return jax.tree.structure(self.treedef.unflatten(x.size or None for x in self.leaves))

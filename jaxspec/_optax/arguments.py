@@ -8,8 +8,8 @@ import jax
 import optax
 
 from jaxspec import _checks
-from jaxspec._objective.masks import Masks
 from jaxspec._objective.objective import split_output
+from jaxspec._objective.parts import Fixed
 from jaxspec._objective.space import Params
 
 ValueFn = Callable[..., Any]
@@ -36,7 +36,7 @@ def check_value_fn(value_fn: Any) -> Any:
     return value_fn
 
 
-def no_objective(params: Params, fixed: Masks = None) -> Any:
+def no_objective(params: Params, fixed: Fixed = None) -> Any:
     """Stand in for a missing `value_fn`, which is an error only once a method needs it."""
     raise TypeError(
         "`value_fn` is missing, and curvature comes from the loss itself. Call\n"

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxspec import _checks
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective.masks import Masks
 from jaxspec._objective.objective import Objective
+from jaxspec._objective.parts import Fixed
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
 from jaxspec._optax.arguments import ValueFn
@@ -43,7 +43,7 @@ class _StandIn(NamedTuple):
 
 
 @compiled
-def init(method: Method, params: Params, fixed: Masks = None) -> Any:
+def init(method: Method, params: Params, fixed: Fixed = None) -> Any:
     """Return the first state."""
     space = Space.of(params)
     if space.size:
@@ -63,7 +63,7 @@ def init(method: Method, params: Params, fixed: Masks = None) -> Any:
     return jax.tree.map(replace, state, is_leaf=lambda x: isinstance(x, _StandIn | Adaptive))
 
 
-def _check_state(method: Method, state: Any, params: Params, fixed: Masks) -> Any:
+def _check_state(method: Method, state: Any, params: Params, fixed: Fixed) -> Any:
     """Return the state as JAX arrays if `init` could have made it."""
     space = Space.of(params)
     expected = jax.eval_shape(lambda: method.init(space, space.encode(params)))
@@ -95,7 +95,7 @@ class Arrays(NamedTuple):
     updates: Params
     state: Any
     params: Params
-    fixed: Masks
+    fixed: Fixed
     value: Any
     grad: Params
 

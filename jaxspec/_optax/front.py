@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optax
 
 from jaxspec import _checks
-from jaxspec._objective import masks, snapshot
-from jaxspec._objective.masks import Masks
+from jaxspec._objective import parts, snapshot
 from jaxspec._objective.objective import check_options
+from jaxspec._objective.parts import Fixed
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
 from jaxspec._optax import arguments, core
@@ -30,7 +30,8 @@ def transformation(
 
     def init(params: Params) -> Any:
         # No schedule shapes the first state, and the cache must hold none.
-        return core.init(_map_schedules(lambda _: _no_schedule, method), *masks.split(params)[:2])
+        free, fixed, _ = parts.split(params, as_model=False)
+        return core.init(_map_schedules(lambda _: _no_schedule, method), free, fixed)
 
     def update(
         updates: Params,
@@ -47,8 +48,9 @@ def transformation(
                 "`params` is missing, and curvature is measured there. "
                 "Call tx.update(grads, opt_state, params, value_fn=loss)."
             )
-        parts = masks.split(params)
-        free, fixed = manual.vary_alike(parts.free, updates, state), parts.fixed
+        # What an optimizer trains is the user's choice, as with `wrt` in nnx.
+        given = parts.split(params, as_model=False)
+        free, fixed = manual.vary_alike(given.free, updates, state), given.fixed
         if Space.of(free).size == 0:
             return updates, state
         value_fn = default if value_fn is None else arguments.check_value_fn(value_fn)
@@ -58,14 +60,14 @@ def transformation(
             else arguments.as_loss(arguments.bind("value_fn", value_fn, 1, extras))
         )
 
-        def fun(free: Params, fixed: Masks) -> jax.Array:
-            return loss(parts.whole(free, fixed))
+        def fun(free: Params, fixed: Fixed) -> jax.Array:
+            return loss(given.as_argument(free, fixed))
 
         product = hvp
         if callable(hvp):
-            product = snapshot.free_product(arguments.bind("hvp", hvp, 2, extras), parts)
-        grad = None if grad is None else parts.free_part(grad)
-        arrays = core.Arrays(parts.free_part(updates), state, free, fixed, value, grad)
+            product = snapshot.free_product(arguments.bind("hvp", hvp, 2, extras), given)
+        grad = None if grad is None else given.free_part(grad)
+        arrays = core.Arrays(given.free_part(updates), state, free, fixed, value, grad)
         if _checks.is_traced((arrays, extras)):  # The user's own `jit` compiles it.
             product = scope.as_users(product) if callable(product) else product
             options = _map_schedules(scope.as_users, method)
@@ -82,7 +84,7 @@ def transformation(
                 jax.tree.map(_strong, arrays),
                 chunk_size,
             )
-        return masks.merge(updates, fixed, jnp.zeros_like), state
+        return parts.merge(updates, fixed, jnp.zeros_like), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

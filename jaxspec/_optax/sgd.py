@@ -12,7 +12,7 @@ from jaxspec._linalg import block, lanes, lowrank, power, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.power import Eigenbasis
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective import masks, static
+from jaxspec._objective import parts
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
 from jaxspec._optax import default_damping, front
@@ -155,14 +155,16 @@ def _decay(name: str, value: Any) -> Any:
 def _around_masks(stage: optax.GradientTransformation) -> optax.GradientTransformation:
     """Return a stage of optax's that sees zeros for a boolean leaf, and leaves that leaf alone."""
 
+    def masks(params: Params) -> parts.Fixed:
+        return parts.split(params, as_model=False).fixed
+
     def init(params: Params) -> Any:
-        params = static.without(params)
-        return stage.init(masks.merge(params, masks.find(params), masks.zeros))
+        return stage.init(parts.merge(parts.numbers(params), masks(params), parts.zeros))
 
     def update(updates: Params, state: Any, params: Params = None) -> tuple[Params, Any]:
-        updates, params = static.without(updates), static.without(params)
-        fixed = masks.find(params)
-        updates, state = stage.update(masks.merge(updates, fixed, masks.zeros), state, params)
-        return masks.merge(updates, fixed, jnp.zeros_like), state
+        fixed, updates = masks(params), parts.numbers(updates)
+        updates = parts.merge(updates, fixed, parts.zeros)
+        updates, state = stage.update(updates, state, parts.numbers(params))
+        return parts.merge(updates, fixed, jnp.zeros_like), state
 
     return optax.GradientTransformation(init, update)

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 
 from jaxspec._linalg import lanes, vector
-from jaxspec._objective import masks, snapshot
-from jaxspec._objective.masks import Masks, Parts
+from jaxspec._objective import parts, snapshot
 from jaxspec._objective.objective import Objective, check_options
+from jaxspec._objective.parts import Fixed, Parts
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
 from jaxspec._solvers import method as methods
@@ -41,9 +41,9 @@ class Solver:
 
     def init(self, params: Params, *args: Any) -> State:
         """Return the first state, for `fun(params, *args)`."""
-        parts = masks.split(params)
-        solver, free, data = self._snapshot(parts, args)
-        return _init(solver, free, parts.fixed, data)
+        given = parts.split(params)
+        solver, free, data = self._snapshot(given, args)
+        return _init(solver, free, given.fixed, data)
 
     def update(self, state: State, params: Params, *args: Any) -> tuple[Params, State]:
         """Take one step, and return the new params and state.
@@ -51,10 +51,10 @@ class Solver:
         If `params` are not those last returned, the objective is evaluated at them first.
         """
         stored.check_is_state(state)
-        parts = masks.split(params)
-        solver, free, data = self._snapshot(parts, args, state)
-        free, state = _update(solver, state, free, parts.fixed, data)
-        return parts.whole(free, parts.fixed), state
+        given = parts.split(params)
+        solver, free, data = self._snapshot(given, args, state)
+        free, state = _update(solver, state, free, given.fixed, data)
+        return given.whole(free, given.fixed), state
 
     def __iter__(self) -> Iterator[Callable[..., Any]]:
         return iter((self.init, self.update))
@@ -105,7 +105,7 @@ def make_solver(
 
 
 @compiled
-def _init(solver: Solver, free: Params, fixed: Masks, data: list[Any]) -> State:
+def _init(solver: Solver, free: Params, fixed: Fixed, data: list[Any]) -> State:
     space = Space.of(free)
     problem = solver._problem(space, (fixed, data))
     state = solver._method.init(problem.start(space.encode(free)), problem)
@@ -114,7 +114,7 @@ def _init(solver: Solver, free: Params, fixed: Masks, data: list[Any]) -> State:
 
 @compiled
 def _update(
-    solver: Solver, given: State, free: Params, fixed: Masks, data: list[Any]
+    solver: Solver, given: State, free: Params, fixed: Fixed, data: list[Any]
 ) -> tuple[Params, State]:
     space = Space.of(free)
     problem, x = solver._problem(space, (fixed, data)), space.encode(free)

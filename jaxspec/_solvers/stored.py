@@ -1,8 +1,8 @@
-"""Solver states on their way in and out: their checks, and the places of boolean leaves.
+"""Solver states on their way in and out: their checks, and the places of fixed leaves.
 
-A stored state has floats in each mask's place, and the rank and the dtype that it would have if
-those were params. The methods work on a state without them, so it is converted on the way in and
-out. We store zeros there, but a format 1 state may have learnt curvature in those entries.
+A stored state has floats in each fixed array's place, and the rank and the dtype that it would have
+if those varied. The methods work on a state without them, so it is converted on the way in and out.
+We store zeros there, but an older state may have learnt curvature in those entries.
 """
 
 from typing import Any
@@ -12,18 +12,17 @@ import jax.numpy as jnp
 
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective import masks
-from jaxspec._objective.masks import Masks
+from jaxspec._objective import parts
+from jaxspec._objective.parts import Fixed, is_none
 from jaxspec._objective.space import Params, Space
-from jaxspec._objective.static import is_none
 from jaxspec._solvers.method import Method, State
 from jaxspec._step.problem import Point
 from jaxspec._tracing import manual
 
 
-def encode(free: Params, fixed: Masks) -> tuple[Space, Vector]:
+def encode(free: Params, fixed: Fixed) -> tuple[Space, Vector]:
     """Return the space of stored vectors, and the params' vector in it."""
-    params = masks.merge(free, fixed, masks.as_floats)
+    params = parts.merge(free, fixed, parts.as_floats)
     space = Space.of(params)
     return space, space.encode(params)
 
@@ -44,8 +43,8 @@ def widen(state: Any, layout: Any) -> Any:
 def narrow(state: Any, blank: Any, keep: tuple[str, ...] = ()) -> tuple[Any, jax.Array]:
     """Undo `widen`, given a first state in the working layout. Also return whether it was reset.
 
-    A basis that reached into the masks is no longer orthonormal without them. Such a state is reset
-    to the blank one, but for the fields to `keep`.
+    A basis that reached into those places is no longer orthonormal without them. Such a state is
+    reset to the blank one, but for the fields to `keep`.
     """
     used = [jnp.array(False)]
 
@@ -100,32 +99,34 @@ def _blank(method: Method, x: Vector, has_prox: bool, like: State) -> State:
 
 
 def load(
-    method: Method, state: State, free: Params, fixed: Masks, has_prox: bool
+    method: Method, state: State, free: Params, fixed: Fixed, has_prox: bool
 ) -> tuple[State, Any]:
-    """Return a checked state for the free params, and whether it was made with other masks."""
+    """Return a checked state for the free params, and whether the fixed arrays have changed."""
     x = encode(free, fixed)[1]
     state = manual.vary_alike(_check_state(method, state, x, has_prox), free)
     if fixed is None:
         return state, False
     blank = _blank(method, Space.of(free).encode(free), has_prox, state)
-    position = masks.drop(state.point.x, fixed)
-    changed = ~vector.equal(state.point.x, _with_masks(position, fixed, vector.dtype(x)))
+    position = parts.drop(state.point.x, fixed)
+    changed = ~vector.equal(state.point.x, _with_fixed(position, fixed, x))
     state = state._replace(point=state.point._replace(x=position))
     state, reset = narrow(state, blank, keep=("tally", "point"))
     return state, changed | reset
 
 
-def store(method: Method, state: State, free: Params, fixed: Masks, like: State) -> State:
+def store(method: Method, state: State, free: Params, fixed: Fixed, like: State) -> State:
     """Undo `load`. `like` is the state that was loaded, if any."""
     if fixed is None:
         return state
-    space, x = encode(free, fixed)
+    x = encode(free, fixed)[1]
     like = state if like is None else like
     state = widen(state, _blank(method, x, state.point.subgradient is not None, like))
-    # The point names its masks, so that `update` can tell when they change.
-    position = _with_masks(state.point.x, fixed, space.dtype)
+    # The point holds the fixed arrays, so that `update` can tell when they change.
+    position = _with_fixed(state.point.x, fixed, x)
     return state._replace(point=state.point._replace(x=position))
 
 
-def _with_masks(x: Vector, fixed: Masks, dtype: Any) -> Vector:
-    return masks.merge(x, fixed, lambda mask: mask.astype(dtype) if mask.size else None)
+def _with_fixed(x: Vector, fixed: Fixed, encoded: Vector) -> Vector:
+    return jax.tree.map(
+        lambda held, own, other: own if held is None else other, fixed, x, encoded, is_leaf=is_none
+    )

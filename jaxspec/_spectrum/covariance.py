@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec._linalg import block
-from jaxspec._objective import masks
+from jaxspec._objective import parts
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
 from jaxspec._spectrum import information
@@ -92,11 +92,11 @@ def _check_size(size: int) -> None:
 
 
 def _with_masks(matrix: jax.Array, request: Request) -> jax.Array:
-    """Return the matrix with rows and columns of zeros where the params have booleans."""
-    if request.masks is None:
+    """Return the matrix with rows and columns of zeros where the params are held fixed."""
+    if request.fixed is None:
         return matrix
     sizes = jax.tree.map(lambda leaf: np.ones(Space.of(leaf).size, bool), request.params)
-    free = masks.merge(sizes, request.masks, lambda mask: np.zeros(mask.size, bool))
+    free = parts.merge(sizes, request.fixed, lambda held: np.zeros(Space.of(held).size, bool))
     places = np.concatenate(jax.tree.leaves(free))
     return jnp.zeros((len(places),) * 2, matrix.dtype).at[np.ix_(places, places)].set(matrix)
 
@@ -117,7 +117,7 @@ def _covariance(request: Request) -> Covariance:
     matrix = jnp.where(outcome <= _UNDETERMINED, matrix, jnp.nan)
     errors = hessian.unflatten(jnp.sqrt(block.diagonal(matrix)))
     return Covariance(
-        standard_errors=hessian.as_params(errors, request.masks),
+        standard_errors=hessian.as_params(errors, request.fixed),
         matrix=_with_masks(matrix, request),
         _outcome=outcome,
     )

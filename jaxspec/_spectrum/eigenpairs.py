@@ -169,7 +169,7 @@ def _eigenpairs(
     )
     return Eigenpairs(
         values=values,
-        vectors=jax.vmap(lambda v: hessian.as_params(v, request.masks))(vectors),
+        vectors=jax.vmap(lambda v: hessian.as_params(v, request.fixed))(vectors),
         residuals=residuals,
         converged=found.finite & found.finished & found.accurate,
         status=status,

@@ -12,9 +12,9 @@ from jaxspec._linalg import vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.symmetric.system import System, nearby, rounding
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective import differences, masks, products, snapshot
-from jaxspec._objective.masks import Masks
+from jaxspec._objective import differences, parts, products, snapshot
 from jaxspec._objective.objective import Objective, check_args, check_options
+from jaxspec._objective.parts import Fixed
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
 from jaxspec._spectrum.batches import Batches, Group, group
@@ -47,10 +47,10 @@ class Hessian(NamedTuple):
         """Return it as a system to solve."""
         return System(nearby(self.at, self.x, self.sample.eps), self.eps)
 
-    def as_params(self, tree: Vector, fixed: Masks) -> Params:
-        """Return a vector like the params, in the working precision, and zero on a boolean leaf."""
+    def as_params(self, tree: Vector, fixed: Fixed) -> Params:
+        """Return a vector like the params, in the working precision, and zero on a fixed leaf."""
         free = self.space.decode(tree, wide=True)
-        return masks.merge(free, fixed, lambda mask: jnp.zeros(mask.shape, self.space.dtype))
+        return parts.merge(free, fixed, lambda held: jnp.zeros(held.shape, self.space.dtype))
 
     def flatten(self, tree: Vector) -> jax.Array:
         """Return the vector as one array."""
@@ -72,8 +72,8 @@ class _Part(NamedTuple):
 class Request(NamedTuple):
     """The arguments that all tools share, as a pytree for `compiled`."""
 
-    params: Params  # without the masks
-    masks: Masks
+    params: Params  # the free ones
+    fixed: Fixed
     parts: list[_Part]
     data: list[Any]  # what follows each batch
     chunk_size: int | None
@@ -96,21 +96,21 @@ class Request(NamedTuple):
         `others` holds any further arrays that the answer depends on.
         """
         chunk_size, args = check_options(fun, hvp, chunk_size), check_args(args)
-        given, groups, parts = masks.split(params), group(batches), []
+        given, groups, pieces = parts.split(params), group(batches), []
         check_size(Space.of(given.free).size)
         given = given._replace(free=manual.vary_alike(given.free, others))
         for each in groups:
             now = snapshot.take(fun, hvp, given, each.first() + args, bool(has_aux))
-            parts.append(_Part(now.fun, now.hvp, each.of_data()))
-        data = now.data[len(parts[-1].batches.shared) :]
-        return cls(now.free, given.fixed, parts, data, chunk_size)
+            pieces.append(_Part(now.fun, now.hvp, each.of_data()))
+        data = now.data[len(pieces[-1].batches.shared) :]
+        return cls(now.free, given.fixed, pieces, data, chunk_size)
 
     def hessian(self) -> Hessian:
         """Return the operator. Call it inside the trace that uses it."""
-        space = Space.of(self.params).packed_if_faster()
+        space = Space.fastest(self.params)
 
         def objective(part: _Part, batch: tuple[Any, ...], **options: Any) -> Objective:
-            return Objective(part.fun, space, (self.masks, [*batch, *self.data]), **options)
+            return Objective(part.fun, space, (self.fixed, [*batch, *self.data]), **options)
 
         heaviest = max(self.parts, key=lambda part: sum(map(jnp.size, part.batches.first())))
         sample = objective(heaviest, heaviest.batches.first(), chunk_size=self.chunk_size)
@@ -127,9 +127,9 @@ class Request(NamedTuple):
             return objective(part, batch, hvp=own, chunk_size=chunk_size).hessian(x)
 
         def at(x: Vector) -> Operator:
-            parts = [_share(p.batches, functools.partial(operator, x, p)) for p in self.parts]
+            shares = [_share(p.batches, functools.partial(operator, x, p)) for p in self.parts]
             return lambda vectors: jax.tree.map(
-                lambda *terms: vector.total(terms), *(part(vectors) for part in parts)
+                lambda *terms: vector.total(terms), *(share(vectors) for share in shares)
             )
 
         return Hessian(space, x, at, sample, noise, chunk_size)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxspec import _checks
 from jaxspec._linalg.symmetric import inverse
-from jaxspec._objective import masks, static
+from jaxspec._objective import parts
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params
 from jaxspec._spectrum.batches import Batches
@@ -47,7 +47,8 @@ def inverse_hessian_product(
         A pytree like `params`, in float32 or float64, and zero on a boolean leaf. Every other entry
         is NaN if the solve did not converge, or if H is singular and there is no solution.
     """
-    vector = static.split(masks.split(params).free_part(vector), "vector")[0]
+    vector = parts.split(params).free_part(vector)
+    vector = parts.split(vector, "vector", as_model=False).free
     request = Request.checked(fun, params, args, batches, has_aux, hvp, chunk_size, others=vector)
     _check(vector, request)
     return _solve(request, manual.vary_alike(vector, request.params))
@@ -66,4 +67,4 @@ def _solve(request: Request, vector: Params) -> Params:
     hessian = request.hessian()
     rhs = hessian.space.encode(vector)
     found = inverse.solve(hessian.operator(), hessian.system(), rhs, least_squares=False)
-    return hessian.as_params(found, request.masks)
+    return hessian.as_params(found, request.fixed)

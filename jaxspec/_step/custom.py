@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspec._objective.masks import Masks, Parts
+from jaxspec._objective.parts import Fixed, Parts
 from jaxspec._objective.space import Params, Space
 from jaxspec._step import operators, term
 from jaxspec._step.term import Term
@@ -16,18 +16,18 @@ from jaxspec._tracing import capture, manual, split_data
 def snapshot(own: Term, params: Parts) -> Term:
     """Return a term of the free params, with any functions of the user's as they are now."""
     # A built-in term reads nothing but its arguments.
-    if getattr(own._prox, "__module__", None) == operators.__name__:
+    if any(own._prox is function for function in vars(operators).values()):
         return own
     free, fixed, _ = params
     space = Space.of(free)
     term.check_dtypes(space)  # On others, the functions would fail less clearly.
     data, rebuild = split_data(own._args)
 
-    def prox(free: Params, step: jax.Array, fixed: Masks, data: list[Any]) -> Params:
-        return params.free_part(own._prox(params.whole(free, fixed), step, *rebuild(data)))
+    def prox(free: Params, step: jax.Array, fixed: Fixed, data: list[Any]) -> Params:
+        return params.free_part(own._prox(params.as_argument(free, fixed), step, *rebuild(data)))
 
-    def value(free: Params, fixed: Masks, data: list[Any]) -> Any:
-        return own._value(params.whole(free, fixed), *rebuild(data))
+    def value(free: Params, fixed: Fixed, data: list[Any]) -> Any:
+        return own._value(params.as_argument(free, fixed), *rebuild(data))
 
     step = manual.vary_alike(np.ones((), space.dtype), free)
     functions = capture(prox, free, step, fixed, data), capture(value, free, fixed, data)

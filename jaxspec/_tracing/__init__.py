@@ -1,9 +1,15 @@
 """Tracing the user's functions at each call, and reusing what was compiled for the same trace."""
 
 from jaxspec._tracing.cache import bound, compiled
-from jaxspec._tracing.hoisting import Batch, hoist, with_vmap_rule, without_derivatives
+from jaxspec._tracing.hoisting import (
+    Batch,
+    hoist,
+    show_to_checkify,
+    with_vmap_rule,
+    without_derivatives,
+)
 from jaxspec._tracing.host import as_new
-from jaxspec._tracing.leaves import is_data, is_staging, is_transformed, split_data
+from jaxspec._tracing.leaves import is_data, is_staging, is_transformed, may_be_sharded, split_data
 from jaxspec._tracing.program import capture, uncached
 
 __all__ = [
@@ -16,6 +22,8 @@ __all__ = [
     "is_data",
     "is_staging",
     "is_transformed",
+    "may_be_sharded",
+    "show_to_checkify",
     "split_data",
     "uncached",
     "with_vmap_rule",

@@ -70,7 +70,7 @@ class Describer:
         self.has_array = self.has_tracer = self.has_converted_copy = False
         self._changeable = 0  # how many parts were met that may differ at the next look
 
-    def describe(self, item: Any, owner: Any = None) -> Hashable:
+    def describe(self, item: Any, owner: Any = None) -> Any:
         """Return the description of a jaxpr, or of a parameter of an operation in `owner`."""
         if isinstance(item, _IMMUTABLE):
             return type(item), item

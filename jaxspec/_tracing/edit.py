@@ -49,8 +49,8 @@ class _Lifter:
         return self.variables[-1]
 
     def operand(self, atom: Any) -> Any:
-        """Return a new variable for a float, and anything else as it is."""
-        if not (self._room and _is_float(atom)):
+        """Return a new variable for a float or a boolean, and anything else as it is."""
+        if not (self._room and (_is_float(atom) or _is_flag(atom))):
             return atom
         self._room -= 1
         return self._lift(atom.val, atom.aval)
@@ -87,6 +87,10 @@ class _Lifter:
 
 def _is_float(atom: Any) -> bool:
     return isinstance(atom, core.Literal) and jnp.issubdtype(np.result_type(atom.val), jnp.inexact)
+
+
+def _is_flag(atom: Any) -> bool:
+    return isinstance(atom, core.Literal) and np.result_type(atom.val) == np.bool_
 
 
 def _is_folded(equation: Any, position: int, atom: Any) -> bool:

@@ -15,12 +15,34 @@ from jaxspec._tracing import edit
 
 T = TypeVar("T")
 
+_OWN_REF = "InternalMutableArrayEffect"  # of a function that makes a `jax.Ref` for itself
+
 
 def trace(function: Callable[..., Any], *example: Any) -> tuple[Any, Any]:
     """Return the function's closed jaxpr, and the structure of what it returns."""
     # JAX keeps traces by the function's identity, so it must be shown a new one.
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
-    return closed, jax.tree.structure(shapes)
+    return _with_refs_read(closed), jax.tree.structure(shapes)
+
+
+def _with_refs_read(closed: Any) -> Any:
+    """Return a jaxpr that holds the present value of each `jax.Ref` that it closes over."""
+    jaxpr, constants = edit.parts(closed)
+    is_ref = [isinstance(constant, jax.Ref) for constant in constants]
+    if not any(is_ref):
+        return closed
+    if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in jaxpr.effects):
+        raise ValueError(
+            "The function writes to a jax.Ref, but it is evaluated many times at trial points, and "
+            "must give the same value each time. Only read the Ref, and return the rest as aux."
+        )
+    values = [x[...] if flag else x for x, flag in zip(constants, is_ref, strict=True)]
+
+    def reading(*args: Any) -> Any:
+        own = [jax.new_ref(x) if flag else x for x, flag in zip(values, is_ref, strict=True)]
+        return jax.core.eval_jaxpr(jaxpr, own, *args)
+
+    return jax.make_jaxpr(reading)(*closed.in_avals)
 
 
 def evaluate(jaxpr: Any, treedef: Any, constants: list[Any], *args: Any) -> Any:
@@ -39,14 +61,17 @@ def hoist(function: Callable[..., T], *example: Any) -> tuple[Callable[..., T], 
     return functools.partial(evaluate, jaxpr, treedef), constants
 
 
+def _effects(pure: Callable[..., Any]) -> set[str]:
+    assert isinstance(pure, functools.partial)
+    return {type(effect).__name__ for effect in pure.args[0].effects}
+
+
 def must_stay_visible(pure: Callable[..., Any]) -> bool:
     """Return whether a hoisted function holds a `checkify.check`, or names an axis.
 
     `custom_vmap` and `custom_linear_solve` would hide those from the transformations around them.
     """
-    assert isinstance(pure, functools.partial)
-    kinds = {type(effect).__name__ for effect in pure.args[0].effects}
-    return not kinds.isdisjoint({"ErrorEffect", "NamedAxisEffect"})
+    return not _effects(pure).isdisjoint({"ErrorEffect", "NamedAxisEffect"})
 
 
 def without_derivatives(
@@ -55,6 +80,16 @@ def without_derivatives(
     """Return `function()`, which no derivative enters. `wrap` may change the hoisted function."""
     pure, constants = hoist(function)
     return wrap(pure)(jax.lax.stop_gradient(constants))
+
+
+def show_to_checkify(function: Callable[[], Any]) -> None:
+    """Trace a function whose result is not used, so that only `checkify` makes anything of it.
+
+    Its automatic checks cannot reach into a function with a rule for `vmap`.
+    """
+    pure, constants = hoist(function)
+    if _effects(pure) <= {_OWN_REF}:  # Any other would really happen.
+        pure(jax.lax.stop_gradient(constants))
 
 
 class Batch(NamedTuple):
@@ -73,7 +108,7 @@ class Batch(NamedTuple):
 
 def with_vmap_rule(pure: Callable[..., T], rule: Callable[[Batch], T]) -> Callable[..., T]:
     """Return a hoisted function whose lanes under `vmap` are all computed by `rule`."""
-    if must_stay_visible(pure):
+    if must_stay_visible(pure) or _OWN_REF in _effects(pure):  # Older JAX cannot lower that.
         return pure
     wrapped = jax.custom_batching.custom_vmap(pure)
 

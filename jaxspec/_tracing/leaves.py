@@ -14,7 +14,7 @@ def is_data(leaf: Any) -> bool:
     """Return whether a leaf is an array or a float."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSU"
-    return isinstance(leaf, float | complex | jax.Array | jax.Ref)
+    return isinstance(leaf, float | complex | jax.Array)
 
 
 def split_data(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
@@ -29,6 +29,13 @@ def split_data(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
         )
 
     return [as_new(leaf) for leaf in leaves if is_data(leaf)], rebuild
+
+
+def may_be_sharded(tree: Any) -> bool:
+    """Return whether there are several devices: here, or in the mesh that an export is for."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)
+    return jax.device_count() > 1 or any(mesh.size > 1 for mesh in meshes)
 
 
 def _transformations() -> list[str]:

@@ -1,0 +1,86 @@
+"""An objective of one NumPy vector, which JAX cannot trace and so calls on the host."""
+
+import contextvars
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# (x) ↦ the value, and the gradient or None
+Evaluate = Callable[[np.ndarray], tuple[Any, Any]]
+
+_STEP = np.finfo(float).eps ** (1 / 3)  # balances a central difference's bias and rounding
+
+
+class HostObjective:
+    """A function that JAX can differentiate once. It is for one call that no `jit` encloses.
+
+    Args:
+        evaluate: The user's code. Where it gives no gradient, differences stand in.
+        lower: The bounds that those differences must keep within.
+        upper: Likewise.
+
+    Attributes:
+        error: What that code raised. It is not called again, and all later values are NaN.
+        count: How often it was called.
+    """
+
+    def __init__(self, evaluate: Evaluate, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._evaluate, self._lower, self._upper = evaluate, lower, upper
+        self.error: BaseException | None = None
+        self.count = 0
+        # XLA calls from its own threads, perhaps two at once. They lack the caller's `np.errstate`.
+        self._context, self._lock = contextvars.copy_context(), threading.Lock()
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        def both(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            shapes = jax.ShapeDtypeStruct((), x.dtype), jax.ShapeDtypeStruct(x.shape, x.dtype)
+            return jax.pure_callback(self._from_program, shapes, x, vmap_method="sequential")
+
+        def slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+            value, gradient = both(*primals)
+            return value, jnp.sum(gradient * tangents[0])
+
+        function = jax.custom_jvp(lambda x: both(x)[0])
+        function.defjvp(slope)
+        return function(x)
+
+    def _from_program(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        with self._lock:
+            try:
+                if self.error is None:
+                    return self._context.run(self.value_and_grad, np.array(x))
+            except BaseException as error:
+                self.error = error
+        return np.full((), np.nan), np.full(x.shape, np.nan)
+
+    def value_and_grad(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Evaluate now, and let any exception through."""
+        value, gradient = self._checked(x)
+        if gradient is None:
+            return value, np.array([self._difference(x, value, i) for i in range(x.size)])
+        gradient = np.array(gradient, float)
+        if gradient.size != x.size:
+            raise ValueError(f"`jac` must return shape {x.shape}, got {gradient.shape}.")
+        return value, gradient.reshape(x.shape)
+
+    def _checked(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
+        self.count += 1
+        value, gradient = self._evaluate(x.copy())
+        if isinstance(value, tuple) or value is None or np.size(value) != 1:
+            raise ValueError(f"`fun` must return a scalar loss, got {value!r}.")
+        return np.array(value, float).reshape(()), gradient
+
+    def _difference(self, x: np.ndarray, value: np.ndarray, index: int) -> float:
+        """Return the slope of a parabola through x and two neighbours within the bounds."""
+        below, above = x[index] - self._lower[index], self._upper[index] - x[index]
+        step = min(_STEP * max(1, abs(x[index])), (below + above) / 4)
+        if step == 0:
+            return 0.0
+        a, b = (-1, -2) if above < step else (1, 2) if below < step else (1, -1)
+        axis = np.arange(x.size) == index
+        near, far = (self._checked(x + k * step * axis)[0] - value for k in (a, b))
+        return float((b * b * near - a * a * far) / (a * b * (b - a) * step))
