@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import compilations
+from jax.experimental.ode import odeint
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from numpy.testing import assert_allclose
 
 import jaxspec
@@ -231,17 +234,28 @@ def with_rule_over_a_local(model):
     return fun
 
 
+def on_host(function, like, x):
+    return jax.pure_callback(function, like, x, vmap_method="sequential")
+
+
 def with_callbacks(model):
-    def on_host(function, like):
-        return lambda x: jax.pure_callback(
-            lambda x: function(np.asarray(x)), like, x, vmap_method="sequential"
-        )
+    def value(x):
+        return model.weight * np.asarray(x) @ np.asarray(x) / 2
 
     def backward(x, bar):
-        weight = model.weight
-        return (bar * on_host(lambda x: weight * x, X)(x),)
+        return (bar * on_host(lambda x: model.weight * np.asarray(x), X, x),)
 
-    square = jax.custom_vjp(lambda x: on_host(lambda x: model.weight * x @ x / 2, X[0])(x))
+    square = jax.custom_vjp(lambda x: on_host(value, X[0], x))
+    square.defvjp(lambda x: (square(x), x), backward)
+    return square
+
+
+def with_a_callback_over_a_local(model):
+    def backward(x, bar):
+        weight = model.weight
+        return (bar * on_host(lambda x: weight * np.asarray(x), X, x),)
+
+    square = jax.custom_vjp(lambda x: x @ x / 2)
     square.defvjp(lambda x: (square(x), x), backward)
     return square
 
@@ -265,6 +279,124 @@ def test_rules_and_callbacks_are_read_at_each_call_and_not_kept(make):
     gc.collect()
     gc.collect()  # jaxlib lets go of a freed program's callbacks only at the next collection.
     assert reference() is None
+
+
+def test_callbacks_that_look_alike_are_told_apart():
+    def both(first, second):
+        def fun(x):
+            return (on_host(first, X[0], 0.0) + 10 * on_host(second, X[0], 0.0)) * x @ x / 2
+
+        return curvature(fun)
+
+    def total(mask):
+        data = np.ma.array([1.0, 2.0], mask=mask)
+        return lambda _: data.sum()
+
+    assert_allclose(both(total([True, False]), total([False, True])), 12)
+
+    def counter():
+        count = [0]
+
+        def tick(_):
+            count[0] += 1
+            return 1.0
+
+        return tick, count
+
+    (first, few), (second, others) = counter(), counter()
+    assert_allclose(both(first, second), 11)
+    assert few == others != [0]
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x, t: jnp.sum(jax.nn.relu(x + t) ** 2 + jax.vmap(jax.nn.softplus)(t * x)),
+        lambda x, t: jnp.sum(jax.scipy.stats.norm.logcdf(t * x)),
+        lambda x, t: jnp.sum(odeint(lambda y, _, rate: -rate * y, t * ONES, np.arange(2.0), x)),
+    ],
+    ids=["activations", "static argument", "odeint"],
+)
+def test_jaxs_own_rules_do_not_compile_again(fun):
+    def slope(t):
+        return jaxspec.spectral_gd(lambda x, t: fun(x, t), 0).init(ONES, t).point.gradient
+
+    slope(1.0)
+    with compilations() as compiled:
+        found = slope(2.0)
+    assert not compiled
+    assert_allclose(found, jax.jit(jax.grad(fun))(ONES, 2.0))
+
+
+def with_a_rule_like_the_first(model):
+    """Its gradient's rule has the name, the code and the body of a harmless one in its value."""
+
+    def identity(slope):
+        function = jax.custom_jvp(lambda x: x)
+        function.defjvps(lambda tangent, _, x: slope() * tangent)
+        return function
+
+    square = jax.custom_jvp(lambda x: x @ x / 2)
+    square.defjvps(lambda tangent, _, x: identity(lambda: model.weight)(x) @ tangent)
+    return lambda x: square(identity(lambda: 1.0)(x))
+
+
+def with_a_primitive(model):
+    """An operation of the user's own, which reads its parameter only when it is lowered."""
+    read = Primitive("read")
+    read.def_abstract_eval(lambda model: jax.typeof(X[0]))
+    mlir.register_lowering(read, mlir.lower_fun(lambda model: np.float64(model.weight), False))
+    return lambda x: read.bind(model=model) * x @ x / 2
+
+
+# Each makes a function whose Hessian is the model's weight.
+READERS = [
+    lambda model: model.loss,
+    lambda model: lambda x: jax.jit(lambda x: model.loss(x))(x),
+    lambda model: lambda x: jax.checkpoint(lambda x: model.loss(x))(x),
+    lambda model: lambda x: jax.lax.map(lambda x: model.loss(x), x[None])[0],
+    lambda model: lambda x: sum(x @ x / 2 for _ in range(int(model.weight))),
+    lambda model: lambda x: model.weight * jnp.sum(jax.nn.relu(x + 1) ** 2) / 2,
+    with_jvp,
+    with_vjp,
+    with_second_rule,
+    with_rule_over_a_local,
+    with_callbacks,
+    with_a_callback_over_a_local,
+    with_a_rule_like_the_first,
+    with_a_primitive,
+]
+
+
+@pytest.mark.parametrize("seed", range(len(READERS)))
+def test_whatever_changes_the_answer_is_that_of_an_empty_cache(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    # Beside a callback the products are differences, which see no second derivative's rule.
+    makers = [READERS[seed], READERS[rng.integers(READERS.index(with_second_rule))]]
+    models = [Model(1.0, X), Model(1.0, X)]
+    terms = [make(model) for make, model in zip(makers, models, strict=True)]
+    lanes = seed % 3 == 0
+
+    def answer():
+        def find(x):
+            return jaxspec.hessian_spectrum(lambda x: terms[0](x) + 10 * terms[1](x), x)
+
+        return jax.vmap(find)(X[None])[0] if lanes else find(X)
+
+    answer()
+    for which, how in [
+        (0, "in place"),
+        *zip(rng.integers(2, size=2), ["anew", "in place"], strict=True),
+    ]:
+        weight = float(rng.choice([w for w in (1, 2, 3) if w != models[which].weight]))
+        if how == "anew":
+            models[which] = Model(weight, X)
+            terms[which] = makers[which](models[which])
+        models[which].weight = weight
+        found = answer()
+        assert_allclose(found, models[0].weight + 10 * models[1].weight)
+    monkeypatch.setattr(cache, "_entries", type(cache._entries)())
+    np.testing.assert_array_equal(found, answer())
 
 
 def test_threads_reach_their_own_callbacks():

@@ -9,6 +9,7 @@ import optax
 import pytest
 import scipy.optimize
 from cases import compilations, flat, regression
+from flax import nnx
 from numpy.testing import assert_allclose
 
 import jaxspec
@@ -45,12 +46,52 @@ def test_an_equinox_model_comes_back_callable():
     assert fit(mlp(1, jnp.tanh)).value != result.value
 
 
+def test_equinoxs_own_settings_stay_as_they_are():
+    def penalised(model):
+        return squares(model) + 1e-12 * optax.tree.norm(eqx.filter(model, eqx.is_array)) ** 2
+
+    model = eqx.nn.Sequential([eqx.nn.Dropout(0.3), mlp()])
+    result = jaxspec.minimize(penalised, eqx.nn.inference_mode(model), tol=1e-9, rank=0)
+    dropout = result.params.layers[0]
+    assert result.success and dropout.inference is True and type(dropout.p) is float
+    assert dropout.p == 0.3
+    assert_allclose(numbers(result.params), BEST, atol=1e-8)
+
+
+class Normalised(nnx.Module):
+    def __init__(self):
+        wide = {"param_dtype": jnp.float64, "rngs": nnx.Rngs(0)}
+        self.norm = nnx.BatchNorm(3, use_bias=False, use_scale=False, **wide)
+        self.dropout, self.linear = nnx.Dropout(0.5, rngs=nnx.Rngs(1)), nnx.Linear(3, 1, **wide)
+
+    def __call__(self, x):
+        return self.linear(self.dropout(self.norm(x)))[:, 0]
+
+
+def test_only_an_nnx_models_params_vary():
+    def loss(model):
+        return jnp.sum((model(FEATURES) - TARGETS) ** 2) / 2
+
+    def others(model):
+        return jax.tree.leaves(nnx.state(model, nnx.Any(nnx.BatchStat, nnx.RngCount)))
+
+    with jax.numpy_dtype_promotion("standard"):
+        model = Normalised()
+        model.eval()
+        short = jaxspec.minimize(loss, model, tol=1e-9, rank=0, max_steps=2)
+        result = jaxspec.minimize(loss, short.params, tol=1e-9, rank=0, state=short.state)
+        assert_allclose(result.params(FEATURES), DESIGN @ BEST, atol=1e-6)
+    assert result.success and len(others(model)) == 3
+    for found, given in zip(others(result.params), others(model), strict=True):
+        np.testing.assert_array_equal(found, given, strict=True)
+
+
 def test_other_leaves_reach_every_function_untouched_and_stay_out_of_the_state():
     marker, key = object(), jax.random.key(3)
     start = {"x": np.zeros(2), "f": jnp.cosh, "name": "a", "key": key, "it": marker, "on": True}
 
     def check(params):
-        assert params["name"] == "a" and params["it"] is marker
+        assert params["on"] and params["name"] == "a" and params["it"] is marker
 
     def fun(params):
         check(params)

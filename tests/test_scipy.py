@@ -1,6 +1,8 @@
 """`scipy_method` inside SciPy's own drivers, against SciPy's own methods."""
 
 import functools
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,9 @@ import scipy.optimize
 from cases import compilations
 from numpy.testing import assert_allclose
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, rosen, rosen_der
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, WhiteKernel
+from statsmodels.api import Logit
 
 import jaxspec
 
@@ -125,17 +130,129 @@ def test_basinhopping_finds_the_global_minimum_with_one_program():
     assert names == [] and abs(result.x[0] - grid[np.argmin(bumpy([grid]))]) < 1e-3
 
 
+def test_what_a_gradient_closes_over_is_read_at_each_call():
+    def solved(t, sign=1):
+        def fun(x):
+            return jnp.sum((x - t) ** 2)
+
+        return minimize(fun, [0, 0], jac=lambda x: sign * 2 * (x - t), tol=1e-9)
+
+    assert_allclose(solved(np.array([1.0, 2])).x, [1, 2])
+    with compilations() as names:
+        assert_allclose(solved(np.array([5.0, 7])).x, [5, 7])
+        assert not solved(np.array([5.0, 7]), sign=-1).success
+    assert names == []
+
+
 def assigns(x):
-    x[0] = 0
+    x -= 1
+    x[0] *= 2
     return x @ x
+
+
+def guarded(x):
+    try:
+        return float(rosen(np.asarray(x)))
+    except TypeError:
+        return 1e10
+
+
+def numpy_pair(x):
+    return rosen(np.asarray(x)), rosen_der(np.asarray(x))
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac"),
+    [(guarded, rosen_der), (numpy_pair, True), (guarded, None), (assigns, None)],
+)
+def test_a_numpy_objective_is_taken_as_it_is(fun, jac):
+    calls = []
+
+    def counted(x):
+        calls.extend([x.dtype] * isinstance(x, np.ndarray))
+        return fun(x)
+
+    result = minimize(counted, X0, jac=jac)
+    assert result.success and calls == [np.float64] * result.nfev
+    assert_allclose(result.x, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [ZeroDivisionError, KeyboardInterrupt])
+def test_a_numpy_objectives_exception_arrives_as_itself(kind):
+    error, calls = kind("mine"), []
+
+    def fails(x):
+        calls.append(np.asarray(x))
+        if len(calls) == 5:
+            raise error
+        return numpy_pair(x)
+
+    with pytest.raises(kind) as caught:
+        minimize(fails, X0, jac=True)
+    assert caught.value is error and len(calls) == 5
+
+
+def test_differences_keep_within_the_bounds():
+    def fun(x):
+        assert 0 <= x[0] <= 0.5 and x[2] == 0.3
+        return guarded(x)
+
+    bounds = [(0, 0.5), (None, None), (0.3, 0.3)]
+    expected = scipy.optimize.minimize(rosen, X0, jac=rosen_der, bounds=bounds, tol=1e-14)
+    result = minimize(fun, X0, bounds=bounds, tol=1e-7, options={"maxiter": np.inf})
+    assert result.success
+    assert_allclose([*result.x, result.jac[0]], [*expected.x, expected.jac[0]], atol=1e-6)
+
+
+def test_statsmodels_fits_with_it():
+    rng = np.random.default_rng(0)
+    features = np.c_[np.ones(200), rng.normal(size=(200, 11))]
+    model = Logit(features @ rng.normal(0, 0.5, 12) > rng.logistic(size=200), features)
+    fit = model.fit(method="minimize", min_method=jaxspec.scipy_method, disp=False)
+    assert fit.mle_retvals["converged"]
+    assert_allclose(fit.params, model.fit(disp=False).params, rtol=1e-6)
+
+
+def test_scikit_learns_gaussian_process_fits_with_it():
+    def optimizer(objective, theta, bounds):
+        result = minimize(objective, theta, jac=True, bounds=bounds)
+        assert result.success
+        return result.x, result.fun
+
+    rng = np.random.default_rng(0)
+    inputs = rng.uniform(0, 5, (30, 1))
+    targets = np.sin(inputs[:, 0]) + rng.normal(0, 0.1, 30)
+    ours, theirs = (
+        GaussianProcessRegressor(1.0 * RBF() + WhiteKernel(), optimizer=way).fit(inputs, targets)
+        for way in (optimizer, "fmin_l_bfgs_b")
+    )
+    assert ours.log_marginal_likelihood_value_ >= theirs.log_marginal_likelihood_value_ - 1e-9
+    assert_allclose(ours.kernel_.theta, theirs.kernel_.theta, atol=1e-3)
+
+
+def test_callbacks_get_float64_in_any_thread():
+    # The suite's own 64-bit mode is global, and so would hide the fault.
+    script = """if True:
+        import jax, numpy as np, scipy.optimize, jaxspec
+        from scipy.optimize import rosen, rosen_der
+
+        def call(function, like, x):
+            return jax.pure_callback(lambda x: function(np.asarray(x)), like, x)
+
+        fun = jax.custom_vjp(lambda x: call(rosen, x[0], x))
+        fun.defvjp(lambda x: (fun(x), x), lambda x, bar: (bar * call(rosen_der, x, x),))
+        settings = {"method": jaxspec.scipy_method, "tol": 1e-9, "options": {"rank": 0}}
+        result = scipy.optimize.minimize(fun, np.full(100, 1.1), **settings)
+        assert result.success and abs(result.x - 1).max() < 1e-8, result
+    """
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=600)
 
 
 @pytest.mark.parametrize(
     ("fun", "options", "kind", "message"),
     [
-        (lambda x: np.sum(np.exp(x)), {}, TypeError, r"cannot trace.*jax\.numpy"),
-        (lambda x: x[0] if x[0] > 0 else -x[0], {}, TypeError, "cannot trace"),
-        (assigns, {}, TypeError, "cannot trace"),
+        (np.exp, {}, ValueError, "must return a scalar loss"),
+        (guarded, {"jac": lambda x: x[:2]}, ValueError, r"`jac` must return shape \(3,\)"),
         (lambda x: {}["missing"], {}, KeyError, "missing"),
         (
             valley,

@@ -1,13 +1,15 @@
 """`callback`, `stop` and Ctrl-C, against the history of a run that nobody watches."""
 
+import functools
 import gc
 import os
 import signal
 import threading
-import time
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from numpy.testing import assert_allclose
 
 import jaxspec
 from jaxspec import Status
+from jaxspec._driver import eager
 
 
 def loss(params):
@@ -157,28 +160,95 @@ def test_left_out_they_add_no_callback_to_a_program():
     assert "callback" in program(callback=print)
 
 
-@pytest.mark.parametrize("size", [2, 50_000])
-@pytest.mark.parametrize("callback", [None, lambda step: None], ids=["alone", "callback"])
-def test_ctrl_c_ends_a_run_that_would_take_hours(size, callback):
-    def run(max_steps):
-        solver = jaxspec.spectral_gd(rosenbrock, 0, damping=1e12)
-        return jaxspec.solve(
-            solver, np.zeros(size), tol=0.0, max_steps=max_steps, callback=callback
-        )
+def endless(x0, max_steps, callback=None):
+    solver = jaxspec.spectral_gd(rosenbrock, 0, damping=1e12)
+    return jaxspec.solve(solver, x0, tol=0.0, max_steps=max_steps, callback=callback).status
 
+
+@pytest.mark.parametrize(
+    ("run", "kind"),
+    [
+        (lambda limit: endless(np.zeros(2), limit), KeyboardInterrupt),
+        (lambda limit: endless(np.zeros(2), limit), TimeoutError),
+        (lambda limit: endless(np.zeros(2), limit, lambda step: None), KeyboardInterrupt),
+        (lambda limit: endless(np.zeros(50_000), limit), KeyboardInterrupt),
+        (lambda limit: jax.vmap(lambda x: endless(x, limit))(np.zeros((1, 2))), TimeoutError),
+    ],
+    ids=["ctrl-c", "alarm", "callback", "large", "vmap"],
+)
+def test_a_signal_ends_a_run_that_would_take_hours_with_its_handlers_own_exception(run, kind):
+    def handler(*_):
+        raise kind
+
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("Python delivers signals to the main thread alone.")
     run(1)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    before = signal.signal(signal.SIGINT, handler)
     try:
-        if threading.current_thread() is not threading.main_thread():
-            pytest.skip("Python delivers signals to the main thread alone.")
-        with pytest.raises(KeyboardInterrupt):
+        with pytest.raises(kind):
             threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
             run(2**31 - 1)
-        time.sleep(0.05)  # No second KeyboardInterrupt follows.
-        assert run(3).status == Status.MAX_STEPS
-        assert signal.set_wakeup_fd(-1) == -1
+        assert run(3) == Status.MAX_STEPS
     finally:
         signal.signal(signal.SIGINT, before)
+
+
+def test_an_eager_solve_compiles_no_callback_and_so_needs_no_cpu_backend(capsys):
+    backend = jax.extend.backend.get_backend()
+    before = backend.live_executables()
+    solver = jaxspec.spectral_gd(jnp.cosh, 0)
+    assert jaxspec.solve(solver, 1.0, tol=1e-6, callback=print, progress=True).success
+    new = [each for each in backend.live_executables() if all(each is not old for old in before)]
+    texts = [each.hlo_modules()[0].to_string() for each in new]
+    assert any("while(" in text for text in texts)
+    assert not any("python_cpu_callback" in text for text in texts)
+    shown = capsys.readouterr()
+    assert "Step(" in shown.out and "100%" in shown.err
+
+
+@pytest.mark.parametrize("lanes", [False, True])
+def test_pauses_change_no_number(lanes, monkeypatch):
+    # The offset makes terms cancel, so that the solver has doubts and the check takes over.
+    def fit(offset):
+        def fun(x):
+            return (rosenbrock(x) + offset) - offset + 1e-9 * (x[0] - 50 * x[1] ** 2) ** 2
+
+        return jaxspec.minimize(fun, np.zeros(3), rank=0, history=True, max_steps=300)
+
+    def run(period):
+        monkeypatch.setattr(eager, "_PERIOD", period)
+        return jax.vmap(fit)(np.array([0, 1e3, 1e8])) if lanes else fit(1e3)
+
+    often, seldom = run(0), run(1e9)
+    assert np.all(often.success) and np.all(often.num_steps > 10)
+    jax.tree.map(np.testing.assert_array_equal, often, seldom)
+
+
+def test_a_batch_with_a_callback_compiles_once_and_stops_each_lane_by_its_own_answer():
+    def run(level):
+        recorder = Recorder(lambda step: step.value < level)
+        solver = jaxspec.spectral_gd(lambda x: jnp.cosh(x) - 1, 0, damping=9.0)
+        fit = functools.partial(jaxspec.solve, solver, tol=0.0, callback=recorder)
+        return jax.vmap(fit)(np.array([1.0, 2.0])), recorder.steps
+
+    run(0.2)
+    with compilations() as names:
+        result, steps = run(0.1)
+    assert names == [] and list(result.status) == [Status.STOPPED] * 2
+    assert len(steps) == sum(result.num_steps) and result.num_steps[0] < result.num_steps[1]
+    assert sorted(step.value for step in steps if step.value < 0.1) == sorted(result.value)
+
+
+def test_threads_show_their_own_bars(capsys):
+    def run(x0):
+        solver = jaxspec.spectral_gd(rosenbrock, 0, damping=1e12)
+        return jaxspec.solve(solver, np.full(2, -x0 / 9), tol=0.0, max_steps=x0 + 50, progress=True)
+
+    run(0)
+    with ThreadPoolExecutor(4) as pool:
+        assert [result.num_steps for result in pool.map(run, range(8))] == [*range(50, 58)]
+    shown = capsys.readouterr().err
+    assert all(f"{count}/{count} " in shown for count in range(50, 58))
 
 
 @pytest.mark.parametrize(

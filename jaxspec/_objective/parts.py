@@ -34,15 +34,15 @@ class Parts(NamedTuple):
     free: Params  # floating arrays
     fixed: Fixed
     objects: dict[int, Any]  # the leaves that do not vary and are no arrays, by their places
+    flags: dict[int, Any]  # the bools among them that are no model's, as NumPy's
 
     def whole(self, free: Params, fixed: Fixed) -> Params:
         """Return params as the user gave them."""
         return _fill(merge(free, fixed), self.objects)
 
     def as_argument(self, free: Params, fixed: Fixed) -> Params:
-        """Return params for the user's functions, to which a bool is good for `if` and for `~`."""
-        flags = {i: np.bool_(leaf) for i, leaf in self.objects.items() if isinstance(leaf, bool)}
-        return _fill(merge(free, fixed), self.objects | flags)
+        """Return params for the user's functions, where a flag is good for `if` and for `~`."""
+        return _fill(merge(free, fixed), self.objects | self.flags)
 
     def free_part(self, tree: Params) -> Params:
         """Return what a tree like the params has in the places of the free ones."""
@@ -77,7 +77,8 @@ def split(params: Params, name: str = "params", *, as_model: bool = True) -> Par
             "jax.tree_util.register_dataclass)."
         )
     free, fixed = (jax.tree.unflatten(treedef, arrays) for arrays in (free, fixed))
-    return Parts(free, fixed if has_fixed else None, objects)
+    flags = {i: np.bool_(x) for i, x in objects.items() if type(x) is bool and not untrained[i]}
+    return Parts(free, fixed if has_fixed else None, objects, flags)
 
 
 def _untrained(params: Params) -> list[bool]:
@@ -96,7 +97,7 @@ def _untrained(params: Params) -> list[bool]:
         if isinstance(owner, variable):
             return has_params and not isinstance(owner, param)
         is_layer = getattr(layers, type(owner).__name__, None) is type(owner)
-        return is_layer and isinstance(leaf, int | float)
+        return owner is not None and isinstance(leaf, int | float if is_layer else bool)
 
     return [is_held(*pair) for pair in pairs]
 

@@ -33,7 +33,7 @@ def take(
     keep_aux: Callable[[Any], Any] | None = None,
 ) -> Snapshot:
     """Trace the functions. The new `fun` returns the loss, or `(loss, keep_aux(aux))`."""
-    free, fixed, _ = params
+    free, fixed = params.free, params.fixed
     if not any(leaf.size for leaf in jax.tree.leaves(free)):
         raise ValueError("`params` holds no numbers: every leaf is None or empty.")
     data, rebuild = split_data((args, fun, hvp))

@@ -30,7 +30,7 @@ def transformation(
 
     def init(params: Params) -> Any:
         # No schedule shapes the first state, and the cache must hold none.
-        free, fixed, _ = parts.split(params, as_model=False)
+        free, fixed, *_ = parts.split(params, as_model=False)
         return core.init(_map_schedules(lambda _: _no_schedule, method), free, fixed)
 
     def update(

@@ -18,7 +18,7 @@ def snapshot(own: Term, params: Parts) -> Term:
     # A built-in term reads nothing but its arguments.
     if any(own._prox is function for function in vars(operators).values()):
         return own
-    free, fixed, _ = params
+    free, fixed = params.free, params.fixed
     space = Space.of(free)
     term.check_dtypes(space)  # On others, the functions would fail less clearly.
     data, rebuild = split_data(own._args)
