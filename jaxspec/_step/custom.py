@@ -8,15 +8,15 @@ import numpy as np
 
 from jaxspec._objective.parts import Fixed, Parts
 from jaxspec._objective.space import Params, Space
-from jaxspec._step import operators, term
+from jaxspec._step import term
 from jaxspec._step.term import Term
 from jaxspec._tracing import capture, manual, split_data
 
 
 def snapshot(own: Term, params: Parts) -> Term:
     """Return a term of the free params, with any functions of the user's as they are now."""
-    # A built-in term reads nothing but its arguments.
-    if any(own._prox is function for function in vars(operators).values()):
+    # Only a built-in term takes steps, and that reads nothing but its arguments.
+    if own._takes_steps:
         return own
     free, fixed = params.free, params.fixed
     space = Space.of(free)

@@ -190,7 +190,7 @@ def bound(owner: Hashable, *args: Any) -> Iterator[Callable[..., Any]]:
     if not known and is_transformed() and not staged:
         gc.collect()  # The last such call's constants may linger: see `host`.
     kind = _Entry
-    if any(behaviour.holds_python for behaviour in behaviours):
+    if any(each.holds_python for each in behaviours) and not jax.config.values["jax_disable_jit"]:
         kind = _WithPython if traced or (is_transformed() and not known) else _PythonRemoved
     key = (owner, kind, treedef, *map(_leaf_key, leaves)) if known else None
     waits = not traced and not staged and (borrowed or any(b.callbacks for b in behaviours))
