@@ -30,7 +30,8 @@ from jaxspec._tracing import (
     without_derivatives,
 )
 
-_PERIOD = 0.1  # seconds between pauses: too short to wait for, and long beside a pause
+# Seconds between pauses. At each, a large solve takes some milliseconds to get its memory again.
+_PERIOD = 0.3
 _UNLIMITED = 2**31 - 1
 
 Paused = Packed[loop.Run]
@@ -108,7 +109,7 @@ def _blank(call: Call) -> tuple[Paused, jax.Array]:
 def _advance(
     call: Call, paused: Paused | None, order: jax.Array, stop: jax.Array | None
 ) -> tuple[Paused, _Report]:
-    """Begin if the order says so, and go on for as many steps as it allows."""
+    """Begin if the order says so, and go on for as long as it allows."""
     setting, observers = Setting(call), call.observers
     task = setting.task
 

@@ -154,7 +154,6 @@ def run(
         log = log.with_step(work.num_steps, entry, new.point, moved)
         new = _examine(problem, goal, arrival, new)
         new = new._replace(end=lanes.select(old.going, new.end, old.end))
-        # A gradient or a product takes about as long as a step of the solver.
         return new, log.after(sum(new.end.work[1:]) - sum(before[1:]))
 
     return lanes.loop(lambda carry: carry[0].going & carry[1].has_time, one_round, (check, log))

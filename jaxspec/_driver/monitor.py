@@ -34,7 +34,7 @@ class Log(NamedTuple):
     """What every loop of a run carries. Each part is None unless it is needed."""
 
     history: History | None
-    allowance: Any = None  # the steps that are left before a pause, the same in all lanes
+    allowance: Any = None  # the gradients and products left before a pause, the same in all lanes
     latest: Latest | None = None
 
     @property
@@ -42,11 +42,11 @@ class Log(NamedTuple):
         """Whether the run may go on without a pause."""
         return True if self.allowance is None else self.allowance > 0
 
-    def after(self, steps: Any) -> "Log":
-        """Return it after work that took as long as so many steps, and one at the least."""
+    def after(self, work: Any) -> "Log":
+        """Return it after a step that took so many gradients and products, counted as 1 or more."""
         if self.allowance is None:
             return self
-        return self._replace(allowance=self.allowance - lanes.highest(jnp.maximum(steps, 1)))
+        return self._replace(allowance=self.allowance - lanes.highest(jnp.maximum(work, 1)))
 
     def with_step(self, number: jax.Array, entry: History, point: Point, flag: jax.Array) -> "Log":
         """Return it with a step written where the flag is set."""

@@ -154,7 +154,7 @@ def run(task: Task, origin: Origin, progress: Progress, log: Log) -> tuple[Progr
         if monitor.bar is not None:
             monitor.bar.update(taken + step, max_steps, best.grad_norm)
         new = Progress(state, best, records, step, going, stalled, stopped, signs)
-        return goes_on(new), log.after(1)
+        return goes_on(new), log.after(sum(state.tally[1:3]) - sum(old.state.tally[1:3]))
 
     start = goes_on(progress), log
     return lanes.loop(lambda carry: carry[0].active & carry[1].has_time, advance, start)
