@@ -108,8 +108,8 @@ def solve(
 
     Args:
         solver: From `spectral_gd` or `spectral_lbfgs`.
-        x0: The start: any pytree, such as a whole model. Integers become floats. Booleans, and
-            leaves that are not numbers, are held fixed.
+        x0: The start: any pytree, such as a whole model. Integers become floats. Booleans, leaves
+            that are not numbers, and what equinox or nnx would not train are held fixed.
         args: The objective's data. Arrays and floats are traced, and any other leaf, such as an
             int or a string, stays a Python value. The objective is traced at each call, and the
             compiled loop is reused if only its arrays and floats have changed.

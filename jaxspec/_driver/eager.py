@@ -78,7 +78,7 @@ def solve(call: Call, watch: Watch) -> Result:
             if observers.has_callback:
                 stop = watch.call(*report.for_callback)
                 going = going or bool(lanes.any_lane(stop) if transformed else stop)
-            else:
+            elif jax.process_count() == 1:  # Several must pause alike, and their clocks differ.
                 seconds = max(time.perf_counter() - start, 1e-6)
                 allowance = int(np.clip(allowance * _PERIOD / seconds, 1, _UNLIMITED))
         assert paused is not None

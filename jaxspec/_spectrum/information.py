@@ -10,16 +10,18 @@ So the Hessian is believed only where f bears it out:
 - a negative one must also show in the values of f.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec._linalg import block, lanes, scaling, vector
-from jaxspec._linalg.block import Block, Operator
+from jaxspec._linalg import block, scaling, vector
+from jaxspec._linalg.block import Operator
 from jaxspec._linalg.symmetric import direct
 from jaxspec._linalg.symmetric.direct import Direct
+from jaxspec._linalg.symmetric.system import jittered, known_at_first
 from jaxspec._linalg.vector import Vector
 from jaxspec._spectrum.hessian import Hessian
 from jaxspec._step import survey
@@ -63,15 +65,12 @@ def invert(hessian: Hessian) -> Inverse:
     tolerance = _tolerance(problem, point, scaling.unit_diagonal(matrix))
     free = 1 - _held(hessian, problem, point, matrix, tolerance).astype(x.dtype)
 
-    def product_at(index: jax.Array) -> Operator:
-        def product(vectors: Block) -> Block:
-            return lanes.branch(
-                index > 0,
-                lambda: hessian.system().product_at(index)(vectors),
-                lambda: block.times_matrix(matrix, vectors),
-            )
+    measure = known_at_first(
+        functools.partial(block.times_matrix, matrix), hessian.system().product_at
+    )
 
-        return scaling.on_both_sides(block.from_coordinates(free, like), product)
+    def product_at(index: jax.Array) -> Operator:
+        return scaling.on_both_sides(block.from_coordinates(free, like), measure(index))
 
     solver = direct.factor(hessian.system()._replace(product_at=product_at), like, yes)
     modes, flat = solver.modes, solver.flat
@@ -99,8 +98,7 @@ def invert(hessian: Hessian) -> Inverse:
 
 def _near(hessian: Hessian, x: Vector) -> Operator:
     """Return the Hessian a few roundings from x, since a tiny step may have changed nothing."""
-    jitter = max(_JITTER * hessian.sample.eps, _LEAST_JITTER)
-    return hessian.at(vector.add_scaled(x, jitter, vector.multiply(x, block.probe(x, 0))))
+    return hessian.at(jittered(x, max(_JITTER * hessian.sample.eps, _LEAST_JITTER), 0))
 
 
 def _step(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxspec._linalg import block, lanes, symmetric, vector
 from jaxspec._linalg.block import Block, Operator
-from jaxspec._linalg.symmetric.system import Request, System
+from jaxspec._linalg.symmetric.system import Request, System, known_at_first
 from jaxspec._linalg.vector import Vector
 from jaxspec._step import composite, face
 from jaxspec._step.problem import Point, Problem, Proposal
@@ -110,10 +110,7 @@ def _composite(term: Proximal, model: Model, active: jax.Array) -> Newton:
     def model_gradient(y: Vector) -> Vector:
         return vector.add(gradient, block.apply_to_one(product, vector.sub(y, x)))
 
-    def product_at(index: Any) -> Operator:
-        if not dense:
-            return product
-        return lambda rows: lanes.branch(index > 0, lambda: exact(rows), lambda: product(rows))
+    product_at = known_at_first(product, lambda _: exact) if dense else lambda _: product
 
     def on_face(carry: Any) -> Any:
         old, z, faces, going = carry

@@ -56,7 +56,7 @@ def prepare(
 def tabulate(product: Operator, start: Vector, active: jax.Array) -> tuple[Operator, Vector, Any]:
     """Return H in a form that is cheap to use again, then W, and the products that this took.
 
-    What is not finite becomes zero, and W is zero there.
+    A coordinate in which a product is not finite becomes zero, and W is zero there.
     """
 
     def finite_part(vectors: Block) -> Block:
@@ -64,6 +64,8 @@ def tabulate(product: Operator, start: Vector, active: jax.Array) -> tuple[Opera
 
     if not forms_matrix(start):
         return finite_part, *scaling.equilibrate(product, start, active)
-    matrix = block.to_matrix(finite_part, start)
+    matrix = block.to_matrix(product, start)
+    known = jnp.isfinite(jnp.sum(matrix, axis=0))
+    matrix = jnp.where(known[:, None] & known, matrix, 0)
     scales = block.from_coordinates(scaling.unit_diagonal(matrix), start)
     return functools.partial(block.times_matrix, matrix), scales, len(matrix)

@@ -50,6 +50,7 @@ class Direct(NamedTuple):
     eps: float
     num_products: jax.Array
     slopes: tuple[jax.Array, jax.Array] | None  # of the one b that it is for, and their errors
+    flat_basis: jax.Array | None = None  # orthonormal columns, unless it is for one b
 
     @property
     def rounding(self) -> jax.Array:
@@ -94,15 +95,9 @@ class Direct(NamedTuple):
         )
 
     def _pseudo_inverse(self, rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
-        modes, flat = self.modes, self.flat
-
         # The scaling skews the inverse. Projecting out the flat directions on both sides mends it.
-        def flat_basis(_: jax.Array) -> jax.Array:
-            order, rows = jnp.argsort(~flat), modes.directions
-            rows = jnp.where(abs(rows) > 32 * self.eps * modes.weights, rows, 0)
-            return jnp.where(flat[order], jnp.linalg.qr(rows[order].T)[0], 0)
-
-        basis = lanes.when(jnp.any(flat), flat_basis, jnp.zeros_like(modes.directions))
+        modes, flat, basis = self.modes, self.flat, self.flat_basis
+        assert basis is not None
 
         def project(v: jax.Array) -> jax.Array:
             return v - block.matmul(basis, block.matmul(v, basis))
@@ -199,4 +194,16 @@ def factor(
     start = Modes(zeros + 1, eye, zeros, everything, one, zeros, jnp.array(True))
     first = start, None if only_for is None else (zeros, zeros), jnp.int32(0), active
     modes, slopes, passes, _ = lanes.loop(lambda carry: carry[3], one_pass, first)
-    return Direct(modes, block.from_coordinates(modes.weights, like), eps, size * passes, slopes)
+    solver = Direct(modes, block.from_coordinates(modes.weights, like), eps, size * passes, slopes)
+    return solver if only_for else solver._replace(flat_basis=_flat_basis(solver))
+
+
+def _flat_basis(solver: Direct) -> jax.Array:
+    modes, flat = solver.modes, solver.flat
+
+    def orthonormal(_: jax.Array) -> jax.Array:
+        order, rows = jnp.argsort(~flat), modes.directions
+        rows = jnp.where(abs(rows) > 32 * solver.eps * modes.weights, rows, 0)
+        return jnp.where(flat[order], jnp.linalg.qr(rows[order].T)[0], 0)
+
+    return lanes.when(jnp.any(flat), orthonormal, jnp.zeros_like(modes.directions))

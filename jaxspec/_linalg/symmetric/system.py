@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, vector
+from jaxspec._linalg import block, lanes, vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Vector
 
@@ -57,11 +57,24 @@ def nearby(
     """Return a `System.product_at` that measures a few roundings from x, whose unit is eps."""
 
     def product_at(index: Any) -> Operator:
-        probe = block.probe(x, index)
         share = jnp.where(index > 0, _JITTER * eps, 0).astype(vector.dtype(x))
-        return hessian(vector.add_scaled(x, share, vector.multiply(x, probe)))
+        return hessian(jittered(x, share, index))
 
     return product_at
+
+
+def jittered(x: Vector, share: Any, index: Any) -> Vector:
+    """Return x with each entry moved at random by about a share of itself."""
+    return vector.add_scaled(x, share, vector.multiply(x, block.probe(x, index)))
+
+
+def known_at_first(
+    known: Operator, product_at: Callable[[Any], Operator]
+) -> Callable[[Any], Operator]:
+    """Return a `System.product_at` whose first measurement has been made already."""
+    return lambda index: (
+        lambda rows: lanes.branch(index > 0, lambda: product_at(index)(rows), lambda: known(rows))
+    )
 
 
 def rounding(dtype: Any, eps: float) -> float:
