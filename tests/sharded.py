@@ -77,6 +77,10 @@ def data():
     mesh = make_mesh()
     args = put(mesh, FEATURES, "devices"), put(mesh, TARGETS, "devices")
     assert_solved(jaxspec.minimize(loss, START, args))
+    stopped = jaxspec.minimize(
+        loss, START, args, tol=0.0, rank=0, callback=lambda step: step.num_steps == 3
+    )
+    assert stopped.status == jaxspec.Status.STOPPED and stopped.num_steps == 3
 
 
 def params(kind=AxisType.Auto):

@@ -86,6 +86,21 @@ def test_only_an_nnx_models_params_vary():
         np.testing.assert_array_equal(found, given, strict=True)
 
 
+def test_a_state_that_trained_the_statistics_too_resumes():
+    def loss(params):
+        weights, mean = (leaf[...] for leaf in params)
+        return jnp.sum(((FEATURES - mean) @ weights - TARGETS) ** 2)
+
+    options, zeros = {"tol": 1e-9, "rank": 2}, jnp.zeros(3)
+    trained = jaxspec.minimize(loss, (zeros, zeros), max_steps=5, **options)
+    params = nnx.Param(trained.params[0]), nnx.BatchStat(trained.params[1])
+    layout = jax.tree.structure(jax.eval_shape(jaxspec.spectral_lbfgs(loss, 2).init, params))
+    state = layout.unflatten(jax.tree.leaves(trained.state))
+    result = jaxspec.minimize(loss, params, state=state, **options)
+    assert result.success
+    assert_allclose(result.params[0][...], np.linalg.lstsq(FEATURES - params[1][...], TARGETS)[0])
+
+
 def test_other_leaves_reach_every_function_untouched_and_stay_out_of_the_state():
     marker, key = object(), jax.random.key(3)
     start = {"x": np.zeros(2), "f": jnp.cosh, "name": "a", "key": key, "it": marker, "on": True}
