@@ -1,16 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test contract lint notebooks check-notebooks benchmarks api clean
+.PHONY: demo test test-slow contract lint notebooks check-notebooks benchmarks api clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m jaxspec
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
 
-# Runs every entry point under every transformation. `make test` takes a few of them.
+# The sweeps over hard problems, the tests on several devices, and the manual's examples.
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow
+
+# Runs every entry point under every transformation. The tests take a few of them.
 contract: $(VENV)/.has-test
 	JAXSPEC_RUN_ALL=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 -k contract tests/test_contract.py tests/test_sharding.py
 

@@ -79,6 +79,7 @@ def test_the_step_minimises_its_model_over_the_box():
 
 
 @pytest.mark.parametrize("size", [8, 40])
+@pytest.mark.slow
 def test_sparse_fits_with_a_singular_hessian_match_an_active_set_method(size):
     rng, places = np.random.default_rng(0), np.linspace(0, 1, 60)
     widths = np.geomspace(2.5, 8, 12)[:, None, None] / size

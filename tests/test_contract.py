@@ -47,6 +47,7 @@ def test_eager_calls_trip_no_debugging_mode(name):
             np.testing.assert_allclose(run(0.5), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_eager_solve_leaks_no_tracer_that_its_objective_closes_over():
     def fit(centre):
         solver = jaxspec.spectral_gd(lambda x: jnp.cosh(x - centre), 0)
@@ -80,6 +81,7 @@ def test_the_modes_still_watch_the_users_own_functions():
 
 
 @pytest.mark.parametrize("name", ENTRY_POINTS)
+@pytest.mark.slow
 def test_lowers_for_cuda_and_tpu_at_full_precision_and_leaks_no_tracer(name):
     entry = ENTRY_POINTS[name]
     leaks = jax.check_tracer_leaks(RUN_ALL or name in ("spectral_gd", "inverse_hessian_product"))

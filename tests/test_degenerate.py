@@ -13,6 +13,8 @@ import jaxspec
 from benchmarks import degenerate
 from jaxspec import Status, covariance
 
+pytestmark = pytest.mark.slow
+
 precisions = pytest.mark.parametrize("dtype", ["float64", "float32"])
 
 

@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 import jaxspec
 from jaxspec import Status
 
+pytestmark = pytest.mark.slow
+
 SIZE = 4
 ONES, TARGET = np.ones(SIZE), np.array([0.3, -1.1, 2.7, 0.9])
 MATRIX = symmetric([100, 10, 3, 1])

@@ -131,6 +131,7 @@ def inverse_times(matrix, vector):
 @pytest.mark.parametrize(
     ("dtype", "decades", "error"), [("float64", 10, 1e-5), ("float32", 6, 0.05)]
 )
+@pytest.mark.slow
 def test_ill_conditioned_derivatives_are_right_or_nan(size, dtype, decades, error):
     rng = np.random.default_rng(0)
     vector, units = rng.normal(size=size), np.logspace(0, decades, size)

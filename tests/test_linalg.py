@@ -10,7 +10,8 @@ from cases import symmetric
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxspec._linalg import cholesky, lanes, lowrank, nystrom, pairs, power, symmetric, vector
+from jaxspec._linalg import cholesky, lanes, lowrank, nystrom, pairs, power, vector
+from jaxspec._linalg.symmetric import tabulate
 
 SIZE, RANK = 12, 3
 seeds = st.integers(0, 2**31 - 1)
@@ -191,6 +192,6 @@ def test_a_tabulated_operator_drops_a_whole_coordinate_that_is_not_finite():
     def product(rows):
         return jnp.sum(jnp.where(rows[:, :, None] != 0, rows[:, :, None] * matrix, 0), axis=1)
 
-    known, scales, _ = symmetric.tabulate(product, jnp.ones(3), jnp.array(True))
+    known, scales, _ = tabulate(product, jnp.ones(3), jnp.array(True))
     np.testing.assert_array_equal(known(jnp.eye(3)), np.diag([4.0, 0, 9]))
     np.testing.assert_allclose(scales, [1 / 2, 0, 1 / 3])

@@ -59,6 +59,7 @@ def test_a_minimum_is_left_alone(values, dtype):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("spread", [np.geomspace, np.linspace])
+@pytest.mark.slow
 def test_a_shallow_way_down_beside_stiff_directions(spread, dtype):
     result = escape(symmetric([-0.4, *spread(1, 1e4, 499)]), dtype=dtype)
     assert result.success
@@ -131,6 +132,7 @@ def factorization(factors, target):
 
 
 @pytest.mark.parametrize(("side", "dtype"), [(6, np.float32), (50, np.float64)])
+@pytest.mark.slow
 def test_a_symmetry_is_no_saddle_at_any_tolerance(side, dtype):
     rng = np.random.default_rng(0)
     target = rng.normal(size=(side, 3)) @ rng.normal(size=(3, side))
@@ -160,6 +162,7 @@ def test_a_symmetry_along_an_axis_hides_no_shallow_saddle():
 
 
 @pytest.mark.parametrize("width", [2, 16])
+@pytest.mark.slow
 def test_a_deep_network_at_zero_has_no_curvature_and_is_left_even_so(width):
     inputs = np.random.default_rng(0).normal(size=(30, 3))
 
@@ -267,6 +270,7 @@ TERMS = {
 
 
 @pytest.mark.parametrize("name", TERMS)
+@pytest.mark.slow
 def test_each_term_brings_its_own_curvature(name):
     term, cases = TERMS[name]
     solver = jaxspec.spectral_gd(well, 3, prox=term)

@@ -10,6 +10,8 @@ import jaxspec
 from benchmarks import planted
 from jaxspec import Status, prox
 
+pytestmark = pytest.mark.slow
+
 solvers = pytest.mark.parametrize("make", SOLVERS.values(), ids=SOLVERS)
 
 

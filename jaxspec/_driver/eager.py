@@ -7,6 +7,7 @@ no number, so the answer does not depend on the clock that times the pauses.
 import contextlib
 import functools
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -52,41 +53,60 @@ def is_possible() -> bool:
 
 def solve(call: Call, watch: Watch) -> Result:
     """Run a solve in parts."""
-    observers, transformed = call.observers, is_transformed()
-    # Donation spares a copy of the state at each pause.
-    options = {} if transformed else {"donate_argnums": 1}
     with bound(solve, call) as run, contextlib.ExitStack() as stack:
-        bar = (
-            stack.enter_context(contextlib.closing(progress.Bar())) if observers.progress else None
-        )
-        paused, stop, allowance = None, None, 1
-        if not _may_be_sharded(call):
-            # With a run to write over, one program serves for the first part and for the rest.
-            paused, lane = run(_blank, keep_unused=True)
-            stop = (
-                concrete.on_each_lane(lambda _: np.False_, lane) if observers.has_callback else None
-            )
-        elif not (observers.progress or observers.has_callback):
-            allowance = _UNLIMITED  # A second part would be compiled anew, for its shardings.
-        is_first = going = True
-        while going:
-            start, order = time.perf_counter(), np.array([is_first, allowance], np.int32)
-            paused, report = run(_advance, paused, order, stop, **options)
-            is_first, going = False, bool(report.going)
-            if bar is not None:
-                bar.show(*report.for_bar)
-            if observers.has_callback:
-                stop = watch.call(*report.for_callback)
-                going = going or bool(lanes.any_lane(stop) if transformed else stop)
-            elif jax.process_count() == 1:  # Several must pause alike, and their clocks differ.
-                seconds = max(time.perf_counter() - start, 1e-6)
-                allowance = int(np.clip(allowance * _PERIOD / seconds, 1, _UNLIMITED))
-        assert paused is not None
-        places = list(np.arange(max(map(len, paused.rows)), dtype=np.uint32))
-        result, for_bar = run(_differentiable_result if transformed else _result, paused, places)
+        bar = None
+        if call.observers.progress:
+            bar = stack.enter_context(contextlib.closing(progress.Bar()))
+        ended = _run_in_parts(run, call, watch, bar)
+        places = _places(max(map(len, ended.rows)))
+        result, for_bar = run(_with_derivatives if is_transformed() else _result, ended, places)
         if bar is not None:
             bar.show(*for_bar)
     return result
+
+
+def _run_in_parts(
+    run: Callable[..., Any], call: Call, watch: Watch, bar: progress.Bar | None
+) -> Paused:
+    has_callback, transformed = call.observers.has_callback, is_transformed()
+    paused: Any = None
+    stop, allowance = None, 1
+    if not _may_be_sharded(call):
+        # With a run to write over, one program serves for the first part and for the rest.
+        paused, lane = run(_blank, keep_unused=True)
+        if has_callback:
+            stop = concrete.on_each_lane(lambda _: np.False_, lane)
+    elif bar is None and not has_callback:
+        allowance = _UNLIMITED  # A second part would be compiled anew, for its shardings.
+
+    # Donation spares a copy of the state at each pause.
+    options = {} if transformed else {"donate_argnums": 1}
+    is_first = going = True
+    while going:
+        start, order = time.perf_counter(), np.array([is_first, allowance], np.int32)
+        paused, report = run(_advance, paused, order, stop, **options)
+        is_first, going = False, bool(report.going)
+        if bar is not None:
+            bar.show(*report.for_bar)
+        if has_callback:
+            stop = watch.call(*report.for_callback)
+            going = going or bool(lanes.any_lane(stop) if transformed else stop)
+        elif jax.process_count() == 1:  # Several must pause alike, and their clocks differ.
+            seconds = max(time.perf_counter() - start, 1e-6)
+            allowance = int(min(max(allowance * _PERIOD / seconds, 1), _UNLIMITED))
+    return paused
+
+
+def _places(count: int) -> list[Any]:
+    """Return 0, 1, 2 and so on, each as an array of its own."""
+    # Keeping them on the device saves a transfer each, but under a mesh they would belong to that.
+    place: Any = _kept_on_device if jax.sharding.get_abstract_mesh().empty else np.uint32
+    return [place(index) for index in range(count)]
+
+
+@functools.cache
+def _kept_on_device(index: int) -> jax.Array:
+    return jax.device_put(np.uint32(index))
 
 
 def _may_be_sharded(call: Call) -> bool:
@@ -117,9 +137,8 @@ def _advance(
         if paused is None:
             run = setting.begin()
         else:
-            run = lanes.when_any(
-                order[0] > 0, lambda _: Packed.of(setting.begin()), paused
-            ).unpacked()
+            begun = lanes.when_any(order[0] > 0, lambda _: Packed.of(setting.begin()), paused)
+            run = begun.unpacked()
         if stop is not None:
             run = run._replace(descent=descent.halted(task, run.descent, stop))
         latest = None
@@ -144,7 +163,7 @@ def _advance(
 def _result(
     call: Call, paused: Paused, places: list[jax.Array], differentiable: bool = False
 ) -> tuple[Result, Any]:
-    """Return the result of a run that has ended. `places` is 0, 1, 2 and so on."""
+    """Return the result of a run that has ended."""
     setting = Setting(call)
 
     def read(row: jax.Array) -> list[jax.Array]:
@@ -157,7 +176,5 @@ def _result(
     return setting.for_user(result, differentiable), for_bar
 
 
-def _differentiable_result(
-    call: Call, paused: Paused, places: list[jax.Array]
-) -> tuple[Result, Any]:
+def _with_derivatives(call: Call, paused: Paused, places: list[jax.Array]) -> tuple[Result, Any]:
     return _result(call, paused, places, differentiable=True)
