@@ -6,6 +6,7 @@ traced. What JAX then keeps of them depends on what they hold:
 - Most hold only operations, and their trace serves under any transformation.
 - Custom rules and callbacks are Python code, which holds the user's objects. A plain call drops
   the rules from its trace, and reaches the callbacks through a relay.
+  If a rule makes a new callback each time that it runs, the program is not kept.
 - Under `grad` or `vmap` that code may yet be needed. It stays, and is checked before each reuse.
 """
 

@@ -29,6 +29,7 @@ _NEGLIGIBLE = 1e-9  # a change of curvature in the scaled variables that is not 
 # The quotient may stand still for a while before it falls again, so it is judged over a window of
 # steps: half of what the linear solve took, and at least this many.
 _LEAST_WINDOW = 10
+_SPIKED = 20.0  # a spread of the model's eigenvalues from which it is worth sharpening
 _PERTURBATION = 0.01  # the share of a random vector in the start: enough to be found, no more
 
 
@@ -101,13 +102,14 @@ def least_value(
 ) -> Lowest:
     """Return the least of vᵀHv / vᵀMv, for an M near I. The other arguments are as in `test`."""
     eps, size, dense = vector.eps(probe), vector.size(probe), symmetric.forms_matrix(probe)
-    scaled, rank = scaling.on_both_sides(scales, product), iterative.rows_to_keep(size)
+    scaled = scaling.on_both_sides(scales, product)
+    rank: Any = iterative.rows_to_keep(size)
     rest: Any  # the curvature that is taken to lie beside the model
     if dense:
         axes = block.identity(probe, size)
         model, rest = nystrom.complete(block.to_matrix(scaled, probe), axes), rounding
     else:
-        values, vectors = nystrom.partial(scaled, block.noise(probe, rank, 0))
+        (values, vectors), rank = _outliers(scaled, block.noise(probe, rank, 0), active)
         model, rest = LowRank(values - values[-1], vectors), values[-1] + rounding
 
     def precondition(residual: Vector, value: jax.Array) -> Vector:
@@ -142,6 +144,15 @@ def least_value(
     lowest = rayleigh.minimize(shifted, metric, precondition, start, limits, active)
     shift = rounding * vector.dot(lowest.vector, _unscale(scales, lowest.vector))
     return Lowest(lowest.value - shift, lowest.vector, lowest.steps + rank)
+
+
+def _outliers(product: Operator, start: Block, active: jax.Array) -> tuple[LowRank, jax.Array]:
+    """Return a model of the top of the spectrum, and the products made."""
+    first, rank = nystrom.partial(product, start), block.length(start)
+    # From random vectors, the many small eigenvalues blur the large ones. One more block mends it.
+    again = active & (first.values[0] > _SPIKED * first.values[-1])
+    model = lanes.when(again, lambda model: nystrom.partial(product, model.vectors), first)
+    return model, rank * (1 + again.astype(jnp.int32))
 
 
 def _unscale(scales: Vector, vectors: Vector | Block) -> Vector | Block:
