@@ -51,10 +51,11 @@ def test_equinoxs_own_settings_stay_as_they_are():
         return squares(model) + 1e-12 * optax.tree.norm(eqx.filter(model, eqx.is_array)) ** 2
 
     model = eqx.nn.Sequential([eqx.nn.Dropout(0.3), mlp()])
-    result = jaxspec.minimize(penalised, eqx.nn.inference_mode(model), tol=1e-9, rank=0)
+    model, steps = eqx.nn.inference_mode(model), []
+    result = jaxspec.minimize(penalised, model, tol=1e-9, rank=0, callback=steps.append)
     dropout = result.params.layers[0]
     assert result.success and dropout.inference is True and type(dropout.p) is float
-    assert dropout.p == 0.3
+    assert dropout.p == steps[-1].params.layers[0].p == 0.3
     assert_allclose(numbers(result.params), BEST, atol=1e-8)
 
 

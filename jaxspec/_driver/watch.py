@@ -82,7 +82,8 @@ class Watch:
 
     def call(self, step: Step, active: Any, fixed: Fixed) -> Any:
         """Call the callback now, for each active lane, and return whether it asks to stop."""
-        arrays, rebuild = split_data(self._whole(step, fixed))
+        data, rebuild = split_data(self._whole(step, fixed))
+        arrays = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in data]
 
         def on_lane(active: Any, *arrays: Any) -> np.bool_:
             return _is_true(active and self._callback(rebuild(list(map(bits.copy, arrays)))))
