@@ -41,4 +41,9 @@ def best_times(
 
 def kernels(program: Any) -> int:
     """Return a compiled program's fusions, which set its time to compile on any machine."""
-    return str(program.as_text()).count(" fusion(")
+    return kernels_in(str(program.as_text()))
+
+
+def kernels_in(text: str) -> int:
+    """Return those in a compiled program's text."""
+    return text.count(" fusion(")

@@ -14,7 +14,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 from jaxspec import _checks, prox
 from jaxspec._driver.api import minimize
 from jaxspec._driver.watch import Step
-from jaxspec._objective.host import Evaluate, HostObjective
+from jaxspec._objective.host import Evaluate, HostObjective, shaped_like
 from jaxspec._objective.objective import split_output
 from jaxspec._objective.products import refusal
 from jaxspec._solvers.gd import spectral_gd
@@ -124,10 +124,12 @@ def _objective(
     evaluate = _on_numpy(fun, jac, args)
     if (both := _giving_both(fun, jac)) is not None:
         fun, jac = (lambda *inputs: both(*inputs)[0]), (lambda *inputs: both(*inputs)[1])
-    if args and not _is_traceable(fun, x0, args):
+    traceable = _is_traceable(fun, x0, args)
+    if args and not traceable:
         # NumPy may work on the data, so long as that is not traced.
         fun, jac, args = _bound(fun, args), _bound(jac, args) if callable(jac) else jac, ()
-    if not _is_traceable(fun, x0, args):
+        traceable = _is_traceable(fun, x0, args)
+    if not traceable:
         return HostObjective(evaluate, *sides), ()
     if not callable(jac):
         return fun, args
@@ -181,9 +183,7 @@ def _with_gradient(fun: Any, jac: Any, x: jax.Array, *args: Any) -> jax.Array:
     def slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
         x, data, constants = primals
         gradient, loss = jnp.asarray(run_jac(constants[1], x, data)), value(*primals)
-        if gradient.size != x.size:
-            raise ValueError(f"`jac` must return shape {x.shape}, got {gradient.shape}.")
-        return loss, jnp.sum(gradient.reshape(x.shape) * tangents[0]).astype(loss.dtype)
+        return loss, jnp.sum(shaped_like(gradient, x) * tangents[0]).astype(loss.dtype)
 
     return value(x, data, [function.constants for function in functions])
 

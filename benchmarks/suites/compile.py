@@ -17,7 +17,7 @@ from benchmarks import jobs, peers, problems, report
 from benchmarks.data import Folder
 from benchmarks.options import Options
 from benchmarks.problems import Case
-from benchmarks.timing import time_once
+from benchmarks.timing import kernels_in, time_once
 
 DEFAULTS, WITH_TOL = "defaults", "tol"
 NOTES = (
@@ -51,7 +51,7 @@ class First(NamedTuple):
 
 def _live_kernels() -> int:
     programs = jax.extend.backend.get_backend().live_executables()
-    return sum(each.hlo_modules()[0].to_string().count(" fusion(") for each in programs)
+    return sum(kernels_in(each.hlo_modules()[0].to_string()) for each in programs)
 
 
 def _first_answer(name: str, solver: str, data: Folder, cache: str) -> First:

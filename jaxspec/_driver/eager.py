@@ -26,6 +26,7 @@ from jaxspec._tracing import (
     concrete,
     is_staging,
     is_transformed,
+    jax_arrays,
     manual,
     scope,
     without_derivatives,
@@ -71,7 +72,7 @@ def _run_in_parts(
     has_callback, transformed = call.observers.has_callback, is_transformed()
     paused: Any = None
     stop, allowance = None, 1
-    if not _may_be_sharded(call):
+    if not _may_span_devices(call):
         # With a run to write over, one program serves for the first part and for the rest.
         paused, lane = run(_blank, keep_unused=True)
         if has_callback:
@@ -109,20 +110,20 @@ def _kept_on_device(index: int) -> jax.Array:
     return jax.device_put(np.uint32(index))
 
 
-def _may_be_sharded(call: Call) -> bool:
+def _may_span_devices(call: Call) -> bool:
+    """Unlike `may_be_sharded`, this sees the arrays themselves, and so where they lie."""
     if jax.device_count() == 1:
         return False
-    arrays = [leaf for leaf in jax.tree.leaves(call) if isinstance(leaf, jax.Array)]
     return not jax.sharding.get_abstract_mesh().empty or any(
-        isinstance(leaf, jax.core.Tracer) or len(leaf.sharding.device_set) > 1 for leaf in arrays
+        isinstance(leaf, jax.core.Tracer) or len(leaf.sharding.device_set) > 1
+        for leaf in jax_arrays(call)
     )
 
 
 def _blank(call: Call) -> tuple[Paused, jax.Array]:
     """Return zeros in the shape of a run, and False. Under `vmap` all have the call's lanes."""
     shapes = jax.eval_shape(lambda: Packed.of(Setting(call).begin()))
-    arrays = [leaf for leaf in jax.tree.leaves(call) if isinstance(leaf, jax.Array)]
-    no = lanes.false_in_each(jax.lax.stop_gradient(arrays))
+    no = lanes.false_in_each(jax.lax.stop_gradient(jax_arrays(call)))
     return jax.tree.map(lambda like: jnp.full(like.shape, no, like.dtype), shapes), no
 
 

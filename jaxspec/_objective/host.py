@@ -15,6 +15,13 @@ Evaluate = Callable[[np.ndarray], tuple[Any, Any]]
 _STEP = np.finfo(float).eps ** (1 / 3)  # balances a central difference's bias and rounding
 
 
+def shaped_like(gradient: Any, x: Any) -> Any:
+    """Return what a user's `jac` gave in the shape of x, if it has as many entries."""
+    if gradient.size != x.size:
+        raise ValueError(f"`jac` must return shape {x.shape}, got {gradient.shape}.")
+    return gradient.reshape(x.shape)
+
+
 class HostObjective:
     """A function that JAX can differentiate once. It is for one call that no `jit` encloses.
 
@@ -62,10 +69,7 @@ class HostObjective:
         value, gradient = self._checked(x)
         if gradient is None:
             return value, np.array([self._difference(x, value, i) for i in range(x.size)])
-        gradient = np.array(gradient, float)
-        if gradient.size != x.size:
-            raise ValueError(f"`jac` must return shape {x.shape}, got {gradient.shape}.")
-        return value, gradient.reshape(x.shape)
+        return value, shaped_like(np.array(gradient, float), x)
 
     def _checked(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
         self.count += 1

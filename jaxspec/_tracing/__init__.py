@@ -9,7 +9,14 @@ from jaxspec._tracing.hoisting import (
     without_derivatives,
 )
 from jaxspec._tracing.host import as_new
-from jaxspec._tracing.leaves import is_data, is_staging, is_transformed, may_be_sharded, split_data
+from jaxspec._tracing.leaves import (
+    is_data,
+    is_staging,
+    is_transformed,
+    jax_arrays,
+    may_be_sharded,
+    split_data,
+)
 from jaxspec._tracing.program import capture, uncached
 
 __all__ = [
@@ -22,6 +29,7 @@ __all__ = [
     "is_data",
     "is_staging",
     "is_transformed",
+    "jax_arrays",
     "may_be_sharded",
     "show_to_checkify",
     "split_data",

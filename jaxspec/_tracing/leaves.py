@@ -31,10 +31,15 @@ def split_data(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
     return [as_new(leaf) for leaf in leaves if is_data(leaf)], rebuild
 
 
+def jax_arrays(tree: Any) -> list[jax.Array]:
+    """Return the leaves that are JAX arrays."""
+    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+
+
 def may_be_sharded(tree: Any) -> bool:
     """Return whether there are several devices: here, or in the mesh that an export is for."""
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)
+    meshes = [jax.typeof(array).sharding.mesh for array in jax_arrays(tree)]
+    meshes.append(jax.sharding.get_abstract_mesh())
     return jax.device_count() > 1 or any(mesh.size > 1 for mesh in meshes)
 
 

@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding
 
+from jaxspec._tracing.leaves import jax_arrays
+
 T = TypeVar("T")
 
 
@@ -44,14 +46,10 @@ def relaxed() -> contextlib.AbstractContextManager[None]:
     return _modes("allow", False, False)
 
 
-def _arrays(tree: Any) -> list[jax.Array]:
-    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
-
-
 def _explicit_mesh(tree: Any) -> AbstractMesh | None:
     meshes = [
         jax.sharding.get_abstract_mesh(),
-        *(jax.typeof(x).sharding.mesh for x in _arrays(tree)),
+        *(jax.typeof(x).sharding.mesh for x in jax_arrays(tree)),
     ]
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
@@ -80,7 +78,9 @@ _outer: contextvars.ContextVar[AbstractMesh | None] = contextvars.ContextVar("ou
 def run_own(function: Callable[..., T], *args: Any) -> T:
     """Call a function of the library's, given all the arrays that it reads."""
     mesh = _explicit_mesh(args)
-    used = {name for x in _arrays(args) for name in jax.tree.leaves([*jax.typeof(x).sharding.spec])}
+    used = {
+        name for x in jax_arrays(args) for name in jax.tree.leaves([*jax.typeof(x).sharding.spec])
+    }
     unused = [] if mesh is None else [name for name in mesh.explicit_axes if name not in used]
     with relaxed():
         if mesh is None:

@@ -19,7 +19,7 @@ from jaxspec._linalg.vector import Vector
 # numbers.
 _MOST_ROWS, _CACHE_BUDGET = 40, 2**21
 _FEW_ROWS, _MEMORY_BUDGET = 16, 2**25
-_SPIKED = 20.0  # a spread of curvatures from which that pays
+SPIKED = 20.0  # a spread of curvatures from which that pays
 _CLEANING_PERIOD = 8  # in steps, of taking out what rounding has left in the residual along them
 
 
@@ -156,7 +156,7 @@ class Iterative(NamedTuple):
             return lanes.loop(lambda carry: carry.going, step, again)._replace(kept=None)
 
         def is_flat(carry: _Carry) -> jax.Array:
-            return carry.going & (carry.stiffest <= _SPIKED * carry.softest)
+            return carry.going & (carry.stiffest <= SPIKED * carry.softest)
 
         if self.deflates:
             end = lanes.repeat(is_flat, step, end)

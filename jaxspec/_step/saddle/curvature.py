@@ -29,7 +29,6 @@ _NEGLIGIBLE = 1e-9  # a change of curvature in the scaled variables that is not 
 # The quotient may stand still for a while before it falls again, so it is judged over a window of
 # steps: half of what the linear solve took, and at least this many.
 _LEAST_WINDOW = 10
-_SPIKED = 20.0  # a spread of the model's eigenvalues from which it is worth sharpening
 _PERTURBATION = 0.01  # the share of a random vector in the start: enough to be found, no more
 
 
@@ -150,7 +149,7 @@ def _outliers(product: Operator, start: Block, active: jax.Array) -> tuple[LowRa
     """Return a model of the top of the spectrum, and the products made."""
     first, rank = nystrom.partial(product, start), block.length(start)
     # From random vectors, the many small eigenvalues blur the large ones. One more block mends it.
-    again = active & (first.values[0] > _SPIKED * first.values[-1])
+    again = active & (first.values[0] > iterative.SPIKED * first.values[-1])
     model = lanes.when(again, lambda model: nystrom.partial(product, model.vectors), first)
     return model, rank * (1 + again.astype(jnp.int32))
 
