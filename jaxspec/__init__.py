@@ -3,8 +3,12 @@
 from jaxspec import optimizers, plot, problems, prox, rules, theory
 from jaxspec._driver.api import minimize, solve
 from jaxspec._driver.result import History, Result
+from jaxspec._fitting.curve_fit import Fit, curve_fit
+from jaxspec._fitting.least_squares import LeastSquaresResult, least_squares
+from jaxspec._fitting.root import root
 from jaxspec._optax.spectral import scale_by_spectral
 from jaxspec._scipy import scipy_method
+from jaxspec._solvers.gauss_newton import gauss_newton
 from jaxspec._solvers.gd import spectral_gd
 from jaxspec._solvers.lbfgs import spectral_lbfgs
 from jaxspec._solvers.lbfgs.upgrade import upgrade_state
@@ -19,21 +23,27 @@ from jaxspec._status import Status
 __all__ = [
     "Covariance",
     "Eigenpairs",
+    "Fit",
     "History",
+    "LeastSquaresResult",
     "Result",
     "Solver",
     "SpectralDensity",
     "Status",
     "bottom_eigenpairs",
     "covariance",
+    "curve_fit",
+    "gauss_newton",
     "grade",
     "hessian_spectrum",
     "inverse_hessian_product",
+    "least_squares",
     "minimize",
     "optimizers",
     "plot",
     "problems",
     "prox",
+    "root",
     "rules",
     "scale_by_spectral",
     "scipy_method",

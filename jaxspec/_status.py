@@ -1,7 +1,7 @@
 """Why an iteration ended."""
 
 import enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 3
     SADDLE = 4
     STOPPED = 5
+    NOT_A_ROOT = 6
 
     @property
     def message(self) -> str:
@@ -49,17 +50,44 @@ _MESSAGES = {
         "NaN or a wrong custom derivative, use float64, or start from a random point."
     ),
     Status.STOPPED: "Your callback or stop ended the run. To go on, pass state=result.state.",
+    Status.NOT_A_ROOT: (
+        "The residuals are as small as they get nearby, but do not vanish: see result.residuals. "
+        "There may be no root, or none within the bounds. Try another start, or least_squares if "
+        "the equations cannot all hold. If the function is noisy, set tol above its noise."
+    ),
 }
 
-# What NON_FINITE says when the start was fine.
-RAN_OFF = (
+
+class Advice(NamedTuple):
+    """What the results of one kind of problem say, where they know more than a status does."""
+
+    messages: dict[Status, str]
+    bad_start: str  # for NON_FINITE, when it was so at the start
+    ran_off: str  # and when the start was fine
+
+
+FOR_MINIMA = Advice(
+    {},
+    "The objective or its gradient is NaN or infinite at the start. Check the start and the data, "
+    "and give the objective's domain as a prox.",
     "The objective seems unbounded below: the steps ran off to where it is NaN or infinite, or too "
     "steep for the floats, as a likelihood is when a variance collapses. Add a prior, or give its "
     "domain as a prox. Otherwise a fixed damping is too small or, with escape_saddles, the Hessian "
-    "is not finite at the end, as that of a norm at zero is not."
+    "is not finite at the end, as that of a norm at zero is not.",
 )
-# And when it was not.
-BAD_START = (
-    "The objective or its gradient is NaN or infinite at the start. Check the start and the data, "
-    "and give the objective's domain as a prox."
+FOR_RESIDUALS = Advice(
+    {
+        Status.MAX_STEPS: (
+            "max_steps ran out. Raise it, resume with state=result.state, or start nearer. If a "
+            "parameter grows without end, give it a bound."
+        )
+    },
+    "The residuals or their derivatives are NaN or infinite at the start. Look for NaN in the data "
+    "(result.residuals shows where), a sigma that is not positive, or a start outside the model's "
+    "domain.",
+    "The steps ran into params where the residuals or their derivatives are NaN or infinite. Give "
+    "the model's domain as bounds, with prox=jaxspec.prox.box(lower, upper).",
+)
+FOR_ROOTS = FOR_RESIDUALS._replace(
+    messages=FOR_RESIDUALS.messages | {Status.CONVERGED: "The residuals vanish."}
 )

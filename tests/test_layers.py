@@ -13,6 +13,7 @@ LAYERS = [
     ["rules", "prox"],
     ["_solvers"],
     ["_driver", "_optax", "_spectrum"],
+    ["_fitting"],
     ["plot", "problems", "theory", "optimizers", "_scipy"],
     ["__main__", "__init__"],
 ]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -25,7 +25,16 @@ from jaxspec._solvers.solver import Solver
 from jaxspec._step.term import Term
 from jaxspec._tracing import scope, split_data
 
-_MAX_STEPS = 5000  # enough for hard fits, and still only seconds where the gradient is cheap
+MAX_STEPS = 5000  # enough for hard fits, and still only seconds where the gradient is cheap
+
+
+class Following(NamedTuple):
+    """The options by which a user follows a run."""
+
+    history: bool
+    progress: bool
+    callback: Callable[[Step], Any] | None
+    stop: Callable[[Step], Any] | None
 
 
 def minimize(
@@ -34,7 +43,7 @@ def minimize(
     args: tuple[Any, ...] = (),
     *,
     tol: chex.Numeric | None = None,
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
     rank: int | None = None,
     memory: MemoryOption = None,
     prox: Term | None = None,
@@ -93,7 +102,7 @@ def solve(
     args: tuple[Any, ...] = (),
     *,
     tol: chex.Numeric | None = None,
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
     escape_saddles: bool = False,
     history: bool = False,
     progress: bool = False,
@@ -107,7 +116,7 @@ def solve(
     `params`, `value` and `aux` by implicit differentiation.
 
     Args:
-        solver: From `spectral_gd` or `spectral_lbfgs`.
+        solver: From `spectral_gd`, `spectral_lbfgs` or `gauss_newton`.
         x0: The start: any pytree, such as a whole model. Integers become floats. Booleans, leaves
             that are not numbers, and what equinox or nnx would not train are held fixed.
         args: The objective's data. Arrays and floats are traced, and any other leaf, such as an
@@ -131,9 +140,27 @@ def solve(
     """
     if not isinstance(solver, Solver):
         raise TypeError(
-            f"`solver` must come from spectral_gd or spectral_lbfgs, got {solver!r}. "
+            f"`solver` must come from spectral_gd, spectral_lbfgs or gauss_newton, got {solver!r}. "
             "To minimise a function, call jaxspec.minimize."
         )
+    following = Following(history, progress, callback, stop)
+    return run(solver, x0, args, tol, max_steps, following, state, escape_saddles=escape_saddles)
+
+
+def run(
+    solver: Solver,
+    x0: Params,
+    args: tuple[Any, ...],
+    tol: chex.Numeric | None,
+    max_steps: int,
+    following: Following,
+    state: State,
+    *,
+    escape_saddles: bool = False,
+    ending: program.Ending | None = None,
+) -> Any:
+    """Check the options, and solve. The result is what the ending makes of a `Result`."""
+    history, progress, callback, stop = following
     history = _checks.flag("history", history)
     limit = (_checks.static_count if history else _checks.limit)("max_steps", max_steps)
     if tol is not None:
@@ -152,7 +179,7 @@ def solve(
     is_eager, has_callback = eager.is_possible(), callback is not None
     watcher = watch.captured(free, evaluate, has_callback and not is_eager)
     observers = program.Observers(_checks.flag("progress", progress), has_callback, watcher)
-    call = program.Call(solver, free, given.fixed, data, state, options, observers)
+    call = program.Call(solver, free, given.fixed, data, state, options, observers, ending)
     if is_eager:
         result = eager.solve(call, watch)
     else:

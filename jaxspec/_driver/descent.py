@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._driver import finish, steps, tolerance
+from jaxspec._driver import finish, handover, steps, tolerance
 from jaxspec._driver.finish import Arrival, Check, Work
 from jaxspec._driver.monitor import Log
 from jaxspec._driver.result import Answer
 from jaxspec._driver.steps import Origin, Progress, Task
-from jaxspec._linalg import lanes
+from jaxspec._linalg import lanes, vector
 from jaxspec._solvers.method import State
 from jaxspec._status import Status, first_that_holds
 from jaxspec._step.problem import Point
 
 
 class Descent(NamedTuple):
-    """A descent under way. With a `tol` it is the solver's steps alone."""
+    """A descent under way. Unless it is checked, it is the solver's steps alone."""
 
     origin: Origin
     progress: Progress
@@ -48,7 +48,7 @@ def begin(
 ) -> Descent:
     """Return a descent from a point, whose progress is measured against `first`."""
     origin, progress = Origin.of(first, work, state), steps.begin(task, point, state, active)
-    if task.tol is not None:
+    if not task.is_checked:
         return Descent(origin, progress)
     idle = finish.begin(task.problem, _arrival(origin, progress), jnp.array(False))
     # The first turn overwrites it. Zeros are the cheapest to make.
@@ -60,7 +60,11 @@ def advance(task: Task, descent: Descent, log: Log) -> tuple[Descent, Log]:
     if descent.check is None:
         progress, log = steps.run(task, descent.origin, descent.progress, log)
         return descent._replace(progress=progress), log
-    task = task._replace(problem=task.problem._replace(wary=True))
+    if not task.with_check:
+        progress, log = steps.run(task, descent.origin, descent.progress, log)
+        due = descent.due & (progress.active | _needs_check(task, descent.origin, progress))
+        return descent._replace(progress=progress, due=due), log
+    task = task._replace(problem=task.problem._replace(wary=descent.progress.signs is not None))
     return lanes.loop(
         lambda carry: carry[0].going & carry[1].has_time,
         lambda carry: _turn(task, *carry),
@@ -68,11 +72,19 @@ def advance(task: Task, descent: Descent, log: Log) -> tuple[Descent, Log]:
     )
 
 
+def _needs_check(task: Task, origin: Origin, last: Progress) -> Any:
+    """Return whether the solver's last steps have left it open if their point is the answer."""
+    if last.signs is not None:
+        return True
+    may_step = origin.taken + last.step < task.max_steps
+    return origin.first.finite & ~last.settled & ~last.stopped & (last.stalled | may_step)
+
+
 def _arrival(origin: Origin, last: Progress) -> Arrival:
-    assert last.signs is not None and isinstance(last.best, Point)
+    assert isinstance(last.best, Point)
     crawled = last.stalled & tolerance.has_vanished(origin.first, last.best)
-    work = origin.spent(last.state)
-    return Arrival(last.best, work, crawled, last.signs.doubted, last.signs.harmless_noise)
+    signs, work = last.signs or handover.Signs.at(last.best), origin.spent(last.state)
+    return Arrival(last.best, work, crawled, signs.doubted, signs.harmless_noise)
 
 
 def _with_doubted_step(task: Task, descent: Descent, flag: jax.Array) -> Progress:
@@ -87,18 +99,21 @@ def _turn(task: Task, old: Descent, log: Log) -> tuple[Descent, Log]:
 
     All lanes end the one before any begins the other, so a pause changes no lane's arithmetic.
     """
-    problem, origin, first = task.problem, old.origin, old.origin.first
-    last, log = steps.run(task, origin, old.progress, log)
-    assert last.signs is not None and old.check is not None and old.due is not None
+    problem, origin, first = task.problem._replace(wary=True), old.origin, old.origin.first
+    last, log = steps.run(task, origin, old.progress, log) if task.with_steps else (old.progress, log)
+    assert old.check is not None and old.due is not None
     state, arrival, arriving = last.state, _arrival(origin, last), old.due & log.has_time
     # A fixed damping that is too small throws the iterates out, and the user should hear of it.
     diverged = last.stalled & state.tally.met_non_finite & (state.point.loss > first.loss)
-    wanted = arrival.point.finite & ~last.stopped & ~diverged
+    wanted = arrival.point.finite & ~last.stopped & ~diverged & _needs_check(task, origin, last)
     fresh = finish.begin(problem, arrival, wanted)
     fresh = fresh._replace(end=fresh.end._replace(stalled=last.stalled & ~wanted))
     check = lanes.select(arriving, fresh, old.check)
-    goal = finish.Goal(first, steps.target(task, first), last.signs.peaks, task.max_steps)
+    peaks = vector.absolute(first.x) if last.signs is None else last.signs.peaks
+    goal = finish.Goal(first, steps.target(task, first), peaks, task.max_steps)
     check, log = finish.run(problem, goal, task.monitor, arrival, check, log)
+    if last.signs is None:
+        return Descent(origin, last, check, old.due & ~arriving), log
 
     back = check.end.handed_back & ~lanes.any_lane(check.going)
     resumed = _with_doubted_step(task, old._replace(progress=last), back)._replace(
@@ -116,11 +131,23 @@ def halted(task: Task, descent: Descent, flag: jax.Array) -> Descent:
     """Return a descent that paused after a step, as if that step had stopped it where flagged."""
     last, check = descent.progress, descent.check
     if check is not None:
-        assert last.signs is not None
-        last = _with_doubted_step(task, descent, flag & last.signs.doubted & descent.due)
         check = finish.halted(check, flag)
+    if last.signs is not None:
+        last = _with_doubted_step(task, descent, flag & last.signs.doubted & descent.due)
     last = last._replace(active=last.active & ~flag, stopped=last.stopped | flag)
     return descent._replace(progress=last, check=check)
+
+
+def _end(descent: Descent) -> finish.End:
+    """Return the check's end, or the method's own where the check has measured nothing."""
+    last, check = descent.progress, descent.check
+    if check is not None and last.signs is not None:
+        return check.end
+    own = finish.End.at(last.best, descent.origin.spent(last.state))
+    own = own._replace(success=last.settled, stalled=last.stalled)
+    if check is None:
+        return own
+    return lanes.select(check.end.work.num_grads > own.work.num_grads, check.end, own)
 
 
 def outcome(task: Task, descent: Descent) -> Outcome:
@@ -131,11 +158,11 @@ def outcome(task: Task, descent: Descent) -> Outcome:
         last.stopped,
         last.state.tally.met_non_finite,
     )
-    if descent.check is None:
+    if task.tol is not None:
         best, work = Answer.at(last.best), descent.origin.spent(last.state)
         success, stalled = first.finite & (best.grad_norm <= tol), last.stalled
     else:
-        end = descent.check.end
+        end = _end(descent)
         best, work, success, stalled = end.best, end.work, end.success, end.stalled
         stopped, non_finite = stopped | end.stopped, non_finite | end.unbounded
         # The tolerance reported is one that decides as the verdict did.

@@ -21,6 +21,7 @@ from jaxspec._driver.result import Answer, Result
 from jaxspec._driver.watch import Watch
 from jaxspec._linalg import lanes
 from jaxspec._linalg.packing import Packed
+from jaxspec._solvers.method import judges_itself
 from jaxspec._tracing import (
     bound,
     concrete,
@@ -42,7 +43,7 @@ Paused = Packed[loop.Run]
 class _Report(NamedTuple):
     """What Python needs at a pause. Each part is None unless someone follows it."""
 
-    going: jax.Array  # in any lane
+    left: jax.Array  # whether anything is in any lane, and whether that is for `_check` to do
     for_callback: Any  # the arguments of `Watch.call`
     for_bar: Any  # those of `Bar.show`
 
@@ -82,11 +83,11 @@ def _run_in_parts(
 
     # Donation spares a copy of the state at each pause.
     options = {} if transformed else {"donate_argnums": 1}
-    is_first = going = True
+    is_first, going, checking = True, True, False
     while going:
         start, order = time.perf_counter(), np.array([is_first, allowance], np.int32)
-        paused, report = run(_advance, paused, order, stop, **options)
-        is_first, going = False, bool(report.going)
+        paused, report = run(_check if checking else _advance, paused, order, stop, **options)
+        is_first, (going, checking) = False, np.asarray(report.left)
         if bar is not None:
             bar.show(*report.for_bar)
         if has_callback:
@@ -128,18 +129,22 @@ def _blank(call: Call) -> tuple[Paused, jax.Array]:
 
 
 def _advance(
-    call: Call, paused: Paused | None, order: jax.Array, stop: jax.Array | None
+    call: Call, paused: Paused | None, order: jax.Array, stop: Any, with_steps: bool = True
 ) -> tuple[Paused, _Report]:
     """Begin if the order says so, and go on for as long as it allows."""
     setting, observers = Setting(call), call.observers
-    task = setting.task
 
-    def part() -> tuple[Paused, jax.Array, Any]:
+    def part() -> tuple[Paused, tuple[jax.Array, jax.Array], Any]:
         if paused is None:
             run = setting.begin()
-        else:
+        elif with_steps:
             begun = lanes.when_any(order[0] > 0, lambda _: Packed.of(setting.begin()), paused)
             run = begun.unpacked()
+        else:
+            run = paused.unpacked()
+        # A method that judges itself seldom needs the check, so that waits in a program of its own.
+        apart = judges_itself(run.descent.progress.state) and run.escapes is None
+        task = setting.task._replace(with_steps=with_steps, with_check=not (apart and with_steps))
         if stop is not None:
             run = run._replace(descent=descent.halted(task, run.descent, stop))
         latest = None
@@ -153,12 +158,18 @@ def _advance(
         if latest is not None and observers.progress:
             taken = run.descent.origin.taken + run.descent.progress.step
             for_bar = jnp.maximum(taken, latest.num_steps), task.max_steps, latest.point.grad_norm
-        return ended, run.going, (for_callback, for_bar)
+        stepping = run.descent.progress.active | (not apart)
+        return ended, (run.going, stepping), (for_callback, for_bar)
 
     with_lanes = functools.partial(setting.in_groups, carried=paused)
-    ended, going, (for_callback, for_bar) = without_derivatives(part, with_lanes)
+    ended, flags, (for_callback, for_bar) = without_derivatives(part, with_lanes)
+    going, stepping = map(lanes.any_lane, flags)
     for_bar = None if for_bar is None else progress.summary(*for_bar)
-    return ended, _Report(lanes.any_lane(going), for_callback, for_bar)
+    return ended, _Report(jnp.stack([going, going & ~stepping]), for_callback, for_bar)
+
+
+def _check(call: Call, paused: Paused, order: jax.Array, stop: Any) -> tuple[Paused, _Report]:
+    return _advance(call, paused, order, stop, with_steps=False)
 
 
 def _result(

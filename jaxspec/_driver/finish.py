@@ -68,7 +68,7 @@ class End(NamedTuple):
     handed_back: jax.Array  # a doubt was unfounded, and the solver is to go on
 
     @classmethod
-    def at(cls, point: Point, work: Work) -> "End":
+    def at(cls, point: Point | Answer, work: Work) -> "End":
         """Return the end of a run that nothing has ended."""
         return cls(Answer.at(point), work, *[jnp.array(False)] * 5)
 

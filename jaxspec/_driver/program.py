@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 
@@ -21,7 +21,7 @@ from jaxspec._solvers import stored
 from jaxspec._solvers.method import State
 from jaxspec._solvers.solver import Solver
 from jaxspec._step import implicit
-from jaxspec._step.problem import Point
+from jaxspec._step.problem import Point, Problem
 from jaxspec._tracing import compiled, show_to_checkify, without_derivatives
 
 T = TypeVar("T")
@@ -35,6 +35,16 @@ class Observers(NamedTuple):
     watcher: Any  # from `Watch.captured`
 
 
+class Ending(Protocol):
+    """What a front such as `curve_fit` adds to a solve, within its program. It is a pytree."""
+
+    def for_derivatives(self, problem: Problem, result: Result) -> Problem:
+        """Return a problem with the same solution, whose derivatives are to be taken."""
+
+    def conclude(self, setting: "Setting", x: Vector, result: Result) -> Result:
+        """Return the whole result, given its params as a vector too."""
+
+
 class Call(NamedTuple):
     """The arguments of `solve`, as a pytree for `compiled`."""
 
@@ -45,6 +55,7 @@ class Call(NamedTuple):
     state: State
     options: loop.Options
     observers: Observers
+    ending: Ending | None
 
 
 class Setting:
@@ -52,10 +63,11 @@ class Setting:
 
     def __init__(self, call: Call, bar: FedBar | None = None) -> None:
         self._call, solver, options = call, call.solver, call.options
-        self.space = Space.fastest(call.x0)
+        self.space, self.fixed = Space.fastest(call.x0), call.fixed
         self.problem = solver._problem(self.space, (call.fixed, call.data))
         self.x0 = self.space.encode(call.x0)
         monitor = Monitor(bar, None if call.observers.watcher is None else self._watch)
+        self._state_size = 0  # until `begin` has seen the state
         self.task = Task(solver._method, self.problem, options.tol, options.max_steps, monitor)
 
     def _params_and_aux(self, x: Vector) -> tuple[Params, Any]:
@@ -89,11 +101,15 @@ class Setting:
         """Return a result in terms of the free params."""
         call, x, value = self._call, result.params, result.value
         if differentiable:  # Derivatives come from the equation that the answer satisfies.
-            x, value = implicit.attach(self.problem, x, value)
+            problem = self.problem
+            if call.ending is not None:
+                problem = call.ending.for_derivatives(problem, result)
+            x, value = implicit.attach(problem, x, value)
         params, aux = self._params_and_aux(x)
         state = self.space.unpack(result.state)
         state = stored.store(self.task.method, state, call.x0, call.fixed, call.state)
-        return dataclasses.replace(result, params=params, value=value, aux=aux, state=state)
+        result = dataclasses.replace(result, params=params, value=value, aux=aux, state=state)
+        return result if call.ending is None else call.ending.conclude(self, x, result)
 
 
 @compiled

@@ -11,7 +11,7 @@ from jaxspec import _checks
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective import parts
 from jaxspec._objective.space import Params
-from jaxspec._status import BAD_START, RAN_OFF, Status
+from jaxspec._status import FOR_MINIMA, Advice, Status
 from jaxspec._step.problem import Point
 
 
@@ -99,14 +99,24 @@ class Result:
         finite = (np.isfinite(self.value) & np.isfinite(self.grad_norm))[
             np.asarray(self.status) == Status.NON_FINITE
         ]
-        cause = (
-            RAN_OFF if finite.all() else Status.NON_FINITE.message if finite.any() else BAD_START
-        )
+        advice = self._advice()
+        messages = dict(advice.messages)
+        if finite.all() or not finite.any():
+            messages[Status.NON_FINITE] = advice.ran_off if finite.all() else advice.bad_start
+        elif advice is not FOR_MINIMA:
+            messages[Status.NON_FINITE] = f"{advice.bad_start} In other lanes: {advice.ran_off}"
         return "\n".join(
             f"{status.name}{f' in {count} of {counts.sum()}' * batched}: "
-            + (cause if status == Status.NON_FINITE else status.message)
+            + messages.get(status, status.message)
             for status, count in zip(map(Status, codes), counts, strict=True)
         )
+
+    def _advice(self) -> Advice:
+        return FOR_MINIMA
+
+    def _lines(self) -> dict[str, Params]:
+        """Return the trees like the params that `repr` shows."""
+        return {"params": self.params}
 
     def __repr__(self) -> str:
         if _checks.is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray):
@@ -116,7 +126,7 @@ class Result:
             lines.append(f"{name:<10} {_span(np.asarray(getattr(self, name)))}")
         if self.min_eigenvalue is not None:
             lines.append(f"min_eigenvalue {_span(np.asarray(self.min_eigenvalue))}")
-        lines.append(f"{'params':<10} {_brief(self.params)}")
+        lines += [f"{name:<10} {_brief(tree)}" for name, tree in self._lines().items()]
         return "Result(\n  " + "\n  ".join(lines) + "\n)"
 
 

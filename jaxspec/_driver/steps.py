@@ -10,7 +10,7 @@ from jaxspec._driver.finish import Work
 from jaxspec._driver.monitor import Log, Monitor
 from jaxspec._driver.result import Answer, History
 from jaxspec._linalg import lanes
-from jaxspec._solvers.method import Method, State
+from jaxspec._solvers.method import Method, State, judges_itself
 from jaxspec._step.problem import Point, Problem
 
 # A run has stalled after this many steps without a record, plus a share of its steps so far:
@@ -32,6 +32,14 @@ class Task(NamedTuple):
     tol: Any  # None asks for the check
     max_steps: Any
     monitor: Monitor
+    # An eager solve compiles the check apart, if its method may do without it.
+    with_steps: bool = True
+    with_check: bool = True
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether the check has the last word, and neither a tolerance nor the method."""
+        return self.tol is None and not getattr(self.method, "is_conclusive", False)
 
 
 class Origin(NamedTuple):
@@ -65,12 +73,17 @@ class Progress(NamedTuple):
 
     state: State
     best: Answer | Point  # the whole point if it is to be judged
-    records: _Records
+    records: _Records | None  # unless the method judges itself
     step: jax.Array
     active: jax.Array
     stalled: jax.Array
     stopped: jax.Array
-    signs: handover.Signs | None  # with the default tolerance
+    signs: handover.Signs | None  # likewise, and with the default tolerance
+
+    @property
+    def settled(self) -> jax.Array:
+        """Whether the method has found the answer by its own judgement."""
+        return self.state.settled if judges_itself(self.state) else jnp.array(False)
 
 
 def is_better(problem: Problem, best: Answer | Point, point: Point, tol: jax.Array) -> jax.Array:
@@ -107,8 +120,11 @@ def entry(state: State, work: Work) -> History:
 def begin(task: Task, point: Point, state: State, active: jax.Array) -> Progress:
     """Return the progress before the first step."""
     no, none, checked = jnp.array(False), jnp.int32(0), task.tol is None
-    records = _Records(point.loss, point.loss, point.grad_norm, none)
-    best, signs = (point, handover.Signs.at(point)) if checked else (Answer.at(point), None)
+    records = signs = None
+    if not (checked and judges_itself(state)):
+        records = _Records(point.loss, point.loss, point.grad_norm, none)
+        signs = handover.Signs.at(point) if checked else None
+    best = point if checked else Answer.at(point)
     return Progress(state, best, records, none, active & point.finite, no, no, signs)
 
 
@@ -119,13 +135,16 @@ def target(task: Task, first: Point) -> jax.Array:
 
 def run(task: Task, origin: Origin, progress: Progress, log: Log) -> tuple[Progress, Log]:
     """Take the solver's steps until one meets the target, or the run stalls, stops or pauses."""
-    method, problem, _, max_steps, monitor = task
+    method, problem, max_steps, monitor = task.method, task.problem, task.max_steps, task.monitor
     first, taken, default = origin.first, origin.taken, task.tol is None
-    tol = target(task, first)
-    limit = finish.solver_steps(max_steps - taken) if default else max_steps - taken
+    limit = finish.solver_steps(max_steps - taken) if task.is_checked else max_steps - taken
+    # A method that judges itself has no target, since a gradient norm depends on the units.
+    judged = default and judges_itself(progress.state)
+    tol = -jnp.ones_like(first.loss) if judged else target(task, first)
 
     def goes_on(carry: Progress) -> Progress:
-        ended = carry.stalled | carry.stopped | (carry.best.grad_norm <= tol)
+        arrived = carry.settled if judged else carry.best.grad_norm <= tol
+        ended = carry.stalled | carry.stopped | arrived
         return carry._replace(active=carry.active & ~ended & (carry.step < limit))
 
     def advance(carry: tuple[Progress, Log]) -> tuple[Progress, Log]:
@@ -133,7 +152,7 @@ def run(task: Task, origin: Origin, progress: Progress, log: Log) -> tuple[Progr
         state, best, records, step, active, stalled, stopped, signs = old
         state, step = method.step(problem, state, active), step + active.astype(jnp.int32)
         # Lanes that keep in step write in one place. A doubt takes a lane out of step.
-        place = taken + (step if default else lanes.highest(step))
+        place = taken + (lanes.highest(step) if signs is None else step)
         log = log.with_step(place, entry(state, origin.spent(state)), state.point, active)
         stopped |= monitor.should_stop(taken + step, state.point, active)
         # A failed step evaluated nothing new, and its point may be a resumed state's.
@@ -144,13 +163,16 @@ def run(task: Task, origin: Origin, progress: Progress, log: Log) -> tuple[Progr
             stalled |= going & signs.at_noise_or_kinks
         for point in method.answers(state):
             take = moved & is_better(problem, best, point, tol)
+            take |= judged and active & state.settled
             best = lanes.select(take, point if default else Answer.at(point), best)
-        vanished = default and tolerance.has_vanished(first, state.point)
-        records = _track(problem, records, state.point, step, vanished)
-        no_record = step - records.step > _PATIENCE + records.step // _PATIENCE_SHARE
         close = (best.grad_norm <= _CLOSE * tol) & (not default)
         stuck = state.tally.failures >= _MAX_FAILURES + close.astype(jnp.int32)
-        stalled |= going & (no_record | stuck | tolerance.is_unbounded(first, best.x, best.loss))
+        if records is not None:
+            vanished = default and tolerance.has_vanished(first, state.point)
+            records = _track(problem, records, state.point, step, vanished)
+            stuck |= step - records.step > _PATIENCE + records.step // _PATIENCE_SHARE
+            stuck |= tolerance.is_unbounded(first, best.x, best.loss)
+        stalled |= going & stuck
         if monitor.bar is not None:
             monitor.bar.update(taken + step, max_steps, best.grad_norm)
         new = Progress(state, best, records, step, going, stalled, stopped, signs)

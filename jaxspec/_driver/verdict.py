@@ -84,15 +84,9 @@ def patience(x: Vector) -> int:
     return _PATIENCE_DENSE if symmetric.forms_matrix(x) else _PATIENCE_ITERATIVE
 
 
-def _accuracy(problem: Problem) -> float:
-    wide = problem.objective.space.dtype == jnp.float64
-    share = newton.NEGLIGIBLE_FLOAT64 if wide else newton.NEGLIGIBLE_FLOAT32
-    return max(share, problem.objective.eps)
-
-
 def _sizes(problem: Problem, goal: Goal, x: Vector) -> Vector:
     """Return each coordinate's size. One that tends to zero is held to a share of its peak."""
-    share = _accuracy(problem) ** 0.5
+    share = newton.accuracy(problem) ** 0.5
     return jax.tree.map(lambda x, peak: jnp.maximum(abs(x), share * peak), x, goal.peaks)
 
 
@@ -113,7 +107,7 @@ def residual_bounds(
 ) -> Vector:
     """Return what an iterative solve may leave of each entry of the gradient."""
     eps = problem.objective.eps
-    depth = max(_SOLVE_DEPTH * _accuracy(problem), eps / 16)
+    depth = max(_SOLVE_DEPTH * newton.accuracy(problem), eps / 16)
     share = jnp.where(point.grad_norm <= goal.tol, depth, eps / 16).astype(point.loss.dtype)
     sizes = vector.divide(_sizes(problem, goal, point.x), scales)
     most, slope = vector.largest_of(lambda s, w, g: (s, abs(w * g)), sizes, scales, point.slope)
@@ -145,7 +139,7 @@ class _Extremes(NamedTuple):
 def _extremes(
     problem: Problem, goal: Goal, point: Point, errors: Block, found: Newton
 ) -> _Extremes:
-    accuracy, eps = _accuracy(problem), problem.objective.eps
+    accuracy, eps = newton.accuracy(problem), problem.objective.eps
     resolution, root = problem.resolution(point), abs(point.loss) ** 0.5
 
     def measure(*entries: jax.Array) -> tuple[jax.Array, ...]:
@@ -201,7 +195,7 @@ def judge(problem: Problem, goal: Goal, point: Point, errors: Block, found: Newt
     """Return what a Newton step shows."""
     first, most = goal.first, _extremes(problem, goal, point, errors, found)
     # A parameter far from zero may take a step that is short beside it, and yet gain much.
-    slight = _accuracy(problem) * abs(first.loss - point.loss)
+    slight = newton.accuracy(problem) * abs(first.loss - point.loss)
     allowed = _negligible_gain(problem, goal, point) + jnp.where(
         point.grad_norm <= goal.tol, slight, 0
     )

@@ -22,6 +22,25 @@ def inverse_factor(matrix: jax.Array) -> jax.Array:
     return jax.lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
 
 
+def of_gram(rows: jax.Array, active: jax.Array, extra: Any = 0.0) -> jax.Array:
+    """Return a lower triangular L with L Lᵀ = rows rowsᵀ + extra.
+
+    That product squares the condition number. Where it has lost half its digits, or is not positive
+    definite, L comes from a QR factorization of the rows instead, and leaves `extra` out.
+    """
+    gram = block.matmul(rows, rows.T) + extra
+    lower, info = jax.lax.linalg.cholesky(gram, symmetrize_input=False), jnp.finfo(rows.dtype)
+    least = float(info.eps) ** 0.5 * block.diagonal(gram) + info.tiny / info.eps
+    fragile = active & ~jnp.all(block.diagonal(lower) ** 2 > least)
+
+    def by_reflections() -> jax.Array:
+        # Zeros make up for missing columns. Their number may be left open for an export.
+        padded = jnp.pad(rows, ((0, 0), (0, len(rows))))
+        return jnp.where(fragile, jnp.linalg.qr(padded.T, mode="r").T, lower)
+
+    return lanes.branch(fragile, by_reflections, lambda: lower)
+
+
 def orthonormalize(vectors: Block, seed: Any = 0) -> Block:
     """Return the Q of a QR factorization. Zero or dependent vectors give new directions.
 

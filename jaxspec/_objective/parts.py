@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec._objective.space import Params, as_array
+from jaxspec._objective.space import Params, Space, as_array
 from jaxspec._tracing import as_new
 
 # The numbers that do not vary, as arrays in a tree like the params with None at every other leaf.
@@ -128,6 +128,12 @@ def merge(free: Params, fixed: Fixed, fill: Callable[[jax.Array], Any] = lambda 
     return jax.tree.map(
         lambda held, leaf: leaf if held is None else fill(held), fixed, free, is_leaf=is_none
     )
+
+
+def with_zeros(space: Space, tree: Any, fixed: Fixed) -> Params:
+    """Return a vector like the params, in the working precision, and zero on a fixed leaf."""
+    free = space.decode(tree, wide=True)
+    return merge(free, fixed, lambda held: jnp.zeros(held.shape, space.dtype))
 
 
 def drop(tree: Params, fixed: Fixed) -> Params:

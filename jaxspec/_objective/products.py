@@ -51,10 +51,12 @@ def refusal(function: Callable[[Vector], Any], x: Vector) -> Exception | None:
     return None
 
 
-def _failure(mode: str, gradient: Map, x: Vector) -> Exception | None:
+def failure(way: Callable[[Map, Vector], Map], function: Map, x: Vector) -> Exception | None:
+    """Return why a block of a function's derivatives cannot be taken in this way, if it cannot."""
+
     def block_product(x: Vector) -> Any:
         pair = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), x)
-        return jax.vmap(EXACT[mode](gradient, x))(pair)
+        return jax.vmap(way(function, x))(pair)
 
     traced = jax.jit(block_product)
     if (error := refusal(traced, x)) is not None:
@@ -68,9 +70,9 @@ def _failure(mode: str, gradient: Map, x: Vector) -> Exception | None:
 def resolve(mode: str, gradient: Map, x: Vector) -> str:
     """Return the first way that works for "auto". Refuse any other way that does not work."""
     if mode == "auto":
-        working = (name for name in EXACT if _failure(name, gradient, x) is None)
+        working = (name for name in EXACT if failure(EXACT[name], gradient, x) is None)
         return next(working, "finite_differences")
-    if mode in EXACT and (error := _failure(mode, gradient, x)) is not None:
+    if mode in EXACT and (error := failure(EXACT[mode], gradient, x)) is not None:
         raise TypeError(
             f'`hvp="{mode}"` cannot differentiate this objective twice. '
             f'Set hvp="{resolve("auto", gradient, x)}", or leave it at "auto".'

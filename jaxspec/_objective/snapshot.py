@@ -31,8 +31,12 @@ def take(
     args: tuple[Any, ...],
     has_aux: bool,
     keep_aux: Callable[[Any], Any] | None = None,
+    split: Callable[[Any, bool], tuple[Any, Any]] = split_output,
 ) -> Snapshot:
-    """Trace the functions. The new `fun` returns the loss, or `(loss, keep_aux(aux))`."""
+    """Trace the functions. The new `fun` returns the loss, or `(loss, keep_aux(aux))`.
+
+    `split` checks what the user's returns, and takes it apart into those two.
+    """
     free, fixed = params.free, params.fixed
     if not any(leaf.size for leaf in jax.tree.leaves(free)):
         raise ValueError("`params` holds no numbers: every leaf is None or empty.")
@@ -40,7 +44,7 @@ def take(
 
     def loss(free: Params, fixed: Fixed, data: list[Any]) -> Any:
         args, fun, _ = rebuild(data)
-        value, aux = split_output(fun(params.as_argument(free, fixed), *args), has_aux)
+        value, aux = split(fun(params.as_argument(free, fixed), *args), has_aux)
         return value if keep_aux is None else (value, keep_aux(aux))
 
     def product(free: Params, vector: Params, fixed: Fixed, data: list[Any]) -> Params:
@@ -49,8 +53,9 @@ def take(
 
     if manual.is_active():
         # JAX would add up the gradients of devices that have different losses but the same start.
-        value = jax.make_jaxpr(loss)(free, fixed, data).out_avals[0]
-        free = manual.vary(free, manual.axes(free) | manual.of_type(value))
+        closed, shapes = jax.make_jaxpr(loss, return_shape=True)(free, fixed, data)
+        values = closed.out_avals[: len(jax.tree.leaves(shapes[0] if keep_aux else shapes))]
+        free = manual.vary(free, manual.axes(free).union(*map(manual.of_type, values)))
     return Snapshot(
         capture(loss, free, fixed, data),
         capture(product, free, free, fixed, data) if callable(hvp) else hvp,

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxspec._linalg import lanes
 from jaxspec._step.problem import Point, Problem
 
-# A NamedTuple with at least the fields `tally`, `point` and `damping`.
+# A NamedTuple with at least the fields `tally`, `point` and `damping`. That of a method which
+# judges its own points also has the flag `settled`: its last step showed the point to be the answer.
 State: TypeAlias = Any
 
 
@@ -53,7 +54,13 @@ class Method(Protocol):
         """Return the points of the latest step that may be the answer."""
 
 
+def judges_itself(state: State) -> bool:
+    """Return whether a state's method says when it has the answer, and when it can do no more."""
+    return "settled" in state._fields
+
+
 def restart(state: State, point: Point) -> State:
     """Return the state moved to a newly evaluated point. What it has learnt is kept."""
     tally = state.tally._replace(num_grads=state.tally.num_grads + 1, failures=jnp.int32(0))
-    return state._replace(point=point, tally=tally)
+    state = state._replace(point=point, tally=tally)
+    return state._replace(settled=jnp.zeros_like(state.settled)) if judges_itself(state) else state

@@ -8,7 +8,7 @@ import jax
 
 from jaxspec._linalg import lanes, vector
 from jaxspec._objective import parts, snapshot
-from jaxspec._objective.objective import Objective, check_options
+from jaxspec._objective.objective import Objective, check_options, split_output
 from jaxspec._objective.parts import Fixed, Parts
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
@@ -26,7 +26,7 @@ Tally = methods.Tally  # Pickled states know the class by this name.
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solver:
-    """A pair of pure functions, as `spectral_gd` and `spectral_lbfgs` return.
+    """A pair of pure functions, as `spectral_gd`, `spectral_lbfgs` and `gauss_newton` return.
 
     Both compile themselves, and work under `jit`, `vmap` and `scan`. They assume that the
     objective stays the same from step to step: minibatches belong to the optax transformations.
@@ -38,6 +38,8 @@ class Solver:
     _has_aux: bool
     _hvp: Hvp
     _chunk_size: int | None
+
+    _split_output = staticmethod(split_output)
 
     def init(self, params: Params, *args: Any) -> State:
         """Return the first state, for `fun(params, *args)`."""
@@ -72,9 +74,11 @@ class Solver:
         holds any further arrays that decide the steps.
         """
         params = params._replace(
-            free=manual.vary_alike(params.free, self._method, self._prox, others)
+            free=manual.vary_alike(params.free, self._method, self._prox, getattr(self, "_loss", None), others)
         )
-        now = snapshot.take(self._fun, self._hvp, params, args, self._has_aux, keep_aux)
+        now = snapshot.take(
+            self._fun, self._hvp, params, args, self._has_aux, keep_aux, self._split_output
+        )
         params = params._replace(free=now.free)
         prox = None if self._prox is None else custom.snapshot(self._prox, params)
         solver = dataclasses.replace(
@@ -82,10 +86,12 @@ class Solver:
         )
         return solver, now.free, now.data
 
+    def _objective(self, space: Space, args: tuple[Any, ...], **options: Any) -> Objective:
+        return Objective(self._fun, space, args, **options)
+
     def _problem(self, space: Space, args: tuple[Any, ...]) -> Problem:
         bound = None if self._prox is None else term.bind(self._prox, space)
-        objective = Objective(
-            self._fun,
+        objective = self._objective(
             space,
             args,
             has_aux=self._has_aux,

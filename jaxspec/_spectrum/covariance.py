@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxspec._linalg import block
 from jaxspec._objective import parts
+from jaxspec._objective.parts import Fixed
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
 from jaxspec._spectrum import information
@@ -91,12 +92,14 @@ def _check_size(size: int) -> None:
         )
 
 
-def _with_masks(matrix: jax.Array, request: Request) -> jax.Array:
-    """Return the matrix with rows and columns of zeros where the params are held fixed."""
-    if request.fixed is None:
+def in_layout(matrix: jax.Array, undetermined: jax.Array, params: Params, fixed: Fixed) -> jax.Array:
+    """Return a covariance of the free params as users get it: with zeros for the fixed ones."""
+    unknown = np.where(np.eye(len(matrix), dtype=bool), np.inf, np.nan).astype(matrix.dtype)
+    matrix = jnp.where(undetermined[:, None] | undetermined, unknown, matrix)
+    if fixed is None:
         return matrix
-    sizes = jax.tree.map(lambda leaf: np.ones(Space.of(leaf).size, bool), request.params)
-    free = parts.merge(sizes, request.fixed, lambda held: np.zeros(Space.of(held).size, bool))
+    sizes = jax.tree.map(lambda leaf: np.ones(Space.of(leaf).size, bool), params)
+    free = parts.merge(sizes, fixed, lambda held: np.zeros(Space.of(held).size, bool))
     places = np.concatenate(jax.tree.leaves(free))
     return jnp.zeros((len(places),) * 2, matrix.dtype).at[np.ix_(places, places)].set(matrix)
 
@@ -112,12 +115,11 @@ def _covariance(request: Request) -> Covariance:
         _UNDETERMINED: undetermined.any(),
     }
     outcome = first_that_holds(failures, _FINE)
-    unknown = jnp.where(jnp.eye(len(inverse), dtype=bool), jnp.inf, jnp.nan).astype(inverse.dtype)
-    matrix = jnp.where(undetermined[:, None] | undetermined, unknown, inverse)
-    matrix = jnp.where(outcome <= _UNDETERMINED, matrix, jnp.nan)
-    errors = hessian.unflatten(jnp.sqrt(block.diagonal(matrix)))
+    inverse = jnp.where(outcome <= _UNDETERMINED, inverse, jnp.nan)
+    undetermined &= outcome <= _UNDETERMINED
+    errors = hessian.unflatten(jnp.sqrt(jnp.where(undetermined, jnp.inf, block.diagonal(inverse))))
     return Covariance(
         standard_errors=hessian.as_params(errors, request.fixed),
-        matrix=_with_masks(matrix, request),
+        matrix=in_layout(inverse, undetermined, request.params, request.fixed),
         _outcome=outcome,
     )

@@ -49,8 +49,7 @@ class Hessian(NamedTuple):
 
     def as_params(self, tree: Vector, fixed: Fixed) -> Params:
         """Return a vector like the params, in the working precision, and zero on a fixed leaf."""
-        free = self.space.decode(tree, wide=True)
-        return parts.merge(free, fixed, lambda held: jnp.zeros(held.shape, self.space.dtype))
+        return parts.with_zeros(self.space, tree, fixed)
 
     def flatten(self, tree: Vector) -> jax.Array:
         """Return the vector as one array."""

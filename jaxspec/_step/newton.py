@@ -63,6 +63,12 @@ class Newton(NamedTuple):
     num_products: jax.Array
 
 
+def accuracy(problem: Problem) -> float:
+    """Return the share of a coordinate below which a step is negligible."""
+    wide = problem.objective.space.dtype == jnp.float64
+    return max(NEGLIGIBLE_FLOAT64 if wide else NEGLIGIBLE_FLOAT32, problem.objective.eps)
+
+
 def forms_matrix(problem: Problem, x: Vector) -> bool:
     """Return whether the Newton step comes from the dense Hessian, or else from an iteration."""
     return symmetric.forms_matrix(x, _shares_work(problem, x))

@@ -119,11 +119,11 @@ class Problem(NamedTuple):
         return self._measure(proposal, lambda x, gradient: [])[0]
 
     def _measure(
-        self, proposal: Proposal, pairs: Callable[[Vector, Vector], list[Any]]
+        self, proposal: Proposal, pairs: Callable[[Vector, Vector], list[Any]], known: Any = None
     ) -> tuple[Point, list[jax.Array]]:
         """Evaluate, and take the inner products of `pairs(x, F′)` in the same pass as |F′|."""
         x = self.objective.space.round(proposal.x)
-        loss, gradient = self.objective.value_and_grad(x)
+        loss, gradient = known or self.objective.value_and_grad(x)
         subgradient, error = proposal.subgradient, proposal.error
         if self.separable is not None:
             subgradient, error = least_subgradient(self.separable, x, gradient), 0.0
@@ -138,8 +138,11 @@ class Problem(NamedTuple):
         """Return the change in F that rounding alone can explain."""
         return point.noise + _ROUNDINGS * self.objective.loss_eps * jnp.abs(point.loss)
 
-    def attempt(self, origin: Point, proposal: Proposal) -> Trial:
-        """Evaluate a step. Its decrease is −inf if it leads to anything not finite."""
+    def attempt(self, origin: Point, proposal: Proposal, known: Any = None) -> Trial:
+        """Evaluate a step. Its decrease is −inf if it leads to anything not finite.
+
+        `known` holds the value and the gradient of f at its end, if the caller has them.
+        """
 
         def pairs(x: Vector, slope: Vector) -> list[Any]:
             step, old_slope = vector.sub(x, origin.x), _plus(origin.gradient, proposal.subgradient)
@@ -151,7 +154,7 @@ class Problem(NamedTuple):
                 products.append((far, far))
             return products
 
-        point, (before, after, step_squared, x_squared, *far) = self._measure(proposal, pairs)
+        point, (before, after, step_squared, x_squared, *far) = self._measure(proposal, pairs, known)
         drop = origin.loss - point.loss
         eps = jnp.finfo(drop.dtype).eps
 
