@@ -14,15 +14,19 @@ class MissingDataError(Exception):
     """A problem's data is not on this machine, so the problem is skipped."""
 
 
+def path(folder: Folder, name: str) -> Path:
+    """Return a file in the folder of data."""
+    if folder is None:
+        raise MissingDataError(f"pass --data with a folder that holds {name}")
+    if not (file := Path(folder) / name).is_file():
+        raise MissingDataError(f"{file} does not exist")
+    return file
+
+
 @functools.cache
 def libsvm(folder: Folder, name: str) -> tuple[Any, np.ndarray]:
     """Return the sparse features and the labels of a file in LIBSVM format."""
-    if folder is None:
-        raise MissingDataError(f"pass --data with a folder that holds {name}")
-    path = Path(folder) / name
-    if not path.is_file():
-        raise MissingDataError(f"{path} does not exist")
-    return load_svmlight_file(str(path))
+    return load_svmlight_file(str(path(folder, name)))
 
 
 def two_classes(folder: Folder, name: str) -> tuple[np.ndarray, np.ndarray]:

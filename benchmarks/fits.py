@@ -46,18 +46,21 @@ def _uniform(low: list[float], high: list[float]) -> np.ndarray:
     return np.random.default_rng(0).uniform(low, high, (LANES, len(low)))
 
 
-def peaks(folder: Folder, dtype: DTypeLike) -> Batch:
-    """Spectra of 80 channels, each a Gaussian line on a sloping background, in raw units."""
-    rng, nm = np.random.default_rng(0), np.linspace(640, 670, 80)
+def spectrum(x: Array) -> Array:
+    """Return 80 channels of a Gaussian line on a sloping background, in raw units."""
+    nm = np.linspace(640, 670, 80)
+    return x[0] * jnp.exp(-(((nm - x[1]) / x[2]) ** 2) / 2) + x[3] + x[4] * nm
 
-    def model(x: Array) -> Array:
-        return x[0] * jnp.exp(-(((nm - x[1]) / x[2]) ** 2) / 2) + x[3] + x[4] * nm
+
+def peaks(folder: Folder, dtype: DTypeLike) -> Batch:
+    """Such spectra, as counts."""
+    rng = np.random.default_rng(0)
 
     def fun(x: Array, counts: Array) -> Array:
-        return jnp.sum((model(x) - counts) ** 2 / counts) / 2
+        return jnp.sum((spectrum(x) - counts) ** 2 / counts) / 2
 
     truth = rng.uniform([500, 653, 1, 200, 0], [5000, 657, 3, 300, 0.5], (LANES, 5))
-    counts = jnp.asarray(rng.poisson(jax.vmap(model)(truth)), float)
+    counts = jnp.asarray(rng.poisson(jax.vmap(spectrum)(truth)), float)
     box = Box(
         np.array([0, 640, 0.1, -np.inf, -np.inf]), np.array([np.inf, 670, 10, np.inf, np.inf])
     )

@@ -50,24 +50,25 @@ def pinn_poisson(folder: Folder, dtype: DTypeLike) -> Case:
     return make_case("pinn-poisson", fun, x0, (t, np.pi**2 * np.sin(np.pi * t)), dtype)
 
 
+def populations(x: Array) -> Array:
+    """Return every fifth of 200 RK4 steps of Lotka-Volterra's equations."""
+    a, b, c, d = jnp.exp(x[:4])
+
+    def field(s: Array) -> Array:
+        return jnp.stack([s[0] * (a - b * s[1]), s[1] * (d * s[0] - c)])
+
+    path = jax.lax.scan(lambda s, _: (rk4(field, s, 0.1),) * 2, jnp.exp(x[4:]), length=200)[1]
+    return path[4::5]
+
+
 def ode_fit(folder: Folder, dtype: DTypeLike) -> Case:
-    """Lotka-Volterra's four rates and first state, as logs, through 200 steps of RK4."""
-
-    def simulate(x: Array) -> Array:
-        a, b, c, d = jnp.exp(x[:4])
-
-        def field(s: Array) -> Array:
-            return jnp.stack([s[0] * (a - b * s[1]), s[1] * (d * s[0] - c)])
-
-        return jax.lax.scan(lambda s, _: (rk4(field, s, 0.1),) * 2, jnp.exp(x[4:]), length=200)[1][
-            4::5
-        ]
+    """Their four rates and first state, as logs."""
 
     def fun(x: Array, seen: Array) -> Array:
-        return jnp.sum((jnp.log(simulate(x)) - seen) ** 2)
+        return jnp.sum((jnp.log(populations(x)) - seen) ** 2)
 
     truth = jnp.log(jnp.array([0.55, 0.028, 0.8, 0.024, 34, 5.9]))
-    seen = np.log(simulate(truth)) + 0.2 * np.random.default_rng(0).normal(size=(40, 2))
+    seen = np.log(populations(truth)) + 0.2 * np.random.default_rng(0).normal(size=(40, 2))
     return make_case("ode-fit", fun, np.log([0.7, 0.05, 0.7, 0.05, 30, 4]), (seen,), dtype)
 
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.numpy import exp, pi
 
-from benchmarks.data import Folder, MissingDataError
+from benchmarks import data
+from benchmarks.data import Folder
 
 Model = Callable[[Any, Any], jax.Array]
 
@@ -101,9 +101,7 @@ class Regression(NamedTuple):
 
 def read(name: str, folder: Folder) -> Regression:
     """Read ``<folder>/nist/<name>.dat``."""
-    if folder is None or not (path := Path(folder) / "nist" / f"{name}.dat").is_file():
-        raise MissingDataError(f"pass --data with a folder that holds nist/{name}.dat")
-    text = path.read_text("ascii")
+    text = data.path(folder, f"nist/{name}.dat").read_text("ascii")
     params = np.loadtxt(re.findall(r"^ *b\d+ *=(.*)", text, re.M))
     y, *x = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:]).T
     # Nelson's model is the only one for log y, and the only one with two predictors.

@@ -30,6 +30,8 @@ SUITES = {
     "growth": True,
     "minibatch": True,
     "cutest": True,
+    "equations": True,
+    "squares": True,
     "nist": True,
     "statuses": True,
 }

@@ -53,7 +53,7 @@ def append_record(path: Path, record: Record) -> None:
         file.write(json.dumps(record) + "\n")
 
 
-def _import(module: str) -> Any:
+def import_problems(module: str) -> Any:
     """Return a module of sif2jax's problems without running its packages' ``__init__``.
 
     Those import the constrained problems too, and one of them takes over two minutes to load.
@@ -68,10 +68,10 @@ def _import(module: str) -> Any:
 
 def _problems(only: tuple[str, ...]) -> list[tuple[int, str, str, Any]]:
     """Return the size, name, group and definition of each chosen problem, the smallest first."""
-    free = _import("_unconstrained_minimisation").unconstrained_minimisation_problems
-    bounded = _import("_bounded_minimisation").bounded_minimisation_problems
+    free = import_problems("_unconstrained_minimisation").unconstrained_minimisation_problems
+    bounded = import_problems("_bounded_minimisation").bounded_minimisation_problems
     for name in SMALL_BOUNDED_QUADRATICS:
-        bounded += (getattr(_import(f"_quadratic_problems.{name.lower()}"), name)(),)
+        bounded += (getattr(import_problems(f"_quadratic_problems.{name.lower()}"), name)(),)
     unique = {problem.name: problem for problem in free + bounded}
     if unknown := set(only) - {*unique, *GROUPS}:
         log(f"--only: no CUTEst problem is named {', '.join(sorted(unknown))}")
