@@ -124,7 +124,9 @@ def optimistix_lm(problem: Squares) -> Run:
     solver: Any = optimistix.LevenbergMarquardt(rtol=1e-8, atol=1e-8, **settings)
 
     def solve(x0: jax.Array, *args: Any) -> Any:
-        return optimistix.least_squares(lambda x, a: flat(x, *a), solver, x0, args, throw=False).value
+        return optimistix.least_squares(
+            lambda x, a: flat(x, *a), solver, x0, args, throw=False
+        ).value
 
     return _compiled(problem, solve) if problem.goal is None else _to_goal(problem, solver)
 

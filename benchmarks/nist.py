@@ -94,9 +94,13 @@ class Regression(NamedTuple):
         return jnp.sum(self.residuals(params, x, y) ** 2)
 
     def digits(self, params: Any) -> float:
-        """Return the correct digits of the worst parameter, of the 11 that are certified."""
-        error = np.max(np.abs(np.asarray(params, float) / self.certified - 1))
-        return float(np.clip(-np.log10(max(error, 1e-11)), 0, 11)) if np.isfinite(error) else 0.0
+        return digits(params, self.certified)
+
+
+def digits(values: Any, certified: np.ndarray) -> float:
+    """Return the correct digits of the worst value, of the 11 that are certified."""
+    error = np.max(np.abs(np.asarray(values, float) / certified - 1))
+    return float(np.clip(-np.log10(max(error, 1e-11)), 0, 11)) if np.isfinite(error) else 0.0
 
 
 def read(name: str, folder: Folder) -> Regression:

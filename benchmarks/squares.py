@@ -57,7 +57,9 @@ def carbon(folder: Folder, dtype: DTypeLike) -> Squares:
 def predators(folder: Folder, dtype: DTypeLike) -> Squares:
     """The job ode-fit, by its residuals."""
     job = jobs.ode_fit(folder, dtype)
-    return Squares("predators", lambda x, seen: jnp.log(jobs.populations(x)) - seen, job.x0, job.args)
+    return Squares(
+        "predators", lambda x, seen: jnp.log(jobs.populations(x)) - seen, job.x0, job.args
+    )
 
 
 def poisson(folder: Folder, dtype: DTypeLike) -> Squares:

@@ -1,14 +1,17 @@
-"""Plots of convergence and of spectra. They need matplotlib, which is imported on first use."""
+"""Plots of convergence, spectra and fits. They need matplotlib, which is imported on first use."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from jaxspec import _checks
 from jaxspec._driver.result import Result
+from jaxspec._fitting import band
+from jaxspec._fitting.curve_fit import Fit
+from jaxspec._objective.objective import check_args
 from jaxspec._spectrum.density import SpectralDensity, default_width
 from jaxspec._spectrum.eigenpairs import Eigenpairs
 
@@ -16,10 +19,11 @@ if TYPE_CHECKING:
     from jax.typing import ArrayLike
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "density", "spectrum"]
+__all__ = ["convergence", "density", "fit", "spectrum"]
 
 _AGAINST = {"steps": "steps", "oracle_calls": "gradients + Hessian-vector products"}
 _METRICS = {"grad_norm": "gradient norm", "value": "objective", "damping": "damping α"}
+_CURVE_POINTS = 1000
 
 _Curve = tuple[np.ndarray, np.ndarray]
 _Curves = dict[str | None, list[_Curve]]
@@ -156,6 +160,91 @@ def density(
     return ax
 
 
+def fit(
+    result: Fit,
+    model: Callable[..., Any],
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    sigma: ArrayLike | None = None,
+    args: tuple[Any, ...] = (),
+    level: float = 0.95,
+    points: ArrayLike | None = None,
+    axes: tuple[Axes, Axes] | None = None,
+) -> tuple[Axes, Axes]:
+    """Draw the data and the fitted curve with its confidence band, and the residuals below.
+
+    The band holds the true curve at any one x with the probability `level`, if the model is nearly
+    linear across the params' errors. It treats a parameter at a bound as fixed.
+
+    Args:
+        result: What `curve_fit` returned, or one lane of a batch.
+        model: The model that was fitted.
+        x: Its input, with one number for each row of `y`.
+        y: The data. Each column, and each part of a complex one, gets a colour.
+        sigma: As in `curve_fit`, to draw error bars.
+        args: Further arguments of the model.
+        level: The band's confidence level.
+        points: Where to draw the curve. None takes an even grid over the range of `x`. Give `x`
+            itself if the model works only there.
+        axes: The axes for the curve and for the residuals. None makes a new figure.
+
+    Returns:
+        Those two axes.
+    """
+    if not isinstance(result, Fit):
+        raise TypeError(f"`result` must come from curve_fit, got {type(result)}.")
+    if np.ndim(result.status):
+        raise ValueError(
+            "`result` is a batch. Take lane i by jax.tree.map(lambda a: a[i], result)."
+        )
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must be between 0 and 1, got {level}.")
+    x, y = np.asarray(x), np.asarray(y)
+    if x.ndim != 1 or y.shape[:1] != x.shape or y.shape != result.residuals.shape:
+        raise ValueError(
+            f"`x` must have one number for each row of the `y` that was fitted, of shape "
+            f"{result.residuals.shape}. They have shapes {x.shape} and {y.shape}."
+        )
+    if points is None:
+        dtype = x.dtype if x.dtype.kind == "f" else float
+        points = np.linspace(x.min(), x.max(), max(_CURVE_POINTS, 2 * len(x)), dtype=dtype)
+    points, bars = np.asarray(points), None if sigma is None else np.asarray(sigma)
+    if bars is not None and bars.shape != y.shape and bars.shape == (y.size, y.size):
+        bars = np.sqrt(np.diag(bars)).reshape(y.shape)
+    shape, order = points.shape + y.shape[1:], np.argsort(points)
+    curve, margin = band.curve_and_margin(result, model, points, check_args(args), shape, level)
+
+    if axes is None:
+        axes = _pyplot().subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
+    top, bottom = axes
+    is_complex = np.iscomplexobj(result.residuals)
+
+    def columns(array: Any) -> np.ndarray:
+        table = np.reshape(array, (len(array), -1)).T
+        return np.concatenate([table.real, table.imag]) if is_complex else table
+
+    lengths = (
+        None if bars is None else columns(np.broadcast_to(bars, y.shape) * (1 + 1j * is_complex))
+    )
+    for index, (seen, misfit, middle, half) in enumerate(
+        zip(
+            *map(columns, (y, np.asarray(result.residuals), curve[order], margin[order])),
+            strict=True,
+        )
+    ):
+        (line,) = top.plot(points[order], middle, zorder=3)
+        color, yerr = line.get_color(), None if lengths is None else lengths[index].real
+        top.fill_between(points[order], middle - half, middle + half, color=color, alpha=0.3, lw=0)
+        dots = {"fmt": ".", "color": color if index or y.ndim > 1 or is_complex else "0.3", "ms": 4}
+        top.errorbar(x, seen, yerr, elinewidth=0.6, **dots)
+        bottom.errorbar(x, -misfit, **dots)
+    bottom.axhline(0, color="0.6", linewidth=0.8)
+    top.set_ylabel("y")
+    bottom.set(xlabel="x", ylabel="y − curve" if sigma is None else "(y − curve) / σ")
+    return top, bottom
+
+
 def _smoothed(estimate: SpectralDensity, width: float | None) -> _Curve:
     if not np.all(np.isfinite(estimate.nodes)):
         return np.empty(0), np.empty(0)
@@ -194,16 +283,17 @@ def _whole_ticks(ax: Axes) -> None:
         ax.locator_params(axis="x", integer=True)
 
 
-def _new_axes() -> Axes:
+def _pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("jaxspec.plot needs matplotlib: pip install matplotlib") from error
-    return plt.subplots(layout="constrained")[1]
+    return plt
 
 
 def _draw(ax: Axes | None, curves: _Curves, **style: Any) -> Axes:
-    ax = _new_axes() if ax is None else ax
+    if ax is None:
+        ax = _pyplot().subplots(layout="constrained")[1]
     for label, lanes in curves.items():
         look = {**style, "label": label, "alpha": max(0.15, max(len(lanes), 1) ** -0.3)}
         for x, y in lanes:

@@ -97,6 +97,29 @@ def inverse(loss, params, centre):
     return first(jaxspec.inverse_hessian_product(loss, params, ones, (centre,)))
 
 
+def zeroed(front, **options):
+    """The loss's gradient serves as residuals."""
+
+    def run(loss, params, centre):
+        return first(front(jax.grad(loss), params, (centre,), **options).params)
+
+    return run
+
+
+def fitted(loss, params, centre):
+    def model(params, centre):
+        return jnp.concatenate(list(map(jnp.ravel, jax.grad(loss)(params, centre).values())))
+
+    fit = jaxspec.curve_fit(
+        model, params, centre, np.zeros(SMALL + 4, params["b"].dtype), 1.0, True
+    )
+    return first(fit.params) + first(fit.standard_errors)
+
+
+def gauss_newton(**options):
+    return lambda loss: jaxspec.gauss_newton(jax.grad(loss), **options)
+
+
 def gd(**options):
     return lambda loss: jaxspec.spectral_gd(loss, **options)
 
@@ -134,6 +157,12 @@ ENTRY_POINTS = {
     "cubic": Entry(solved(gd(damping=rules.cubic()), tol=1e-6), centre),
     "spectral_gd": Entry(stepped(gd(rank=8, damping=1e-9)), newton),
     "spectral_lbfgs": Entry(stepped(lbfgs(prox=prox.box(0.0, 0.01))), lambda c, n: 0.01),
+    "least_squares": Entry(
+        zeroed(jaxspec.least_squares, loss="huber", prox=prox.box(0.0, 1.0)), centre
+    ),
+    "gauss_newton": Entry(solved(gauss_newton(matrix_free=True)), centre, LARGE),
+    "curve_fit": Entry(fitted, lambda c, n: c + 1),
+    "root": Entry(zeroed(jaxspec.root), centre),
     "derivative-dense": Entry(slope(rank=0, tol=1e-6), lambda c, n: 1),
     "derivative-iterative": Entry(
         slope(rank=0, tol=1e-6, prox=prox.l1(0.1)), lambda c, n: 1, LARGE

@@ -101,7 +101,9 @@ def run(options: Options) -> None:
 
     def summary(solver: str) -> list[Any]:
         runs = {name: row[solver] for name, row in rows.items()}
-        missed = [n for n, row in rows.items() if any(r.solved > runs[n].solved for r in row.values())]
+        missed = [
+            n for n, row in rows.items() if any(r.solved > runs[n].solved for r in row.values())
+        ]
         return [
             solver,
             f"{sum(run.solved for run in runs.values())} of {len(runs)}",

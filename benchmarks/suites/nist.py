@@ -9,23 +9,24 @@ import numpy as np
 import scipy.optimize
 
 import jaxspec
-from benchmarks import nist, peers, report
+from benchmarks import nist, report
 from benchmarks.nist import Regression
 from benchmarks.options import Options
 
 DIGITS = {"float64": 6, "float32": 4}
 
 NOTES = (
-    "Sums of squares from both of NIST's starts, with each solver's defaults and exact "
+    "NIST's 27 fits from both of its starts, with each solver's defaults and exact "
     "derivatives. A run is right if every parameter has 6 correct digits in float64, or 4 in "
     "float32. A success is false if the run is not right, and Levenberg-Marquardt in float64 "
     "lowers the sum from there by more than a millionth, and by more than rounding each residual "
     "could change it in the run's precision. `!` marks a false success, "
-    "and `?` a run that reported a failure."
+    "and `?` a run that reported a failure. Digits are those of the worst parameter, of the 11 that "
+    "are certified. Each run is an eager call."
 )
 
-# A fit maps a start to the params found, and whether it reports success.
-Fit = Callable[[np.ndarray], tuple[Any, bool]]
+# A fit maps a start to the params found, whether it reports success, and any standard errors.
+Fit = Callable[[np.ndarray], tuple[Any, ...]]
 
 
 class Run(NamedTuple):
@@ -33,6 +34,7 @@ class Run(NamedTuple):
     right: bool
     claimed: bool
     false_success: bool
+    error_digits: float | None  # of the standard errors
 
 
 def _on_host(function: Callable[..., Any], problem: Regression, dtype: str) -> Callable[..., Any]:
@@ -40,7 +42,16 @@ def _on_host(function: Callable[..., Any], problem: Regression, dtype: str) -> C
     return lambda params: np.asarray(jitted(np.asarray(params, dtype), *data), float)
 
 
-def _ours(problem: Regression, dtype: str) -> Fit:
+def _curve_fit(problem: Regression, dtype: str) -> Fit:
+    def fit(start: np.ndarray) -> tuple[Any, ...]:
+        inputs = (each.astype(dtype) for each in (start, problem.x, problem.y))
+        result = jaxspec.curve_fit(problem.model, *inputs)
+        return result.params, bool(result.success), result.standard_errors
+
+    return fit
+
+
+def _minimize(problem: Regression, dtype: str) -> Fit:
     def fit(start: np.ndarray) -> tuple[Any, bool]:
         data = problem.x.astype(dtype), problem.y.astype(dtype)
         result = jaxspec.minimize(loss, start.astype(dtype), data)
@@ -72,7 +83,12 @@ def _bfgs(problem: Regression, dtype: str) -> Fit:
     return fit
 
 
-SOLVERS = {peers.OURS: _ours, "least_squares": _least_squares, "BFGS": _bfgs}
+SOLVERS = {
+    "curve_fit": _curve_fit,
+    "minimize": _minimize,
+    "scipy-least_squares": _least_squares,
+    "scipy-bfgs": _bfgs,
+}
 
 
 def can_improve(problem: Regression, params: Any, dtype: str) -> bool:
@@ -91,10 +107,11 @@ def can_improve(problem: Regression, params: Any, dtype: str) -> bool:
 
 def attempt(problem: Regression, fit: Fit, start: np.ndarray, dtype: str) -> Run:
     with np.errstate(all="ignore"):
-        params, claimed = fit(start)
+        params, claimed, *errors = fit(start)
         right = (digits := problem.digits(params)) >= DIGITS[dtype]
         false = claimed and not right and can_improve(problem, params, dtype)
-    return Run(digits, right, claimed, false)
+        error_digits = nist.digits(errors[0], problem.deviations) if errors else None
+    return Run(digits, right, claimed, false, error_digits)
 
 
 def _cell(runs: list[Run]) -> str:
@@ -103,11 +120,14 @@ def _cell(runs: list[Run]) -> str:
 
 
 def _summary(column: tuple[str, str], runs: list[Run]) -> list[Any]:
+    errors = [run.error_digits for run in runs if run.error_digits is not None]
     return [
         *column,
         f"{sum(run.right for run in runs)} of {len(runs)}",
         sum(run.false_success for run in runs),
         sum(run.right and not run.claimed for run in runs),
+        f"{np.mean([run.digits for run in runs]):.1f}",
+        f"{np.mean(errors):.1f} (least {min(errors):.1f})" if errors else report.ABSENT,
     ]
 
 
@@ -123,7 +143,8 @@ def run(options: Options) -> None:
         jax.clear_caches()
     by_column = zip(columns, zip(*rows.values(), strict=True), strict=False)
     summary = report.table(
-        ["precision", "solver", "right", "false successes", "right, but called a failure"],
+        ["precision", "solver", "right", "false successes", "right, but called a failure"]
+        + ["mean digits", "of the standard errors"],
         (_summary(column, [run for pair in pairs for run in pair]) for column, pairs in by_column),
     )
     digits = report.table(

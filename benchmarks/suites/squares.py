@@ -64,7 +64,9 @@ def _first_answer(name: str, is_ours: bool, data: Folder) -> float:
         if is_ours:
             return jaxspec.least_squares(problem.residuals, x0, args).params
         solver: Any = optimistix.LevenbergMarquardt(rtol=1e-8, atol=1e-8)
-        return optimistix.least_squares(lambda x, a: problem.residuals(x, *a), solver, x0, args).value
+        return optimistix.least_squares(
+            lambda x, a: problem.residuals(x, *a), solver, x0, args
+        ).value
 
     return timing.time_once(lambda: jax.block_until_ready(call())).seconds
 
@@ -91,7 +93,9 @@ def run(options: Options) -> None:
     warm, ratios, first, memory = [], [], [], []
     for problem in options.build(squares.BUILDERS) if solvers else ():
         cells, ratio = _warm(problem, solvers)
-        warm.append([problem.name, *cells, report.ABSENT if ratio is None else report.number(ratio)])
+        warm.append(
+            [problem.name, *cells, report.ABSENT if ratio is None else report.number(ratio)]
+        )
         ratios.append(ratio)
         if problem.name in _SMALL and {fitters.OURS, "optimistix"} <= set(solvers):
             first.append(_first_answers(problem.name, options.data))

@@ -100,7 +100,9 @@ def _turn(task: Task, old: Descent, log: Log) -> tuple[Descent, Log]:
     All lanes end the one before any begins the other, so a pause changes no lane's arithmetic.
     """
     problem, origin, first = task.problem._replace(wary=True), old.origin, old.origin.first
-    last, log = steps.run(task, origin, old.progress, log) if task.with_steps else (old.progress, log)
+    last, log = (
+        steps.run(task, origin, old.progress, log) if task.with_steps else (old.progress, log)
+    )
     assert old.check is not None and old.due is not None
     state, arrival, arriving = last.state, _arrival(origin, last), old.due & log.has_time
     # A fixed damping that is too small throws the iterates out, and the user should hear of it.

@@ -163,7 +163,8 @@ def run(task: Task, origin: Origin, progress: Progress, log: Log) -> tuple[Progr
             stalled |= going & signs.at_noise_or_kinks
         for point in method.answers(state):
             take = moved & is_better(problem, best, point, tol)
-            take |= judged and active & state.settled
+            if judged:
+                take |= active & state.settled
             best = lanes.select(take, point if default else Answer.at(point), best)
         close = (best.grad_norm <= _CLOSE * tol) & (not default)
         stuck = state.tally.failures >= _MAX_FAILURES + close.astype(jnp.int32)

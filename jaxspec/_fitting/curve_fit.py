@@ -42,6 +42,7 @@ class Fit(LeastSquaresResult):
     covariance: jax.Array
     # R with covariance = R Rᵀ for the free params, and finite even so. It gives a curve's errors.
     _spread: jax.Array
+    _freedom: jax.Array  # the degrees of freedom of their scale, which are inf if it was given
 
     def _lines(self) -> dict[str, Any]:
         return super()._lines() | {"standard_errors": self.standard_errors}
@@ -51,6 +52,7 @@ class _WithErrors(NamedTuple):
     """The ending of `curve_fit`."""
 
     absolute_sigma: bool
+    num_left_out: Any
 
     def for_derivatives(self, problem: Problem, result: Result) -> Problem:
         return problem
@@ -70,12 +72,15 @@ class _WithErrors(NamedTuple):
 
         inverse = errors.invert(columns, plain.count, objective.eps)
         (size, count), undetermined = columns.shape, inverse.undetermined
-        count = jnp.asarray(count, jnp.int32)
+        count = jnp.asarray(count, jnp.int32) - self.num_left_out * (
+            1 + jnp.iscomplexobj(residuals)
+        )
         undetermined |= count < size + (not self.absolute_sigma)
-        variance = 1.0
+        variance, freedom = 1.0, jnp.asarray(jnp.inf, space.dtype)
         if not self.absolute_sigma:
             cost = result.value if problem.term is None else objective.value(x)
-            variance = 2 * cost / jnp.maximum(count - inverse.rank, 1).astype(space.dtype)
+            freedom = (count - inverse.rank).astype(space.dtype)
+            variance = 2 * cost / jnp.maximum(freedom, 1)
         units = jnp.sqrt(variance) / inverse.norms
         units = jnp.where(jnp.isfinite(result.value) & (not problem.needs_dual), units, jnp.nan)
         undetermined &= jnp.isfinite(units)
@@ -89,6 +94,7 @@ class _WithErrors(NamedTuple):
             standard_errors=parts.with_zeros(space, deviations, setting.fixed),
             covariance=covariance.in_layout(matrix, undetermined, result.params, setting.fixed),
             _spread=units[:, None] * inverse.root,
+            _freedom=freedom,
         )
 
 
@@ -124,7 +130,8 @@ def curve_fit(
         x: The model's input: an array, or any pytree.
         y: The observed values.
         sigma: Their standard deviations, as a number or an array like `y`, or their covariance
-            matrix. One that is traced and not positive ends the fit as `Status.NON_FINITE`.
+            matrix. An entry of inf leaves its point out, so lanes may have different numbers of
+            points. One that is traced and not positive ends the fit as `Status.NON_FINITE`.
         absolute_sigma: Whether to take `sigma` as it is. Otherwise only its ratios count, and the
             covariance is scaled by the residuals' variance.
         args: Further arguments of the model.
@@ -141,6 +148,7 @@ def curve_fit(
         stop: A traced rule for ending early, as in `solve`.
         state: An earlier result's state, to resume from.
     """
+    data.check_model(model, check_args(args))
     misfit = data.Misfit.checked(model, y, sigma, has_aux)
     if (size := Space.of(parts.split(p0, "p0").free).size) > covariance.MAX_SIZE:
         raise ValueError(
@@ -148,7 +156,7 @@ def curve_fit(
             "Use jaxspec.least_squares."
         )
     solver = cheapest_solver(misfit, loss, loss_scale, prox, has_aux)
-    ending = _WithErrors(_checks.flag("absolute_sigma", absolute_sigma))
+    ending = _WithErrors(_checks.flag("absolute_sigma", absolute_sigma), misfit.num_left_out)
     following = api.Following(history, progress, callback, stop)
-    args = data.as_data(x), *check_args(args)
+    args = data.as_data(x), *args
     return api.run(solver, p0, args, tol, max_steps, following, state, ending=ending)

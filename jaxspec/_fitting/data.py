@@ -1,6 +1,7 @@
 """The data of a curve fit: their checks, and the residuals in units of `sigma`."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -33,6 +34,19 @@ def _numbers(name: str, values: Any, kinds: str) -> Any:
     return values
 
 
+def check_model(model: Any, args: tuple[Any, ...]) -> None:
+    """Refuse a model that cannot take the params, x and these arguments."""
+    try:
+        inspect.signature(model).bind(None, None, *args)
+    except ValueError:  # It has no signature to go by.
+        pass
+    except TypeError as error:
+        raise TypeError(
+            f"`model` must be a function model(params, x), and take `args` after those: {error}. "
+            "For SciPy's f(x, a, b), pass lambda params, x: f(x, *params)."
+        ) from None
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Misfit:
@@ -47,14 +61,20 @@ class Misfit:
     @classmethod
     def checked(cls, model: Any, y: Any, sigma: Any, has_aux: bool) -> "Misfit":
         """Return them if the data are valid. A traced `sigma` that is not makes them NaN."""
-        if not callable(model):
-            raise TypeError(f"`model` must be a function model(params, x), got {model!r}.")
         y, is_matrix = _numbers("y", y, "biufcV"), False
         if sigma is not None:
             sigma = _numbers("sigma", sigma, "iufV")
             is_matrix = sigma.shape != y.shape and sigma.shape == (y.size, y.size)
             sigma = _factor(sigma) if is_matrix else _deviations(sigma, y.shape)
         return cls(model, y, sigma, is_matrix, bool(has_aux))
+
+    @property
+    def num_left_out(self) -> Any:
+        """How many entries of y have an infinite `sigma`."""
+        if self.sigma is None or self.is_matrix:
+            return np.int32(0)
+        xp = jnp if _checks.is_traced(self.sigma) else np
+        return xp.sum(xp.broadcast_to(xp.isinf(self.sigma), self.y.shape), dtype=np.int32)
 
     def __call__(self, params: Any, x: Any, *args: Any) -> Any:
         curve, aux = evaluate(self.model, params, x, args, self.has_aux, np.shape(self.y))
@@ -122,4 +142,6 @@ def _factor(covariance: Any) -> Any:
             return np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
             pass
-    raise ValueError("`sigma` is a covariance matrix, so it must be symmetric and positive definite.")
+    raise ValueError(
+        "`sigma` is a covariance matrix, so it must be symmetric and positive definite."
+    )

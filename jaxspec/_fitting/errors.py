@@ -45,6 +45,8 @@ def _inverse_gram(rows: jax.Array) -> jax.Array:
 
 
 @_inverse_gram.defjvp
-def _its_derivative(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+def _its_derivative(
+    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, ...]:
     inverse, half = _inverse_gram(*primals), block.matmul(tangents[0], primals[0].T)
     return inverse, -block.matmul(inverse, block.matmul(half + half.T, inverse))

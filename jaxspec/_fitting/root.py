@@ -42,7 +42,9 @@ class _AsRoot(NamedTuple):
         return roots.with_weights(problem, weights, result.params)
 
     def conclude(self, setting: Setting, x: Vector, result: Result) -> Result:
-        status = jnp.where(result.status == Status.STALLED.value, Status.NOT_A_ROOT.value, result.status)
+        status = jnp.where(
+            result.status == Status.STALLED.value, Status.NOT_A_ROOT.value, result.status
+        )
         result = dataclasses.replace(result, status=status)
         return RootResult(**vars(result), residuals=objective_of(setting).as_given(x))
 

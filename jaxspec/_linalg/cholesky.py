@@ -13,6 +13,7 @@ from jaxspec._linalg.block import Block
 _MAX_PASSES, _SHIFT_GROWTH = 12, 30
 # With a Gram matrix this near I, one more pass without a shift leaves only rounding error.
 _NEARLY_ORTHONORMAL = 0.5
+_SMALL_GRAM = 4000  # terms, which take less time to add than a matrix product takes to start
 
 
 def inverse_factor(matrix: jax.Array) -> jax.Array:
@@ -22,13 +23,21 @@ def inverse_factor(matrix: jax.Array) -> jax.Array:
     return jax.lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
 
 
+def _gram(rows: jax.Array) -> jax.Array:
+    if any(map(jax.export.is_symbolic_dim, rows.shape)) or rows.size * len(rows) > _SMALL_GRAM:
+        return block.matmul(rows, rows.T)
+    # With a sum for each row in one kernel, their additions overlap.
+    sums = jax.vmap(lambda row: vector.dots(*((row, other) for other in jnp.unstack(rows))))(rows)
+    return jnp.stack(sums)
+
+
 def of_gram(rows: jax.Array, active: jax.Array, extra: Any = 0.0) -> jax.Array:
     """Return a lower triangular L with L Lᵀ = rows rowsᵀ + extra.
 
     That product squares the condition number. Where it has lost half its digits, or is not positive
     definite, L comes from a QR factorization of the rows instead, and leaves `extra` out.
     """
-    gram = block.matmul(rows, rows.T) + extra
+    gram = _gram(rows) + extra
     lower, info = jax.lax.linalg.cholesky(gram, symmetrize_input=False), jnp.finfo(rows.dtype)
     least = float(info.eps) ** 0.5 * block.diagonal(gram) + info.tiny / info.eps
     fragile = active & ~jnp.all(block.diagonal(lower) ** 2 > least)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, vector
+from jaxspec._linalg import block, lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective import cost, products
 from jaxspec._objective.objective import CHUNK_BUDGET, Objective
@@ -70,6 +70,10 @@ class Residuals:
         return Residuals(lambda x: weights * self.at(x), self._x)
 
     @functools.cached_property
+    def _jaxpr(self) -> Any:
+        return jax.make_jaxpr(self.at)(self._x).jaxpr
+
+    @functools.cached_property
     def count(self) -> int:
         """Their number m."""
         return cost.size(jax.eval_shape(self.at, self._x).shape)
@@ -77,7 +81,7 @@ class Residuals:
     @functools.cached_property
     def cost(self) -> cost.Cost:
         """What they cost as `gradient`, and one more column of J as `column`."""
-        return cost.estimate(jax.make_jaxpr(self.at)(self._x).jaxpr)
+        return cost.estimate(self._jaxpr)
 
     @functools.cached_property
     def has_forward(self) -> bool:
@@ -112,13 +116,24 @@ class Residuals:
             return jax.vmap(function)(rows)
         return jax.lax.map(function, rows, batch_size=chunk_size)
 
+    def _columns(self, x: Vector) -> tuple[jax.Array, jax.Array]:
+        axes = block.identity(jax.lax.stop_gradient(x), vector.size(x))
+        if {"scan", "while"} & set(cost.primitives(self._jaxpr)):
+            # Unlike `jax.linearize`, this stores nothing of each trip.
+            values, columns = self._each(lambda axis: jax.jvp(self.at, (x,), (axis,)), axes)
+            return values[0], columns
+        values, forward = jax.linearize(self.at, x)
+        # The branch keeps the compiler from working out each sine again for each column.
+        return values, lanes.branch(
+            ~jnp.isnan(values[0]),
+            lambda: self._each(forward, axes),
+            lambda: jnp.broadcast_to(values[0], (vector.size(x), *values.shape)),
+        )
+
     def jacobian(self, x: Vector) -> tuple[jax.Array, jax.Array]:
         """Return r and Jᵀ, whose rows are in the order of `block.coordinates`."""
         if self.by_columns:
-            axes = block.identity(jax.lax.stop_gradient(x), vector.size(x))
-            # Unlike `jax.linearize`, this stores nothing of a loop inside the function.
-            values, columns = self._each(lambda axis: jax.jvp(self.at, (x,), (axis,)), axes)
-            return values[0], columns
+            return self._columns(x)
         values, pullback = jax.vjp(self.at, x)
         axes = manual.vary_alike(jnp.eye(len(values), dtype=values.dtype), values)
         return values, self._each(lambda axis: block.coordinates(pullback(axis)[0]), axes).T

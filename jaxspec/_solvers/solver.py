@@ -73,9 +73,8 @@ class Solver:
         Its objective is `fun(free, fixed, data)`, and has an aux only with `keep_aux`. `others`
         holds any further arrays that decide the steps.
         """
-        params = params._replace(
-            free=manual.vary_alike(params.free, self._method, self._prox, getattr(self, "_loss", None), others)
-        )
+        options = [value for name, value in vars(self).items() if name not in ("_fun", "_hvp")]
+        params = params._replace(free=manual.vary_alike(params.free, options, others))
         now = snapshot.take(
             self._fun, self._hvp, params, args, self._has_aux, keep_aux, self._split_output
         )

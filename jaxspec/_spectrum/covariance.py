@@ -92,7 +92,9 @@ def _check_size(size: int) -> None:
         )
 
 
-def in_layout(matrix: jax.Array, undetermined: jax.Array, params: Params, fixed: Fixed) -> jax.Array:
+def in_layout(
+    matrix: jax.Array, undetermined: jax.Array, params: Params, fixed: Fixed
+) -> jax.Array:
     """Return a covariance of the free params as users get it: with zeros for the fixed ones."""
     unknown = np.where(np.eye(len(matrix), dtype=bool), np.inf, np.nan).astype(matrix.dtype)
     matrix = jnp.where(undetermined[:, None] | undetermined, unknown, matrix)

@@ -154,7 +154,9 @@ class Problem(NamedTuple):
                 products.append((far, far))
             return products
 
-        point, (before, after, step_squared, x_squared, *far) = self._measure(proposal, pairs, known)
+        point, (before, after, step_squared, x_squared, *far) = self._measure(
+            proposal, pairs, known
+        )
         drop = origin.loss - point.loss
         eps = jnp.finfo(drop.dtype).eps
 

@@ -43,7 +43,8 @@ def measure(residuals: Residuals, project: Map, x: Vector, reach: Vector, eps: f
     signs = np.array([1, -1], values.dtype)
     spans = eps**_SPACING_POWER * np.arange(1, _POINTS + 1, dtype=values.dtype)
     line = jax.lax.map(lambda span: at(span, jnp.int32(0)), spans)
-    scatter = jnp.nanmedian(abs(jnp.diff(line, 3, axis=0)), axis=(0, 1))
+    wiggles = jnp.nan_to_num(abs(jnp.diff(line, 3, axis=0)), posinf=0)
+    scatter = jnp.median(wiggles, axis=(0, 1))
 
     def rung(share: jax.Array, index: jax.Array) -> tuple[jax.Array, ...]:
         probe = block.probe(x, index)

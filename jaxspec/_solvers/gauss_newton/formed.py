@@ -50,11 +50,13 @@ class Formed(NamedTuple):
         rhs, scales, shift = map(block.coordinates, request[:3])
         roots = np.eye(len(shift), dtype=shift.dtype) * jnp.sqrt(shift)
         rows = jnp.concatenate([scales[:, None] * self.factor, roots], axis=1)
-        lower = cholesky.of_gram(rows, active, scales[:, None] * self._second(request.exact) * scales)
+        lower = cholesky.of_gram(
+            rows, active, scales[:, None] * self._second(request.exact) * scales
+        )
         step = scales * jax.scipy.linalg.cho_solve((lower, True), scales * rhs)
         return Solution(block.from_coordinates(step, request.rhs), True, 0)
 
-    def low_rank(self, scales: Vector) -> LowRank:
+    def low_rank(self) -> LowRank:
         axes = block.identity(self.norms, len(self.factor))
         return nystrom.complete(block.matmul(self.factor, self.factor.T), axes)
 

@@ -73,7 +73,9 @@ def prepare(
         product = scaling.on_both_sides(scales, lambda v: linear.backward(linear.forward(v)))
         top = nystrom.partial(lambda vectors: jax.lax.map(product, vectors), stale.top.vectors)
         fresh = stale._replace(top=jax.lax.stop_gradient(top))
-        return fresh._replace(credit=jnp.where(fresh.is_spiked, jnp.int32(rank), _FLAT_DELAY * rank))
+        return fresh._replace(
+            credit=jnp.where(fresh.is_spiked, jnp.int32(rank), _FLAT_DELAY * rank)
+        )
 
     due = active & (old.credit <= 0)
     count = jnp.where(due, jnp.int32(rank), 0) + _PROBES // 2
@@ -119,7 +121,7 @@ class Products(NamedTuple):
         step = vector.multiply(request.scales, half(found.x))
         return Solution(step, found.solved, found.num_products + 1)
 
-    def low_rank(self, scales: Vector) -> LowRank:
+    def low_rank(self) -> LowRank:
         def product(vectors: Any) -> Any:
             return jax.lax.map(lambda v: self.linear.backward(self.linear.forward(v)), vectors)
 

@@ -36,8 +36,8 @@ class Model(Protocol):
     def solve(self, request: Request, active: jax.Array) -> Solution:
         """Solve with B."""
 
-    def low_rank(self, scales: Vector) -> LowRank:
-        """Return the paper's H for JᵀJ in the params' own units, given the latest W."""
+    def low_rank(self) -> LowRank:
+        """Return the paper's H for JᵀJ in the params' own units."""
 
     def attempt(
         self, problem: Problem, origin: Point, proposal: Proposal

@@ -39,7 +39,7 @@ def plan(
     if problem.needs_dual:
         # The paper's composite step, in the params' own units. It proves nothing of the point.
         exact, plain = jnp.array(True), damping / scaling.typical(scales) ** 2
-        proposal = composite.step(problem, point, model.low_rank(scales), plain, active)
+        proposal = composite.step(problem, point, model.low_rank(), plain, active)
         slope, solved, count = vector.add(slope, proposal.subgradient), False, 0
     elif term is None:
         request = Request(vector.scale(-1, slope), scales, shift, exact)

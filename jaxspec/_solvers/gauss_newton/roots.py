@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.squares import SumOfSquares
-from jaxspec._solvers.gauss_newton import GaussNewton, step
+from jaxspec._solvers.gauss_newton import GaussNewton, choice, step
 from jaxspec._solvers.gauss_newton.model import residuals_of
 from jaxspec._solvers.gauss_newton.step import GaussNewtonState
 from jaxspec._solvers.method import State, Tally
@@ -58,13 +58,16 @@ class Root(NamedTuple):
 
     def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
         if problem is None:
-            shape = jnp.shape(getattr(like, "weights", 0))
+            shape, method = jnp.shape(getattr(like, "weights", 0)), GaussNewton()
         else:
             shape = jax.eval_shape(residuals_of(problem, point.x).at, point.x).shape
-        inner = GaussNewton().init(point, problem, getattr(like, "weighted", None))
+            method = GaussNewton(not choice.forms_jacobian(problem, point.x, for_root=True))
+        inner = method.init(point, problem, getattr(like, "weighted", None))
         weights, none = jnp.ones(shape, point.loss.dtype), jnp.int32(0)
         progress = vector.absolute(point.x), none, point.loss, none, inner.tally.num_grads
-        return RootState(inner.tally, point, inner.damping, inner, weights, *progress, inner.settled)
+        return RootState(
+            inner.tally, point, inner.damping, inner, weights, *progress, inner.settled
+        )
 
     def step(self, problem: Problem, state: RootState, active: jax.Array) -> State:
         return lanes.select(active, _take(problem, state, self.tol, active), state)
@@ -102,9 +105,14 @@ def _take(problem: Problem, old: RootState, tol: Any, active: jax.Array) -> Root
     if tol is not None:
         is_root |= jnp.sqrt(2 * point.loss) <= tol
 
-    spent = inner.tally.num_grads - before.tally.num_grads + (moved.astype(int) + differs)
+    spent = (
+        inner.tally.num_grads
+        - before.tally.num_grads
+        + moved.astype(jnp.int32)
+        + differs.astype(jnp.int32)
+    )
     products = inner.tally.num_hvps - before.tally.num_hvps
-    tally = old.tally.after_step(active, spent.astype(jnp.int32), products, True, False)
+    tally = old.tally.after_step(active, spent, products, active, False)
     gives_up = ~is_root & (round > _LAST_ROUND)
     tally = tally._replace(failures=jnp.where(gives_up, jnp.int32(2), 0))
     return RootState(
@@ -139,7 +147,9 @@ def _examine(
         y = jax.tree.map(lambda x, past: jnp.where(abs(x) < shares[tries] * past, 0, x), x, past)
         y = problem.project(y)
         seen = vanishing.measure(residuals_of(problem, x), problem.project, y, reach, eps)
-        found = lanes.select(going & (seen.vanish | (tries == 0)), (seen.vanish, y, seen.sizes), found)
+        found = lanes.select(
+            going & (seen.vanish | (tries == 0)), (seen.vanish, y, seen.sizes), found
+        )
         return found, tries + 1, going & ~seen.vanish & (tries + 1 < len(shares))
 
     start = (jnp.array(False), x, like), jnp.int32(0), active

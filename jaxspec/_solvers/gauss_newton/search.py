@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._solvers.gauss_newton import proposal
-from jaxspec._solvers.gauss_newton.model import Model
+from jaxspec._solvers.gauss_newton.model import Model, residuals_of
 from jaxspec._solvers.gauss_newton.proposal import Plan
 from jaxspec._step import newton
 from jaxspec._step.problem import Point, Problem, Trial
@@ -31,6 +31,9 @@ POLISH = 0.01
 _LEAST_SIZE = 0.01  # a parameter near zero counts as large enough to change r by this share
 _NOISE_MARGIN = 4
 _SLIGHT_GAIN = 1e-10  # of F
+# A step to where the rounding error is this many times larger must gain this many times that. Along
+# a direction that is flat, it would otherwise go on until rounding fakes a gain.
+_LEAP = 32
 
 
 class Task(NamedTuple):
@@ -62,7 +65,23 @@ class Step(NamedTuple):
     along: jax.Array  # the curvature along it, α included
     quiet: jax.Array  # F could not show the promise
     negligible: jax.Array  # in each parameter, and in its promise
-    at_rounding: jax.Array  # the residuals are nothing else
+    at_rounding: jax.Array  # the residuals, or all that J could change of them, are nothing else
+
+
+class _Rounding(NamedTuple):
+    """The errors at a point."""
+
+    of_residuals: jax.Array  # as a norm
+    of_value: jax.Array
+
+    @classmethod
+    def at(cls, problem: Problem, point: Point, curvature: Any) -> "_Rounding":
+        # Rounding x changes the residuals by about this much, and their terms round by no less.
+        residual, terms = jnp.sqrt(2 * abs(point.loss)), vector.multiply(curvature.norms, point.x)
+        error = problem.objective.eps * (vector.norm(terms) + residual)
+        # In the sum, errors of either sign mostly cancel.
+        share = min(1, _NOISE_MARGIN / residuals_of(problem, point.x).count ** 0.5)
+        return cls(error, error * (share * residual + error))
 
 
 class _Kind(enum.IntEnum):
@@ -114,21 +133,21 @@ def _try(task: Task, old: Search) -> Search:
     plan = proposal.plan(problem, model, base, scales, damping, exact, steps | corrects)
     end = plan.proposal._replace(x=lanes.select(steps | corrects, plan.proposal.x, base.x))
 
-    # Rounding x changes the residuals by about this much, and their terms round by no less.
-    residual = jnp.sqrt(2 * abs(origin.loss))
-    rounding = problem.objective.eps * (vector.norm(vector.multiply(known.norms, origin.x)) + residual)
-    origin = origin._replace(noise=rounding * (residual + rounding))
+    rounding = _Rounding.at(problem, origin, known)
+    origin = origin._replace(noise=rounding.of_value)
     trial, there, count = model.attempt(problem, origin, end)
-    seen, collapsed = _observe(problem, origin, known, plan, trial, there, scales, rounding)
+    seen, collapsed = _observe(
+        problem, origin, known, plan, trial, there, scales, damping, rounding
+    )
     last = lanes.select(steps, seen, old.last)
     last = last._replace(agreement=trial.decrease / last.promise)
 
     trials = old.trials + steps.astype(jnp.int32)
     gains = (last.promise > 0) & (last.agreement > _ACCEPT)
-    # Without damping, the step along a direction that is flat follows only rounding error.
-    shown = origin.loss - trial.point.loss > problem.resolution(origin)
-    trusted = shown | (steps & (last.negligible | ~task.probing))
-    allowed = ~collapsed | (trials > _WARY_TRIALS)
+    drop, far = origin.loss - trial.point.loss, _Rounding.at(problem, trial.point, there)
+    blurred = (far.of_residuals > _LEAP * rounding.of_residuals) & (drop < _LEAP * far.of_value)
+    trusted = (drop > problem.resolution(origin)) | (steps & (last.negligible | ~task.probing))
+    allowed = ~blurred & (~collapsed | (trials > _WARY_TRIALS))
     accepted = (steps | corrects) & gains & trusted & allowed
     hopeless = (last.negligible & (last.size <= POLISH)) | (
         last.quiet & (task.probing | (last.size <= 1))
@@ -141,6 +160,7 @@ def _try(task: Task, old: Search) -> Search:
     # Adding the curvature along the step about halves it, however small α was.
     boost = jnp.exp2((trials - 1).astype(damping.dtype))
     raised = old.damping + boost * jnp.fmax(last.along, old.damping)
+    raised = jnp.maximum(raised, vector.eps(origin.x))
     place = Place(
         lanes.select(accepted, trial.point, old.place.point),
         lanes.select(accepted | stays, there, known),
@@ -155,7 +175,8 @@ def _try(task: Task, old: Search) -> Search:
         accepted=old.accepted | accepted,
         met_non_finite=old.met_non_finite | (old.going & ~trial.point.finite),
         num_grads=old.num_grads + old.going.astype(jnp.int32),
-        num_products=old.num_products + jnp.where(old.going, jnp.int32(count + plan.num_products), 0),
+        num_products=old.num_products
+        + jnp.where(old.going, jnp.int32(count + plan.num_products), 0),
         going=going,
     )
 
@@ -168,12 +189,13 @@ def _observe(
     trial: Trial,
     there: Any,
     scales: Vector,
-    rounding: jax.Array,
+    damping: jax.Array,
+    rounding: _Rounding,
 ) -> tuple[Step, jax.Array]:
     """Return what a trial from the origin shows, and whether a column of J has collapsed there."""
     step, accuracy = vector.sub(trial.point.x, origin.x), newton.accuracy(problem)
     residual, resolution = jnp.sqrt(2 * abs(origin.loss)), problem.resolution(origin)
-    least = accuracy * _LEAST_SIZE * residual + _NOISE_MARGIN * rounding
+    least = accuracy * _LEAST_SIZE * residual + _NOISE_MARGIN * rounding.of_residuals
     kept = _COLLAPSE * jnp.minimum(jnp.sqrt(abs(trial.point.loss / origin.loss)), 1)
 
     def measure(d: jax.Array, x: jax.Array, w: jax.Array, *norms: jax.Array) -> Any:
@@ -182,12 +204,16 @@ def _observe(
 
     size, collapsed = vector.largest_of(measure, step, origin.x, scales, known.norms, there.norms)
     scaled, slight = vector.divide(step, scales), resolution + _SLIGHT_GAIN * abs(origin.loss)
+    squared = vector.dot(scaled, scaled)
+    # α times the step is the part of the gradient that it leaves, such as that along a flat valley.
+    flat = damping * jnp.sqrt(squared) <= _NOISE_MARGIN * problem.objective.eps * residual
+    flat &= plan.promise <= resolution - origin.noise + rounding.of_residuals**2
     return Step(
         size=size,
         promise=plan.promise,
         agreement=trial.decrease / plan.promise,
-        along=-trial.slope_before / vector.dot(scaled, scaled),
+        along=-trial.slope_before / squared,
         quiet=abs(plan.promise) <= resolution,
         negligible=(size <= 1) & (plan.promise <= slight) & plan.solved,
-        at_rounding=residual <= _NOISE_MARGIN * rounding,
+        at_rounding=(residual <= _NOISE_MARGIN * rounding.of_residuals) | (flat & plan.solved),
     ), collapsed

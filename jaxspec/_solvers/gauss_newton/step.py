@@ -30,6 +30,7 @@ _SCALE_DECAY = 0.7
 # not shorter than the one before by this factor.
 _PATIENCE, _CONTRACTION = 3, 0.9
 _VANISHED_STEPS = 10  # or after this many with residuals below the rounding of the first ones
+_HELD, _FORESEEN = 0.1, 0.25  # α's share of the curvature along such a step, and the model's error
 
 
 class Course(NamedTuple):
@@ -62,7 +63,9 @@ def first(point: Point, curvature: Formed | MatrixFree) -> GaussNewtonState:
     floor = vector.eps(point.x) ** 2 * jnp.minimum(1, abs(point.loss))
     course = Course(zero + jnp.inf, zero + _MAX_SHRINK, none, floor, none, no, none)
     norms = vector.zeros_like(point.x)
-    return GaussNewtonState(Tally.start(), point, zero + _FIRST_DAMPING, curvature, norms, course, no)
+    return GaussNewtonState(
+        Tally.start(), point, zero + _FIRST_DAMPING, curvature, norms, course, no
+    )
 
 
 def take(problem: Problem, old: GaussNewtonState, active: jax.Array) -> GaussNewtonState:
@@ -82,7 +85,10 @@ def take(problem: Problem, old: GaussNewtonState, active: jax.Array) -> GaussNew
     if isinstance(curvature, MatrixFree):
         curvature = curvature.after_step(found.num_products, last.agreement)
     lagging = last.size > _CONTRACTION * course.size
-    idle = jnp.where(last.quiet, course.idle + lagging.astype(jnp.int32), 0)
+    # A step that α has kept too short for F to show is progress still, if the slopes bear it out.
+    held_back = (found.damping > _HELD * last.along) & (abs(last.agreement - 1) < _FORESEEN)
+    quiet = last.quiet & ~(held_back & (last.size > 1))
+    idle = jnp.where(quiet, course.idle + lagging.astype(jnp.int32), 0)
     vanished = jnp.where(abs(point.loss) <= course.floor, course.vanished + 1, 0)
     stuck = ~found.accepted | (idle >= _PATIENCE)
     arrived = found.at_once & last.negligible & ((last.size <= search.POLISH) | lagging | stuck)
@@ -92,7 +98,7 @@ def take(problem: Problem, old: GaussNewtonState, active: jax.Array) -> GaussNew
     boldest = jnp.where(found.at_once, jnp.maximum(course.boldest / 2, _MAX_SHRINK), 1 / 2)
     shrink = jnp.maximum(1 - (2 * last.agreement - 1) ** 3, boldest)
     slight = jnp.minimum(found.damping, _SLIGHT_DAMPING * last.along)
-    damping = jnp.where(last.quiet, found.damping, jnp.maximum(shrink * found.damping, slight))
+    damping = jnp.where(quiet, found.damping, jnp.maximum(shrink * found.damping, slight))
 
     work = found.num_grads, num_hvps + found.num_products
     tally = old.tally.after_step(active, *work, ~(course.probing & stuck), found.met_non_finite)
