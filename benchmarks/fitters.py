@@ -18,7 +18,7 @@ import jaxspec
 from benchmarks.peers import one_blas_thread
 from benchmarks.squares import Squares
 
-PATIENCE = 30.0  # seconds, after which a peer gives up on a goal
+PATIENCE = 30.0  # seconds, after which a solver gives up on a goal
 DENSE_LIMIT = 10**7  # entries of the Jacobian, beyond which the peers use its products
 _MAX_STEPS = 20_000  # for a goal
 
@@ -29,7 +29,8 @@ def _compiled(problem: Squares, solve: Callable[..., Any]) -> Run:
     """Return a jitted call of ``solve(x0, *args)``, mapped over the rows of a batch."""
     if problem.is_batch:
         solve = jax.vmap(solve, (None,) * len(problem.args) + (0,))
-    program, inputs = jax.jit(solve), jax.device_put((problem.x0, *problem.args))
+    inputs = jax.device_put((problem.x0, *problem.args))
+    program = jax.jit(solve).lower(*inputs).compile()
     return lambda: jax.block_until_ready(program(*inputs))
 
 
@@ -42,7 +43,16 @@ def options(problem: Squares) -> dict[str, Any]:
 
 
 def _jaxspec(problem: Squares, solve: Callable[..., Any], fun: Callable[..., Any]) -> Run:
-    return _compiled(problem, lambda x0, *args: solve(fun, x0, args, **options(problem)).params)
+    chosen, deadline = options(problem), [np.inf]
+    if problem.goal is not None:
+        chosen["callback"] = lambda step: time.perf_counter() > deadline[0]
+    call = _compiled(problem, lambda x0, *args: solve(fun, x0, args, **chosen).params)
+
+    def run() -> Any:
+        deadline[0] = time.perf_counter() + PATIENCE
+        return call()
+
+    return run
 
 
 def least_squares(problem: Squares) -> Run:

@@ -19,7 +19,7 @@ _SLACK = 1e-6  # of a cost above the least that any solver found
 _SMALL, _LARGE = ("peaks", "carbon", "predators"), "ladybug"
 NOTES = (
     "Float64, with each solver's defaults. poisson, intel and ladybug are timed to a given cost, and "
-    f"`>` marks a run that did not reach it: the peers give up after {fitters.PATIENCE:.0f} s. On the "
+    f"`>` marks a run that did not reach it: a solver gives up after {fitters.PATIENCE:.0f} s. On the "
     f"others it marks a cost over {_SLACK:g} above the least found, in over 1% of the lanes. Where J "
     f"has over {fitters.DENSE_LIMIT:.0e} entries, the peers use LSMR on its jitted products. A first "
     "answer is that of a call as typed, on one lane, in a new process that has made its imports and "

@@ -23,7 +23,7 @@ def invert(columns: jax.Array, count: int, eps: float) -> Inverse:
     norms = block.norms(jax.lax.stop_gradient(columns))
     norms = jnp.where(norms > 0, norms, 1)
     columns = columns / norms[:, None]
-    factor = cholesky.of_gram(jax.lax.stop_gradient(columns), jnp.array(True))
+    factor = cholesky.by_reflections(jax.lax.stop_gradient(columns))
     directions, values, _ = jnp.linalg.svd(jnp.where(jnp.isfinite(factor), factor, 0))
     # Rounding leaves about this much of a singular value that is zero.
     least = eps * (8 + count**0.5)

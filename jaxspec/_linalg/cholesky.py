@@ -31,6 +31,12 @@ def _gram(rows: jax.Array) -> jax.Array:
     return jnp.stack(sums)
 
 
+def by_reflections(rows: jax.Array) -> jax.Array:
+    """Return a lower triangular L with L Lᵀ = rows rowsᵀ, without forming that product."""
+    # Zeros make up for missing columns. Their number may be left open for an export.
+    return jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, len(rows)))).T, mode="r").T
+
+
 def of_gram(rows: jax.Array, active: jax.Array, extra: Any = 0.0) -> jax.Array:
     """Return a lower triangular L with L Lᵀ = rows rowsᵀ + extra.
 
@@ -42,12 +48,9 @@ def of_gram(rows: jax.Array, active: jax.Array, extra: Any = 0.0) -> jax.Array:
     least = float(info.eps) ** 0.5 * block.diagonal(gram) + info.tiny / info.eps
     fragile = active & ~jnp.all(block.diagonal(lower) ** 2 > least)
 
-    def by_reflections() -> jax.Array:
-        # Zeros make up for missing columns. Their number may be left open for an export.
-        padded = jnp.pad(rows, ((0, 0), (0, len(rows))))
-        return jnp.where(fragile, jnp.linalg.qr(padded.T, mode="r").T, lower)
-
-    return lanes.branch(fragile, by_reflections, lambda: lower)
+    return lanes.branch(
+        fragile, lambda: jnp.where(fragile, by_reflections(rows), lower), lambda: lower
+    )
 
 
 def orthonormalize(vectors: Block, seed: Any = 0) -> Block:

@@ -23,6 +23,7 @@ _MAX_TRIALS = 60  # in which α can cross all the floats
 # A correction adds this many times the curvature along the refused step to α. It then all but keeps
 # its place along the valley.
 _CORRECTION = 16
+_NEARING = 0.1  # another follows one that has left under this share of the rise
 # A step that shrinks a column of J by this factor more than the residuals has thrown a parameter
 # onto a plateau. It is refused in so many trials.
 _COLLAPSE, _WARY_TRIALS = 0.05, 8
@@ -80,7 +81,7 @@ class _Rounding(NamedTuple):
         residual, terms = jnp.sqrt(2 * abs(point.loss)), vector.multiply(curvature.norms, point.x)
         error = problem.objective.eps * (vector.norm(terms) + residual)
         # In the sum, errors of either sign mostly cancel.
-        share = min(1, _NOISE_MARGIN / residuals_of(problem, point.x).count ** 0.5)
+        share = residuals_of(problem, point.x).count ** -0.5
         return cls(error, error * (share * residual + error))
 
 
@@ -153,14 +154,15 @@ def _try(task: Task, old: Search) -> Search:
         last.quiet & (task.probing | (last.size <= 1))
     )
     going = stays | (old.going & ~accepted & ~hopeless & (trials < _MAX_TRIALS))
-    to_correct = going & steps & trial.point.finite & allowed & ~last.quiet & (last.promise > 0)
+    nearing = corrects & (drop < 0) & (-drop < _NEARING * (base.loss - origin.loss))
+    to_correct = going & (steps | nearing) & trial.point.finite & allowed & ~last.quiet & (last.promise > 0)
     to_correct &= task.model is None
     accepted, going, to_correct = lanes.once(accepted, going, to_correct)
 
     # Adding the curvature along the step about halves it, however small α was.
     boost = jnp.exp2((trials - 1).astype(damping.dtype))
     raised = old.damping + boost * jnp.fmax(last.along, old.damping)
-    raised = jnp.maximum(raised, vector.eps(origin.x))
+    raised = jnp.where(blurred, jnp.maximum(raised, vector.eps(origin.x)), raised)
     place = Place(
         lanes.select(accepted, trial.point, old.place.point),
         lanes.select(accepted | stays, there, known),
