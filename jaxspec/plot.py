@@ -224,21 +224,17 @@ def fit(
         table = np.reshape(array, (len(array), -1)).T
         return np.concatenate([table.real, table.imag]) if is_complex else table
 
-    lengths = (
-        None if bars is None else columns(np.broadcast_to(bars, y.shape) * (1 + 1j * is_complex))
-    )
-    for index, (seen, misfit, middle, half) in enumerate(
-        zip(
-            *map(columns, (y, np.asarray(result.residuals), curve[order], margin[order])),
-            strict=True,
-        )
-    ):
-        (line,) = top.plot(points[order], middle, zorder=3)
-        color, yerr = line.get_color(), None if lengths is None else lengths[index].real
+    curves, margins = columns(curve[order]), columns(margin[order])
+    misfits = columns(-np.asarray(result.residuals))
+    lengths = None if bars is None else np.broadcast_to(bars, y.shape).reshape(len(y), -1).T
+    for index, seen in enumerate(columns(y)):
+        middle, half = curves[index], margins[index]
+        color = top.plot(points[order], middle, zorder=3)[0].get_color()
         top.fill_between(points[order], middle - half, middle + half, color=color, alpha=0.3, lw=0)
-        dots = {"fmt": ".", "color": color if index or y.ndim > 1 or is_complex else "0.3", "ms": 4}
+        dots: dict[str, Any] = {"fmt": ".", "ms": 4, "color": color if len(curves) > 1 else "0.3"}
+        yerr = None if lengths is None else lengths[index % len(lengths)]
         top.errorbar(x, seen, yerr, elinewidth=0.6, **dots)
-        bottom.errorbar(x, -misfit, **dots)
+        bottom.errorbar(x, misfits[index], **dots)
     bottom.axhline(0, color="0.6", linewidth=0.8)
     top.set_ylabel("y")
     bottom.set(xlabel="x", ylabel="y − curve" if sigma is None else "(y − curve) / σ")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from entry_points import CENTRES, check, chosen, loss, start
-from jax.sharding import NamedSharding
+from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from scripts import run_checks
 
@@ -54,6 +54,19 @@ def explicit_params():
     for name, entry in chosen("simplex", "groups").items():
         run = jax.jit(lambda centre, params, entry=entry: entry.run(loss, params, centre))
         check(name, run, 0.5, {"simplex", "groups"}, put(mesh, start(entry.size), "entries"))
+
+
+def sharded_rows():
+    """A fit whose data are split by rows, beside a residual that is not."""
+    rng = np.random.default_rng(0)
+    matrix, targets = rng.normal(size=(400, 5)), rng.normal(size=400)
+    ridge = np.linalg.inv(matrix.T @ matrix + np.eye(5))
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        x, y = put(jax.make_mesh((4,), ("rows",), (kind,)), (matrix, targets), "rows")
+        found = jaxspec.least_squares(lambda p, x, y: (x @ p - y, p), np.zeros(5), (x, y))
+        np.testing.assert_allclose(found.params, ridge @ matrix.T @ targets, rtol=1e-8)
+        fit = jaxspec.curve_fit(lambda p, x: x @ p, np.zeros(5), x, y, 1.0, True)
+        np.testing.assert_allclose(fit.covariance, np.linalg.inv(matrix.T @ matrix), atol=1e-12)
 
 
 def collectives():

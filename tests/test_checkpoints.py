@@ -184,6 +184,38 @@ def test_a_state_without_pairs_takes_todays_rank():
     assert_identical((upgraded.tally, upgraded.point), (state.tally, state.point))
 
 
+def misfits(x, units):
+    error = x / units - 1
+    return jnp.concatenate([error + jnp.roll(error, 1) / 2, error**2])
+
+
+FITS = {
+    "formed": functools.partial(
+        jaxspec.solve, jaxspec.gauss_newton(misfits, prox=jaxspec.prox.nonnegative())
+    ),
+    "matrix-free": functools.partial(
+        jaxspec.solve, jaxspec.gauss_newton(misfits, matrix_free=True)
+    ),
+    "root": functools.partial(jaxspec.root, misfits),
+}
+UNITS = np.geomspace(1, 1e3, 6)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_states_of_format_5_resume_bit_for_bit(name, tmp_path):
+    # Two steps from zero, stored as in format 1.
+    params, state, packed = frozen("states-5.pickle")[name]
+    template = jax.eval_shape(lambda: FITS[name](0 * UNITS, (UNITS,)).state)
+    template = jax.tree.map(jnp.zeros_like, template)
+    assert_identical(flax.serialization.from_bytes(template, packed), state)
+    result = FITS[name](params, (UNITS,), state=state)
+    assert result.success and result.state.tally.count == result.num_steps + 2
+    np.testing.assert_allclose(result.params, UNITS, rtol=1e-9)
+    for store in STORES:
+        restored = store(jax.tree.map(jnp.asarray, state), template, tmp_path)
+        assert_identical(FITS[name](params, (UNITS,), state=restored), result)
+
+
 # Pickle stores each class by its module and name. Add a name when a class moves, and remove none.
 PICKLED_NAMES = """
     _driver.result.ExaminedResult _driver.result.History _driver.result.Result
@@ -195,6 +227,10 @@ PICKLED_NAMES = """
     _solvers.solver.Tally _step.problem.Point _solvers.lbfgs.adaptive.Adaptive
     _solvers.lbfgs.estimates.Dense _solvers.lbfgs.estimates.LongPairs
     _solvers.lbfgs.layout.SpectralLBFGSState _solvers.lbfgs.schedule.RefreshSchedule
+    _solvers.gauss_newton.step.GaussNewtonState _solvers.gauss_newton.step.Course
+    _solvers.gauss_newton.formed.Formed _solvers.gauss_newton.matrix_free.MatrixFree
+    _solvers.gauss_newton.roots.RootState _fitting.least_squares.LeastSquaresResult
+    _fitting.curve_fit.Fit _fitting.root.RootResult
 """
 
 
@@ -210,6 +246,7 @@ def test_every_class_in_a_state_is_known_by_a_frozen_name():
     states = [jax.eval_shape(solver.init, X0, *ARGS) for solver in SOLVERS.values()]
     states += [jax.eval_shape(tx.init, X0) for tx in OPTIMIZERS.values()]
     states += [jax.eval_shape(jaxspec.optimizers.lbfgs().init, np.zeros(n)) for n in (12, 130)]
+    states += [jax.eval_shape(fit, UNITS, (UNITS,)).state for fit in FITS.values()]
     used = {f"{kind.__module__}.{kind.__name__}" for kind in classes(tuple(states))}
     ours = {name for name in used if name.startswith("jaxspec")}
     assert "jaxspec._solvers.lbfgs.estimates.Dense" in ours and ours <= names

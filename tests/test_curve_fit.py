@@ -60,12 +60,8 @@ def test_a_robust_fit_has_scipys_covariance():
 
 
 # MGH10 of NIST's Statistical Reference Datasets (Meyer, 1970), which is in the public domain.
-THERMISTOR = (
-    np.arange(50.0, 130, 5),
-    np.array(
-        [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744, 8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872.0]
-    ),
-)  # fmt: skip
+OHMS = "34780 28610 23650 19630 16370 13720 11540 9744 8261 7030 6005 5147 4427 3820 3307 2872"
+THERMISTOR = np.arange(50.0, 130, 5), np.array(OHMS.split(), float)
 CERTIFIED = [5.6096364710e-03, 6.1813463463e03, 3.4522363462e02]
 DEVIATIONS = [1.5687892471e-04, 2.3309021107e01, 7.8486103508e-01]
 

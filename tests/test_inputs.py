@@ -93,6 +93,11 @@ def test_integer_starts_are_converted_and_rank_may_exceed_n(make):
         np.testing.assert_allclose(found, np.full(np.shape(given), 0.25), atol=1e-8, strict=True)
 
 
+def test_a_bare_int_is_a_start():
+    result = jaxspec.minimize(lambda x: jnp.cosh(x - 0.25), 1, tol=1e-9)
+    np.testing.assert_allclose(result.params, np.float64(0.25), atol=1e-8, strict=True)
+
+
 TARGET = np.array([0.5, -1.0, 2.0])
 WEIGHTS = np.array([1.0, 30.0, 900.0])
 

@@ -73,7 +73,7 @@ def test_units_change_neither_the_answer_nor_the_status(dtype):
             in_units, START.astype(dtype) * units, (seen, units, dtype(scale))
         )
         assert result.success and result.num_steps < 15 and result.params.dtype == dtype
-        assert_allclose(result.params / units, expected, rtol=1e-7 if dtype == float else 1e-4)
+        assert_allclose(result.params / units, expected, rtol=1e-7 if dtype is np.float64 else 1e-4)
 
 
 def test_large_residuals_converge_quickly():

@@ -1,5 +1,7 @@
 """Roots of the CUTEst systems of nonlinear equations that sif2jax implements."""
 
+import functools
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,12 +16,14 @@ from benchmarks.options import Options, log
 from benchmarks.suites.cutest import import_problems
 
 MAX_SIZE, SOLVED = 100, 1e-8
+_PATIENCE = 10.0  # seconds, for each solver. Only fits without a root take so long.
 
 NOTES = (
     f"Systems with n ≤ {MAX_SIZE}, within their bounds if they have any. Many have more equations "
-    "than unknowns, and no root. SciPy's `least_squares` has the exact Jacobian, and its tolerances "
-    "at 1e-15. A system is solved if no residual exceeds "
-    f"{SOLVED:g} · max(1, its terms |J| |x|), and a root is false if it is claimed but not solved."
+    "than unknowns, and no root. SciPy's `least_squares` has the exact Jacobian, and its "
+    f"tolerances at 1e-15. Each solver gets {_PATIENCE:.0f} s after its first step. A system is "
+    f"solved if no residual exceeds {SOLVED:g} · max(1, its terms |J| |x|), and a root is false if "
+    "it is claimed but not solved."
 )
 
 
@@ -36,9 +40,15 @@ class Run(NamedTuple):
     jacobians: int
 
 
+def _is_late() -> Callable[[Any], bool]:
+    """Return a callback that says when the time since its first call is up."""
+    deadline = functools.cache(lambda: time.perf_counter() + _PATIENCE)
+    return lambda _: time.perf_counter() > deadline()
+
+
 def _ours(system: System) -> tuple[Any, bool, int]:
     box = None if system.bounds is None else jaxspec.prox.box(*system.bounds)
-    result = jaxspec.root(system.residuals, system.x0, prox=box)
+    result = jaxspec.root(system.residuals, system.x0, prox=box, callback=_is_late())
     return result.params, bool(result.success), int(result.num_grads)
 
 
@@ -53,12 +63,19 @@ def _scipy(system: System) -> tuple[Any, bool, int]:
         x[free] = part
         return x
 
+    is_late = _is_late()
+
+    def stop(x: np.ndarray) -> None:
+        if is_late(x):
+            raise StopIteration
+
     end = scipy.optimize.least_squares(
         lambda part: np.asarray(residuals(whole(part))),
         system.x0[free],
         lambda part: np.asarray(jacobian(whole(part)))[:, free],
         bounds=[np.broadcast_to(side, free.shape)[free] for side in (lower, upper)],
         max_nfev=5000,
+        callback=stop,
         **dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15),
     )
     return whole(end.x), False, end.njev

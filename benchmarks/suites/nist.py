@@ -16,13 +16,12 @@ from benchmarks.options import Options
 DIGITS = {"float64": 6, "float32": 4}
 
 NOTES = (
-    "NIST's 27 fits from both of its starts, with each solver's defaults and exact "
-    "derivatives. A run is right if every parameter has 6 correct digits in float64, or 4 in "
-    "float32. A success is false if the run is not right, and Levenberg-Marquardt in float64 "
-    "lowers the sum from there by more than a millionth, and by more than rounding each residual "
-    "could change it in the run's precision. `!` marks a false success, "
-    "and `?` a run that reported a failure. Digits are those of the worst parameter, of the 11 that "
-    "are certified. Each run is an eager call."
+    "NIST's 27 fits from both of its starts, as eager calls with each solver's defaults and exact "
+    "derivatives. Digits are those of the worst parameter, of the 11 that are certified. A run is "
+    "right with 6 in float64, or 4 in float32. A success is false if the run is not right, and "
+    "Levenberg-Marquardt in float64 lowers the sum from there by more than a millionth, and by "
+    "more than rounding each residual could change it in the run's precision. `!` marks a false "
+    "success, and `?` a run that reported a failure."
 )
 
 # A fit maps a start to the params found, whether it reports success, and any standard errors.
@@ -142,9 +141,9 @@ def run(options: Options) -> None:
         ]
         jax.clear_caches()
     by_column = zip(columns, zip(*rows.values(), strict=True), strict=False)
+    header = ["precision", "solver", "right", "false successes", "right, but called a failure"]
     summary = report.table(
-        ["precision", "solver", "right", "false successes", "right, but called a failure"]
-        + ["mean digits", "of the standard errors"],
+        [*header, "mean digits", "of the standard errors"],
         (_summary(column, [run for pair in pairs for run in pair]) for column, pairs in by_column),
     )
     digits = report.table(

@@ -1,4 +1,4 @@
-"""`least_squares` against `minimize`, SciPy and optimistix: warm, on a first call, and in memory."""
+"""`least_squares` against `minimize`, SciPy and optimistix: warm, at first, and in memory."""
 
 import multiprocessing
 import statistics
@@ -18,13 +18,13 @@ from benchmarks.squares import Squares
 _SLACK = 1e-6  # of a cost above the least that any solver found
 _SMALL, _LARGE = ("peaks", "carbon", "predators"), "ladybug"
 NOTES = (
-    "Float64, with each solver's defaults. poisson, intel and ladybug are timed to a given cost, and "
-    f"`>` marks a run that did not reach it: a solver gives up after {fitters.PATIENCE:.0f} s. On the "
-    f"others it marks a cost over {_SLACK:g} above the least found, in over 1% of the lanes. Where J "
-    f"has over {fitters.DENSE_LIMIT:.0e} entries, the peers use LSMR on its jitted products. A first "
-    "answer is that of a call as typed, on one lane, in a new process that has made its imports and "
-    "its data. A ratio above 1 means that `least_squares` is faster. Memory is that of the compiled "
-    "solve's temporaries, and J's is what the dense Jacobian would take."
+    "Float64, with each solver's defaults. poisson, intel and ladybug are timed to a given cost, "
+    f"and `>` marks a run that did not reach it: a solver gives up after {fitters.PATIENCE:.0f} s. "
+    f"On the others it marks a cost over {_SLACK:g} above the least found, in over 1% of the "
+    f"lanes. Where J has over {fitters.DENSE_LIMIT:.0e} entries, the peers use LSMR on its jitted "
+    "products. A first answer is that of a call as typed, on one lane, in a new process that has "
+    "made its imports and its data. A ratio above 1 means that `least_squares` is faster. Memory "
+    "is that of the compiled solve's temporaries, and J's is what the dense Jacobian would take."
 )
 
 

@@ -76,7 +76,7 @@ class _WithErrors(NamedTuple):
             1 + jnp.iscomplexobj(residuals)
         )
         undetermined |= count < size + (not self.absolute_sigma)
-        variance, freedom = 1.0, jnp.asarray(jnp.inf, space.dtype)
+        variance, freedom = jnp.array([1, jnp.inf], space.dtype)
         if not self.absolute_sigma:
             cost = result.value if problem.term is None else objective.value(x)
             freedom = (count - inverse.rank).astype(space.dtype)

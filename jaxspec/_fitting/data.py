@@ -60,7 +60,7 @@ class Misfit:
 
     @classmethod
     def checked(cls, model: Any, y: Any, sigma: Any, has_aux: bool) -> "Misfit":
-        """Return them if the data are valid. A traced `sigma` that is not makes them NaN."""
+        """Return them if the data are valid. With a bad traced `sigma` they are not finite."""
         y, is_matrix = _numbers("y", y, "biufcV"), False
         if sigma is not None:
             sigma = _numbers("sigma", sigma, "iufV")
@@ -87,8 +87,7 @@ class Misfit:
                 whitened = jax.scipy.linalg.solve_triangular(factor, misfit.ravel(), lower=True)
                 misfit = whitened.reshape(y.shape)
             elif self.sigma is not None:
-                sigma = jnp.asarray(self.sigma, real)
-                misfit /= jnp.where(sigma > 0, sigma, jnp.nan)
+                misfit /= jnp.maximum(jnp.asarray(self.sigma, real), 0)
         return (misfit, aux) if self.has_aux else misfit
 
 

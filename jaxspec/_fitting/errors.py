@@ -1,6 +1,6 @@
 """The covariance of a fit, from its Jacobian: (JᵀJ)⁻¹ in the directions that the data can tell."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,8 +45,6 @@ def _inverse_gram(rows: jax.Array) -> jax.Array:
 
 
 @_inverse_gram.defjvp
-def _its_derivative(
-    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
-) -> tuple[jax.Array, ...]:
-    inverse, half = _inverse_gram(*primals), block.matmul(tangents[0], primals[0].T)
+def _its_derivative(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    inverse, half = _inverse_gram(*primals), block.dot(tangents[0], primals[0])
     return inverse, -block.matmul(inverse, block.matmul(half + half.T, inverse))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxspec._linalg import block, lanes, vector
 from jaxspec._linalg.block import Block
+from jaxspec._tracing import explicit
 
 # A pass lowers the condition number by about √eps, so three or four do. The rest are for
 # breakdowns, each of which raises the shift by this factor.
@@ -25,7 +26,7 @@ def inverse_factor(matrix: jax.Array) -> jax.Array:
 
 def _gram(rows: jax.Array) -> jax.Array:
     if any(map(jax.export.is_symbolic_dim, rows.shape)) or rows.size * len(rows) > _SMALL_GRAM:
-        return block.matmul(rows, rows.T)
+        return block.dot(rows, rows)
     # With a sum for each row in one kernel, their additions overlap.
     sums = jax.vmap(lambda row: vector.dots(*((row, other) for other in jnp.unstack(rows))))(rows)
     return jnp.stack(sums)
@@ -34,7 +35,8 @@ def _gram(rows: jax.Array) -> jax.Array:
 def by_reflections(rows: jax.Array) -> jax.Array:
     """Return a lower triangular L with L Lᵀ = rows rowsᵀ, without forming that product."""
     # Zeros make up for missing columns. Their number may be left open for an export.
-    return jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, len(rows)))).T, mode="r").T
+    padded = jnp.pad(explicit.gathered(rows), ((0, 0), (0, len(rows))))
+    return jnp.linalg.qr(padded.T, mode="r").T
 
 
 def of_gram(rows: jax.Array, active: jax.Array, extra: Any = 0.0) -> jax.Array:

@@ -13,7 +13,7 @@ from jaxspec._objective import cost, products
 from jaxspec._objective.objective import CHUNK_BUDGET, Objective
 from jaxspec._objective.robust import Loss
 from jaxspec._objective.space import Space
-from jaxspec._tracing import manual
+from jaxspec._tracing import explicit, manual
 
 _REVERSE_PASSES = 2  # a reverse pass stores what the forward one computed, and reads it again
 
@@ -48,6 +48,8 @@ def flatten(residuals: Any, dtype: Any, factor: Callable[..., Any] | None = None
         leaf = leaf if is_complex else leaf.astype(dtype)
         for part in (jnp.real(leaf), jnp.imag(leaf)) if is_complex else (leaf,):
             rows.append((part if factor is None else part * factor(leaf)).astype(dtype).ravel())
+    if len({jax.typeof(row).sharding.spec for row in rows}) > 1:
+        rows = explicit.gathered(rows)
     return jnp.concatenate(rows)
 
 
@@ -123,11 +125,12 @@ class Residuals:
             values, columns = self._each(lambda axis: jax.jvp(self.at, (x,), (axis,)), axes)
             return values[0], columns
         values, forward = jax.linearize(self.at, x)
+        squares = vector.dot(values, values)
         # The branch keeps the compiler from working out each sine again for each column.
         return values, lanes.branch(
-            ~jnp.isnan(values[0]),
+            ~jnp.isnan(squares),
             lambda: self._each(forward, axes),
-            lambda: jnp.broadcast_to(values[0], (vector.size(x), *values.shape)),
+            lambda: squares * block.zeros(values, vector.size(x)),
         )
 
     def jacobian(self, x: Vector) -> tuple[jax.Array, jax.Array]:
@@ -148,7 +151,7 @@ class Residuals:
         return Linear(
             values,
             lambda v: block.matmul(block.coordinates(v), columns),
-            lambda u: block.from_coordinates(block.matmul(columns, u), x),
+            lambda u: block.from_coordinates(block.dot(columns, u), x),
         )
 
 

@@ -9,7 +9,7 @@ from jaxspec._linalg import lanes
 from jaxspec._step.problem import Point, Problem
 
 # A NamedTuple with at least the fields `tally`, `point` and `damping`. That of a method which
-# judges its own points also has the flag `settled`: its last step showed the point to be the answer.
+# judges its own points also has the flag `settled`: its last step proved the point the answer.
 State: TypeAlias = Any
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxspec._linalg import block, vector
 from jaxspec._linalg.vector import Map, Vector
 from jaxspec._objective.squares import Residuals
+from jaxspec._tracing import explicit
 
 _MARGIN = 8  # of a residual over the mean of its rounding error
 # The line has so many points on each side of x, eps to this power apart. A jump of the function
@@ -44,7 +45,7 @@ def measure(residuals: Residuals, project: Map, x: Vector, reach: Vector, eps: f
     spans = eps**_SPACING_POWER * np.arange(1, _POINTS + 1, dtype=values.dtype)
     line = jax.lax.map(lambda span: at(span, jnp.int32(0)), spans)
     wiggles = jnp.nan_to_num(abs(jnp.diff(line, 3, axis=0)), posinf=0)
-    scatter = jnp.median(wiggles, axis=(0, 1))
+    scatter = jnp.median(explicit.gathered(wiggles), axis=(0, 1))
 
     def rung(share: jax.Array, index: jax.Array) -> tuple[jax.Array, ...]:
         probe = block.probe(x, index)
@@ -54,7 +55,7 @@ def measure(residuals: Residuals, project: Map, x: Vector, reach: Vector, eps: f
         own, wide, change = abs(jax.vmap(forward)(moves))
         return own, wide, jnp.where(jnp.all(at(share, index) == values, axis=0), change, 0)
 
-    last = np.array([[0], [0], [1]], values.dtype)
+    last = jnp.array([[0], [0], [1]], values.dtype)
     shares = np.geomspace(eps**_SPACING_POWER, eps**_LONGEST_POWER, _RUNGS, dtype=values.dtype)
     own, wide, ignored = jax.lax.map(lambda pair: rung(*pair), (shares, np.arange(_RUNGS)))
     noise = jnp.fmax(scatter, jnp.max(ignored, axis=0))

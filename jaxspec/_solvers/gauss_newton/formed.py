@@ -66,7 +66,7 @@ class Formed(NamedTuple):
         x = problem.objective.space.round(proposal.x)
         residuals = residuals_of(problem, x)
         values, columns = residuals.jacobian(x)
-        gradient = block.from_coordinates(block.matmul(columns, values), x)
+        gradient = block.from_coordinates(block.dot(columns, values), x)
         trial = problem.attempt(origin, proposal, (vector.dot(values, values) / 2, gradient))
         factor = cholesky.of_gram(columns, trial.point.finite)
         new = self._replace(norms=block.from_coordinates(block.norms(factor), x), factor=factor)

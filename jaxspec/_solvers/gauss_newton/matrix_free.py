@@ -16,6 +16,7 @@ from jaxspec._linalg.vector import Vector
 from jaxspec._objective.squares import Linear
 from jaxspec._solvers.gauss_newton.model import Request, Solution, residuals_of
 from jaxspec._step.problem import Point, Problem, Proposal, Trial
+from jaxspec._tracing import manual
 
 _PROBES = 16  # for the norms of J's columns, each to within about a fifth
 # A solve leaves this share of the gradient. One that is to judge the point leaves the second.
@@ -64,7 +65,7 @@ def prepare(
         image = linear.backward(jnp.sign(block.probe(linear.residuals, index)))
         return vector.add_scaled(squares, 1 / _PROBES, vector.multiply(image, image)), None
 
-    zeros = vector.scale(0 * linear.residuals[0], vector.zeros_like(x))
+    zeros = manual.vary_alike(vector.zeros_like(x), linear.residuals)
     squares = jax.lax.scan(add_probe, zeros, jnp.arange(_PROBES))[0]
     new, rank = old._replace(norms=jax.tree.map(jnp.sqrt, squares)), len(old.top.values)
 

@@ -36,6 +36,8 @@ def plan(
     """Minimise the model plus ½ α |step / W|², and with `exact` that of JᵀJ alone."""
     x, term, slope, bend = point.x, problem.separable, point.gradient, None
     shift = vector.scale(damping, scaling.none(x))
+    solved: Any
+    count: Any
     if problem.needs_dual:
         # The paper's composite step, in the params' own units. It proves nothing of the point.
         exact, plain = jnp.array(True), damping / scaling.typical(scales) ** 2

@@ -54,7 +54,9 @@ class Root(NamedTuple):
 
     tol: Any  # on the residuals' norm, or None
 
-    is_conclusive = True  # type: ignore[misc]
+    @property
+    def is_conclusive(self) -> bool:
+        return True
 
     def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
         if problem is None:

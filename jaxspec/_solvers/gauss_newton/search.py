@@ -155,7 +155,9 @@ def _try(task: Task, old: Search) -> Search:
     )
     going = stays | (old.going & ~accepted & ~hopeless & (trials < _MAX_TRIALS))
     nearing = corrects & (drop < 0) & (-drop < _NEARING * (base.loss - origin.loss))
-    to_correct = going & (steps | nearing) & trial.point.finite & allowed & ~last.quiet & (last.promise > 0)
+    to_correct = (
+        going & (steps | nearing) & trial.point.finite & allowed & ~last.quiet & (last.promise > 0)
+    )
     to_correct &= task.model is None
     accepted, going, to_correct = lanes.once(accepted, going, to_correct)
 
