@@ -15,16 +15,19 @@ def run(monkeypatch, *arguments):
         demo._main()
 
 
-def test_the_demo_solves_both_problems_and_saves_its_plot(monkeypatch, tmp_path, capsys):
-    monkeypatch.setattr(demo, "_LANES", 2)  # The tests compile without optimisation.
-    run(monkeypatch, "--plot", str(tmp_path / "out.png"), "--max-steps", "400")
-    solved = re.findall(r"^spectral_lbfgs +(\S+)", capsys.readouterr().out, re.MULTILINE)
-    assert solved == ["2/2", "1/1"]
+@pytest.mark.slow
+def test_the_demo_solves_its_problems_and_saves_its_plot(monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(demo, "_LANES", 200)  # The tests compile without optimisation.
+    run(monkeypatch, "--plot", str(tmp_path / "out.png"))
+    output = capsys.readouterr().out
+    assert re.findall(r"^spectral_.* (yes|no) ", output, re.MULTILINE) == ["yes"] * 5
+    assert "200 solved" in output and 92 < float(re.search(r"hold (\S+)%", output)[1]) < 98
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_without_the_extras_it_names_them(monkeypatch, capsys):
-    monkeypatch.setattr(demo, "_factorizations", lambda max_steps: print("factorized"))
+    monkeypatch.setattr(demo, "_factorization", lambda max_steps: print("factorized"))
+    monkeypatch.setattr(demo, "_fits", lambda: None)
     monkeypatch.setattr(sys, "argv", ["jaxspec"])
     for module in ("sklearn", "matplotlib"):
         monkeypatch.setitem(sys.modules, module, None)

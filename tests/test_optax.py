@@ -148,10 +148,14 @@ def test_default_damping_lane_by_lane():
     assert state.warm.tolist() == [True, True, True, True, False]
 
 
-def test_own_product_in_chunks():
-    def hvp(x, vector, factor):
-        return factor * (HESSIAN @ vector)
-
+@pytest.mark.parametrize(
+    "hvp",
+    [
+        lambda x, vector, factor: factor * (HESSIAN @ vector),
+        lambda x, vector, **batch: batch["factor"] * (HESSIAN @ vector),
+    ],
+)
+def test_own_product_in_chunks_gets_the_batch(hvp):
     tx = jaxspec.scale_by_spectral(3, 5.0, warmup_steps=30, hvp=hvp, chunk_size=2)
     direction, _ = tx.update(GRADIENT, tx.init(ZERO), ZERO, value_fn=quadratic, factor=2.0)
     np.testing.assert_allclose(direction, preconditioned(3, 5, GRADIENT, 2 * SPECTRUM), rtol=1e-7)

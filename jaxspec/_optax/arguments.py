@@ -45,13 +45,20 @@ def no_objective(params: Params, fixed: Fixed = None) -> Any:
     )
 
 
-def bind(name: str, function: ValueFn, positional: int, extras: dict[str, Any]) -> ValueFn:
-    """Return the function with those keywords of `update` that its signature names."""
+def bind(
+    name: str, function: ValueFn, positional: int, extras: dict[str, Any], *, or_all: bool = False
+) -> ValueFn:
+    """Return the function with those keywords of `update` that its signature names.
+
+    With `or_all`, one that takes any keyword gets them all. optax's `value_fn` does not.
+    """
     try:
         signature = inspect.signature(function)
     except ValueError:  # Some built-in callables have none.
         return function
     keywords = {key: extra for key, extra in extras.items() if key in signature.parameters}
+    if or_all and any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values()):
+        keywords = extras
     try:
         signature.bind(*[None] * positional, **keywords)
     except TypeError as error:

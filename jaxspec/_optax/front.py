@@ -65,7 +65,8 @@ def transformation(
 
         product = hvp
         if callable(hvp):
-            product = snapshot.free_product(arguments.bind("hvp", hvp, 2, extras), given)
+            product = arguments.bind("hvp", hvp, 2, extras, or_all=True)
+            product = snapshot.free_product(product, given)
         grad = None if grad is None else given.free_part(grad)
         arrays = core.Arrays(given.free_part(updates), state, free, fixed, value, grad)
         if _checks.is_traced((arrays, extras)):  # The user's own `jit` compiles it.

@@ -162,7 +162,8 @@ def scale_by_spectral(
         seed: Chooses the power method's random start.
         value_fn: The loss to use when `update` is given none.
         hvp: How to multiply by the Hessian, as in `spectral_gd`. Your own
-            `hvp(params, vector, **batch)` receives keywords as `value_fn` does.
+            `hvp(params, vector, **batch)` receives the batch's keywords of `update`: those that it
+            names, or all of them if it has `**batch`.
         chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
 
     Returns:

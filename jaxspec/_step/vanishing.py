@@ -58,6 +58,7 @@ def measure(residuals: Residuals, project: Map, x: Vector, reach: Vector, eps: f
     last = jnp.array([[0], [0], [1]], values.dtype)
     shares = np.geomspace(eps**_SPACING_POWER, eps**_LONGEST_POWER, _RUNGS, dtype=values.dtype)
     own, wide, ignored = jax.lax.map(lambda pair: rung(*pair), (shares, np.arange(_RUNGS)))
+    own, wide, ignored, values = explicit.gathered((own, wide, ignored, values))
     noise = jnp.fmax(scatter, jnp.max(ignored, axis=0))
     error = eps * jnp.mean(own, axis=0) + noise
     vanish = (values == 0) | (jnp.isfinite(error) & (abs(values) <= _MARGIN * error))
