@@ -107,7 +107,7 @@ def _logistic_regression(max_steps: int) -> Any:
 
 
 def _fits() -> None:
-    def peak(params: jax.Array, x: jax.Array) -> jax.Array:
+    def peak(params: Any, x: Any) -> jax.Array:
         height, centre, width = params
         return height * jnp.exp(-(((x - centre) / width) ** 2) / 2)
 
@@ -122,9 +122,8 @@ def _fits() -> None:
     fits, seconds, compile_seconds = _measure(jax.vmap(fit), spectra)
     covered = np.mean(abs(fits.params - truth) < 1.96 * fits.standard_errors)
     print(f"\n{_LANES} bounded fits of a peak, by curve_fit in one jit(vmap)")
-    print(
-        f"{fits.success.sum()} solved in {1e3 * seconds:.1f} ms, after {compile_seconds:.1f} s to compile."
-    )
+    print(f"{fits.success.sum()} solved in {1e3 * seconds:.1f} ms.", end=" ")
+    print(f"Compiling took {compile_seconds:.1f} s.")
     print(f"Their 95% intervals hold {covered:.1%} of the true params.")
 
 

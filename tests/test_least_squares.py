@@ -191,7 +191,7 @@ def test_a_large_problem_is_solved_without_its_jacobian():
     program = solve.lower(gaps).compile()
     assert program.memory_analysis().temp_size_in_bytes < 8 * size * len(gaps) / 10
     result = program(gaps)
-    assert result.success and result.num_steps < 40
+    assert result.success and result.num_steps < 200
 
     identity = scipy.sparse.eye_array(size, format="csr")
     slopes = scipy.sparse.diags_array(1 / np.sqrt(1 + np.diff(result.params) ** 2))
@@ -199,6 +199,25 @@ def test_a_large_problem_is_solved_without_its_jacobian():
     jacobian = scipy.sparse.vstack(rows).tocsc()
     step = scipy.sparse.linalg.spsolve(jacobian.T @ jacobian, jacobian.T @ result.residuals)
     assert np.max(abs(step)) < 1e-6 * np.max(abs(truth))
+
+
+def test_dear_jacobians_wait_until_the_problem_has_proved_hard():
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(rows, 150)))[0] for rows in (400, 150))
+    matrices = np.stack([(left * np.geomspace(1, least, 150)) @ right for least in (0.5, 1e-7)])
+    args = matrices, matrices.sum(axis=2)
+    result = jax.vmap(lambda *args: jaxspec.least_squares(linear, np.zeros(150), args))(*args)
+    assert result.success.all() and result.state.tally.num_hvps[0] < 150
+    assert result.state.is_late.tolist() == [False, True]
+    assert_allclose(result.params, 1, rtol=1e-6)
+
+
+def test_products_without_a_jacobian_are_limited_too():
+    def mesh(u):
+        return jnp.diff(jnp.pad(u, 1), 2) * 1e6 + 1
+
+    result = jaxspec.solve(jaxspec.gauss_newton(mesh, matrix_free=True), np.zeros(1000), tol=1e-9)
+    assert result.status == Status.MAX_STEPS and 40_000 <= result.num_hvps < 50_000
 
 
 def test_derivatives_use_the_true_hessian():

@@ -75,7 +75,7 @@ def advance(task: Task, descent: Descent, log: Log) -> tuple[Descent, Log]:
 def _needs_check(task: Task, origin: Origin, last: Progress) -> Any:
     """Return whether the solver's last steps have left it open if their point is the answer."""
     if last.signs is not None:
-        return True
+        return ~last.settled
     may_step = origin.taken + last.step < task.max_steps
     return origin.first.finite & ~last.settled & ~last.stopped & (last.stalled | may_step)
 
@@ -109,7 +109,9 @@ def _turn(task: Task, old: Descent, log: Log) -> tuple[Descent, Log]:
     diverged = last.stalled & state.tally.met_non_finite & (state.point.loss > first.loss)
     wanted = arrival.point.finite & ~last.stopped & ~diverged & _needs_check(task, origin, last)
     fresh = finish.begin(problem, arrival, wanted)
-    fresh = fresh._replace(end=fresh.end._replace(stalled=last.stalled & ~wanted))
+    fresh = fresh._replace(
+        end=fresh.end._replace(stalled=last.stalled & ~wanted, success=last.settled)
+    )
     check = lanes.select(arriving, fresh, old.check)
     peaks = vector.absolute(first.x) if last.signs is None else last.signs.peaks
     goal = finish.Goal(first, steps.target(task, first), peaks, task.max_steps)

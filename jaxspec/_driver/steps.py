@@ -10,7 +10,7 @@ from jaxspec._driver.finish import Work
 from jaxspec._driver.monitor import Log, Monitor
 from jaxspec._driver.result import Answer, History
 from jaxspec._linalg import lanes
-from jaxspec._solvers.method import Method, State, judges_itself
+from jaxspec._solvers.method import Method, State, judges_itself, may_settle
 from jaxspec._step.problem import Point, Problem
 
 # A run has stalled after this many steps without a record, plus a share of its steps so far:
@@ -22,6 +22,9 @@ _MAX_FAILURES = 2
 # Within this factor of a tolerance that must be met, one more failure in a row is allowed. That
 # step may move to a point of equal value, where the gradient's rounding error is less.
 _CLOSE = 1000
+# A matrix-free step may make thousands of products. So a run also ends after this many for each of
+# `max_steps`, or for each of the second number if that is more.
+_PRODUCTS_PER_STEP, _FEWEST_STEPS = 8, 5000
 
 
 class Task(NamedTuple):
@@ -83,7 +86,7 @@ class Progress(NamedTuple):
     @property
     def settled(self) -> jax.Array:
         """Whether the method has found the answer by its own judgement."""
-        return self.state.settled if judges_itself(self.state) else jnp.array(False)
+        return self.state.settled if may_settle(self.state) else jnp.array(False)
 
 
 def is_better(problem: Problem, best: Answer | Point, point: Point, tol: jax.Array) -> jax.Array:
@@ -139,12 +142,19 @@ def run(task: Task, origin: Origin, progress: Progress, log: Log) -> tuple[Progr
     first, taken, default = origin.first, origin.taken, task.tol is None
     limit = finish.solver_steps(max_steps - taken) if task.is_checked else max_steps - taken
     # A method that judges itself has no target, since a gradient norm depends on the units.
-    judged = default and judges_itself(progress.state)
-    tol = -jnp.ones_like(first.loss) if judged else target(task, first)
+    settles, tol = default and may_settle(progress.state), target(task, first)
+
+    def tol_for(state: State) -> jax.Array:
+        return jnp.where(getattr(state, "is_late", True), -1, tol) if settles else tol
 
     def goes_on(carry: Progress) -> Progress:
-        arrived = carry.settled if judged else carry.best.grad_norm <= tol
+        arrived = carry.best.grad_norm <= tol_for(carry.state)
+        if settles:
+            arrived |= carry.settled
         ended = carry.stalled | carry.stopped | arrived
+        if getattr(carry.state, "is_matrix_free", False):
+            spent = origin.spent(carry.state).num_hvps // _PRODUCTS_PER_STEP
+            ended |= spent >= jnp.maximum(max_steps, _FEWEST_STEPS)
         return carry._replace(active=carry.active & ~ended & (carry.step < limit))
 
     def advance(carry: tuple[Progress, Log]) -> tuple[Progress, Log]:
@@ -162,8 +172,8 @@ def run(task: Task, origin: Origin, progress: Progress, log: Log) -> tuple[Progr
             moved, going = moved & (stopped | ~signs.doubted), going & ~signs.doubted
             stalled |= going & signs.at_noise_or_kinks
         for point in method.answers(state):
-            take = moved & is_better(problem, best, point, tol)
-            if judged:
+            take = moved & is_better(problem, best, point, tol_for(state))
+            if settles:
                 take |= active & state.settled
             best = lanes.select(take, point if default else Answer.at(point), best)
         close = (best.grad_norm <= _CLOSE * tol) & (not default)

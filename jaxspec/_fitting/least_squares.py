@@ -16,7 +16,7 @@ from jaxspec._objective import robust
 from jaxspec._objective.space import Params
 from jaxspec._objective.squares import SumOfSquares
 from jaxspec._solvers import lbfgs
-from jaxspec._solvers.gauss_newton import Cheapest
+from jaxspec._solvers.gauss_newton.cheapest import Cheapest
 from jaxspec._solvers.method import State
 from jaxspec._solvers.solver import Solver
 from jaxspec._solvers.squares import make_squares_solver
@@ -81,7 +81,7 @@ def least_squares(
 ) -> LeastSquaresResult:
     """Minimise half the sum of the squares of `residuals(params, *args)`, from `x0`.
 
-    It runs `gauss_newton`, or `spectral_lbfgs` where the prices of their steps favour that, as on
+    It runs `gauss_newton`. Where that has dear steps, `spectral_lbfgs` goes first, or alone, as on
     a network. It works under `jit` and `vmap`, and its derivatives use the true Hessian.
 
     Args:

@@ -10,6 +10,7 @@ from jaxspec._step.problem import Point, Problem
 
 # A NamedTuple with at least the fields `tally`, `point` and `damping`. That of a method which
 # judges its own points also has the flag `settled`: its last step proved the point the answer.
+# One that does so only late in a run has the flag `is_late` too.
 State: TypeAlias = Any
 
 
@@ -54,13 +55,18 @@ class Method(Protocol):
         """Return the points of the latest step that may be the answer."""
 
 
-def judges_itself(state: State) -> bool:
-    """Return whether a state's method says when it has the answer, and when it can do no more."""
+def may_settle(state: State) -> bool:
+    """Return whether a state's method can show that it has the answer."""
     return "settled" in state._fields
+
+
+def judges_itself(state: State) -> bool:
+    """Return whether it says so from its first step on, and also when it can do no more."""
+    return may_settle(state) and not hasattr(state, "is_late")
 
 
 def restart(state: State, point: Point) -> State:
     """Return the state moved to a newly evaluated point. What it has learnt is kept."""
     tally = state.tally._replace(num_grads=state.tally.num_grads + 1, failures=jnp.int32(0))
     state = state._replace(point=point, tally=tally)
-    return state._replace(settled=jnp.zeros_like(state.settled)) if judges_itself(state) else state
+    return state._replace(settled=jnp.zeros_like(state.settled)) if may_settle(state) else state

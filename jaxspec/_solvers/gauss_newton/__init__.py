@@ -1,7 +1,8 @@
 """`gauss_newton`: the paper's step for a sum of squares, with JᵀJ in the place of H.
 
 Read `step` first. Its curvature is `formed` or `matrix_free`, as `choice` decides, and `proposal`
-keeps it to a prox. `roots` runs the same steps on equations.
+keeps it to a prox. `cheapest` may let the quasi-Newton method go first, and `roots` runs the same
+steps on equations.
 """
 
 from collections.abc import Callable
@@ -16,8 +17,7 @@ from jaxspec._solvers.gauss_newton import choice, step
 from jaxspec._solvers.gauss_newton.formed import Formed
 from jaxspec._solvers.gauss_newton.matrix_free import MatrixFree
 from jaxspec._solvers.gauss_newton.step import GaussNewtonState
-from jaxspec._solvers.lbfgs import SpectralLBFGS
-from jaxspec._solvers.method import Method, State
+from jaxspec._solvers.method import State
 from jaxspec._solvers.solver import Solver
 from jaxspec._solvers.squares import make_squares_solver
 from jaxspec._step.problem import Point, Problem
@@ -41,26 +41,6 @@ class GaussNewton(NamedTuple):
         return step.take(problem, state, active)
 
     def answers(self, state: GaussNewtonState) -> tuple[Point, ...]:
-        return (state.point,)
-
-
-class Cheapest(NamedTuple):
-    """Gauss-Newton or the quasi-Newton method: whichever the prices favour, or made the state."""
-
-    quasi_newton: SpectralLBFGS
-
-    def _method(self, is_gauss_newton: bool) -> Method:
-        return GaussNewton() if is_gauss_newton else self.quasi_newton
-
-    def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
-        if problem is None:
-            return self._method(isinstance(like, GaussNewtonState)).init(point, None, like)
-        return self._method(choice.prefers_gauss_newton(problem, point.x)).init(point, problem)
-
-    def step(self, problem: Problem, state: State, active: jax.Array) -> State:
-        return self._method(isinstance(state, GaussNewtonState)).step(problem, state, active)
-
-    def answers(self, state: State) -> tuple[Point, ...]:
         return (state.point,)
 
 

@@ -1,5 +1,7 @@
 """Which method a sum of squares gets, by the prices of their steps."""
 
+import math
+
 from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.cost import MULTIPLY_ADD
@@ -14,31 +16,43 @@ _WORTH = 100
 # For a root it may cost this many for each unknown. Equations that come from a mesh are so badly
 # conditioned in JᵀJ that conjugate gradients need no fewer.
 _WORTH_PER_UNKNOWN = 20
+# A Gauss-Newton run costs about so many Jacobians, or without them at the least so many gradients.
+_JACOBIANS, _GRADIENTS = 8, 150
+_EASY_RUN = 25  # the quasi-Newton steps that even an easy problem takes
+
+
+def _is_small(problem: Problem, x: Vector) -> bool:
+    return vector.size(x) <= _FEW and residuals_of(problem, x).by_columns
+
+
+def _jacobian_price(problem: Problem, x: Vector) -> float:
+    """Return the price of a step that forms J, in quasi-Newton steps."""
+    residuals, size = residuals_of(problem, x), vector.size(x)
+    if size * max(size, residuals.count) > _JACOBIAN_BUDGET:
+        return math.inf
+    algebra = MULTIPLY_ADD * size**2 * (residuals.count + 4 * size)
+    return (residuals.jacobian_cost + algebra) / prices.plain_step(problem.objective.cost(x), size)
 
 
 def forms_jacobian(problem: Problem, x: Vector, *, for_root: bool = False) -> bool:
     """Return whether forming J pays, beside working with its products."""
-    residuals, size = residuals_of(problem, x), vector.size(x)
-    if size <= _FEW and residuals.by_columns:
-        return True
-    if size * max(size, residuals.count) > _JACOBIAN_BUDGET:
-        return False
-    algebra = MULTIPLY_ADD * size**2 * (residuals.count + 4 * size)
-    worth = max(_WORTH, for_root * _WORTH_PER_UNKNOWN * size)
-    step = prices.plain_step(problem.objective.cost(x), size)
-    return residuals.jacobian_cost + algebra <= worth * step
+    worth = max(_WORTH, for_root * _WORTH_PER_UNKNOWN * vector.size(x))
+    return _is_small(problem, x) or _jacobian_price(problem, x) <= worth
 
 
-def prefers_gauss_newton(problem: Problem, x: Vector) -> bool:
-    """Return whether Gauss-Newton is the better method, or else the quasi-Newton one."""
+def quasi_newton_steps(problem: Problem, x: Vector) -> int | None:
+    """Return how many steps the quasi-Newton method gets before Gauss-Newton, or None for all."""
     if problem.needs_dual:
-        return False
+        return None
+    if _is_small(problem, x):
+        return 0
     if forms_jacobian(problem, x):
-        return True
-    residuals = residuals_of(problem, x)
+        steps = int(_JACOBIANS * _jacobian_price(problem, x))
+        return steps if steps > _EASY_RUN else 0
+    residuals, size = residuals_of(problem, x), vector.size(x)
     if not (residuals.has_forward and residuals.has_reverse):
-        return False
+        return None
     # Conjugate gradients forget all at each step, so they win only where a memory would be short.
-    size, cost = vector.size(x), problem.objective.cost(x)
+    cost = problem.objective.cost(x)
     plan = budget.choose(size, None, None, cost, needs_dual=False, wants_products=False)
-    return not prices.is_long(size, plan.pairs)
+    return None if prices.is_long(size, plan.pairs) else _GRADIENTS

@@ -42,6 +42,10 @@ class RootState(NamedTuple):
     measured: jax.Array  # the count of gradients when `weighted` was last at the point
     settled: jax.Array
 
+    @property
+    def is_matrix_free(self) -> bool:
+        return bool(self.weighted.is_matrix_free)
+
 
 def with_weights(problem: Problem, weights: jax.Array, like: Vector) -> Problem:
     """Return the problem with each residual multiplied by its weight."""

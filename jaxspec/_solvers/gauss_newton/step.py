@@ -56,6 +56,10 @@ class GaussNewtonState(NamedTuple):
     course: Course
     settled: jax.Array
 
+    @property
+    def is_matrix_free(self) -> bool:
+        return isinstance(self.curvature, MatrixFree)
+
 
 def first(point: Point, curvature: Formed | MatrixFree) -> GaussNewtonState:
     """Return the state before the first step."""
