@@ -43,7 +43,7 @@ def peaks(folder: Folder, dtype: DTypeLike) -> Squares:
 def carbon(folder: Folder, dtype: DTypeLike) -> Squares:
     """Weekly CO₂ at Mauna Loa against the raw year: a trend, and harmonics of a free period."""
     table = data.table("co2").dropna()
-    years = (table.index.year + table.index.dayofyear / 365.25).to_numpy()
+    years = (table.index.year + table.index.day_of_year / 365.25).to_numpy()
 
     def residuals(x: Array, years: Array, ppm: Array) -> Array:
         phase = 2 * jnp.pi * (years - 1980) / x[3]

@@ -84,7 +84,7 @@ FOR_RESIDUALS = Advice(
     },
     "The residuals or their derivatives are NaN or infinite at the start. Look for NaN in the data "
     "(result.residuals shows where), a sigma that is not positive, or a start outside the model's "
-    "domain.",
+    "domain. If their squares are out of the floats' range, rescale them or use float64.",
     "The steps ran into params where the residuals or their derivatives are NaN or infinite. Give "
     "the model's domain as bounds, with prox=jaxspec.prox.box(lower, upper).",
 )

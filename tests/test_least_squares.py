@@ -76,6 +76,15 @@ def test_units_change_neither_the_answer_nor_the_status(dtype):
         assert_allclose(result.params / units, expected, rtol=1e-7 if dtype is np.float64 else 1e-4)
 
 
+def test_squares_out_of_range_are_no_success():
+    for scale, status in [(1e-22, Status.NON_FINITE), (1e22, Status.NON_FINITE), (0, 0)]:
+        result = jaxspec.least_squares(
+            lambda x, s: s * (x - 1), np.float32(3), (np.float32(scale),)
+        )
+        assert result.status == status and result.params == 3
+        assert status == 0 or "rescale" in result.message
+
+
 def test_large_residuals_converge_quickly():
     t = np.arange(1, 21) / 5
 

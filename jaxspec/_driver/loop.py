@@ -74,6 +74,8 @@ def begin(task: Task, x0: Vector, state: State, options: Options) -> Run:
     # Only fresh evaluations can be the answer, so a state from other data cannot fake a success.
     first = problem.start(x0)
     if state is None:
+        if not task.is_conclusive and (lost := problem.objective.underflows(first.x)) is not False:
+            first = first._replace(grad_norm=jnp.where(lost, jnp.nan, first.grad_norm))
         state = method.init(first, problem)
     else:
         like = jax.eval_shape(lambda: method.init(first, None, state))

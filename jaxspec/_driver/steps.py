@@ -40,9 +40,14 @@ class Task(NamedTuple):
     with_check: bool = True
 
     @property
+    def is_conclusive(self) -> bool:
+        """Whether the method has the last word, as that for roots does."""
+        return getattr(self.method, "is_conclusive", False)
+
+    @property
     def is_checked(self) -> bool:
         """Whether the check has the last word, and neither a tolerance nor the method."""
-        return self.tol is None and not getattr(self.method, "is_conclusive", False)
+        return self.tol is None and not self.is_conclusive
 
 
 class Origin(NamedTuple):

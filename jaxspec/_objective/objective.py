@@ -110,6 +110,10 @@ class Objective:
         self._loss_eps = float(jnp.finfo(loss.dtype).eps)
         return loss.astype(self.space.dtype)
 
+    def underflows(self, x: Vector) -> Any:
+        """Return whether f(x) is known to be too small for its changes to show."""
+        return False
+
     def gradient(self, x: Vector) -> Vector:
         """Return ∇f(x)."""
         return self.value_and_grad(x)[1]

@@ -185,6 +185,10 @@ class SumOfSquares(Objective):
         residuals = self.residuals(x).at(x)
         return vector.dot(residuals, residuals) / 2
 
+    def underflows(self, x: Vector) -> jax.Array:
+        size, info = vector.max_norm(self.residuals(x).at(x)), jnp.finfo(self.space.dtype)
+        return (size > 0) & (size < float(info.tiny / info.eps) ** 0.5)
+
     def weighted(self, weights: jax.Array, like: Vector) -> "SumOfSquares":
         """Return the objective with each residual multiplied by its weight."""
         options = {"has_aux": self._has_aux, "project": self._project, "cost": self.cost(like)}
