@@ -167,6 +167,7 @@ ENTRY_POINTS = {
     "least_squares": Entry(
         zeroed(jaxspec.least_squares, loss="huber", prox=prox.box(0.0, 1.0)), centre
     ),
+    "least_squares-staged": Entry(zeroed(jaxspec.least_squares), centre, 100),
     "gauss_newton": Entry(solved(gauss_newton(matrix_free=True)), centre, LARGE),
     "curve_fit": Entry(fitted, lambda c, n: c + 1),
     "root": Entry(zeroed(jaxspec.root), centre),
@@ -193,7 +194,8 @@ ENTRY_POINTS = {
 
 def chosen(*more):
     """Return the entry points that between them reach every layer, or all for `make contract`."""
-    few = {"minimize", "derivative-dense", "lbfgs", "bottom_eigenpairs", "covariance", *more}
+    few = {"minimize", "derivative-dense", "lbfgs", "bottom_eigenpairs", "covariance"}
+    few |= {"curve_fit", *more}
     return {name: entry for name, entry in ENTRY_POINTS.items() if name in few or RUN_ALL}
 
 

@@ -221,6 +221,17 @@ def test_dear_jacobians_wait_until_the_problem_has_proved_hard():
     assert_allclose(result.params, 1, rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_an_ill_conditioned_problem_within_bounds():
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(rows, 100)))[0] for rows in (300, 100))
+    matrix = (left * np.geomspace(1, 1e-6, 100)) @ right
+    targets = matrix @ rng.normal(size=100) + rng.normal(0, 1e-5, 300)
+    result = jaxspec.least_squares(linear, np.zeros(100), (matrix, targets), prox=prox.box(-2, 2))
+    best = scipy.optimize.lsq_linear(matrix, targets, (-2, 2), "bvls", tol=1e-20, max_iter=10_000)
+    assert result.success and result.value == pytest.approx(best.cost, rel=1e-8)
+
+
 def test_products_without_a_jacobian_are_limited_too():
     def mesh(u):
         return jnp.diff(jnp.pad(u, 1), 2) * 1e6 + 1

@@ -25,6 +25,7 @@ from jaxspec._solvers.method import judges_itself
 from jaxspec._tracing import (
     bound,
     concrete,
+    derivatives_around,
     is_staging,
     is_transformed,
     jax_arrays,
@@ -61,7 +62,7 @@ def solve(call: Call, watch: Watch) -> Result:
             bar = stack.enter_context(contextlib.closing(progress.Bar()))
         ended = _run_in_parts(run, call, watch, bar)
         places = _places(max(map(len, ended.rows)))
-        result, for_bar = run(_with_derivatives if is_transformed() else _result, ended, places)
+        result, for_bar = run(_with_derivatives if derivatives_around() else _result, ended, places)
         if bar is not None:
             bar.show(*for_bar)
     return result

@@ -37,7 +37,7 @@ def _numbers(name: str, values: Any, kinds: str) -> Any:
 def check_model(model: Any, args: tuple[Any, ...]) -> None:
     """Refuse a model that cannot take the params, x and these arguments."""
     try:
-        inspect.signature(model).bind(None, None, *args)
+        inspect.signature(model, follow_wrapped=False).bind(None, None, *args)
     except ValueError:  # It has no signature to go by.
         pass
     except TypeError as error:

@@ -98,7 +98,7 @@ def solve(
     z = vector.add_scaled(x, -1 / damping, gradient)
     if factors is not None:
         factors = factors._replace(weights=factors.weights * jax.lax.rsqrt(damping))
-        z = solve_dual(prox, x, z, factors, slack * size / damping, active)
+        z = solve_dual(prox, x, z, factors, slack * size / damping, active)[0]
     return propose(term, to_users(z), step)
 
 
@@ -124,8 +124,11 @@ class _Newton(NamedTuple):
 
 def solve_dual(
     prox: _Prox, x: Vector, z: Vector, factors: Factors, allowed: jax.Array, active: jax.Array
-) -> Vector:
-    """Return the prox's argument at the root of T, given U and that argument at u = 0."""
+) -> tuple[Vector, jax.Array]:
+    """Return the prox's argument at the root of T, and whether that was found.
+
+    It is given U, and that argument at u = 0.
+    """
     rows, weights = factors.rows, factors.weights
     count, eps = len(weights), float(jnp.finfo(weights.dtype).eps)
     signs = jnp.where(jnp.arange(count) < count - factors.negative, 1, -1).astype(weights.dtype)
@@ -154,9 +157,10 @@ def solve_dual(
 
     zero = jnp.zeros_like(weights)
     start = _Newton(zero, z, residual_at(zero, z), jnp.int32(0), active)
-    return lanes.loop(
+    end = lanes.loop(
         lambda state: state.going, lambda old: lanes.select(old.going, newton(old), old), start
-    ).z
+    )
+    return end.z, end.steps < _MAX_NEWTON_STEPS
 
 
 def _gram(prox: _Prox, z: Vector, factors: Factors) -> jax.Array:

@@ -9,6 +9,7 @@ gradients improve it. Their preconditioner brings the step within the box in a s
 M's: its diagonal at first, and if that is slow, the initial matrix with all of H.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -28,8 +29,9 @@ _DIAGONAL_PRODUCTS = 8
 # is still a gain.
 _OVERSHOOT = 1.5
 
-# (clip, s, λ, active) ↦ the nearest step to s + M₀ λ that the clip leaves alone, and its forces
-Projection: TypeAlias = Callable[[Map, Vector, Vector, jax.Array], tuple[Vector, Vector]]
+# (clip, s, λ, active) ↦ the nearest step to s + M₀ λ that the clip leaves alone, its forces, and
+# whether it was found
+Projection: TypeAlias = Callable[[Map, Vector, Vector, jax.Array], tuple[Any, ...]]
 
 
 class Metric(NamedTuple):
@@ -126,10 +128,12 @@ def _precondition(metric: Metric, room: Piece, slope: Vector, old: _Carry) -> _C
     slow &= metric.has_curvature
 
     def by_projection() -> tuple[_Guess, jax.Array]:
-        inside, held = project(lambda s: _place(room, s, vector.zeros_like(s)), step, forces, slow)
+        clip = functools.partial(_place, room, forces=vector.zeros_like(step))
+        inside, held, found = project(clip, step, forces, slow)
         change = vector.sub(held, forces)
         cost, descent = vector.dots((change, vector.sub(step, inside)), (slope, inside))
-        better = _Guess(inside, held, change), cost > -_PROJECTION_TOLERANCE * descent
+        # One that was not found is the dearest of all, and the next would fare no better.
+        better = _Guess(inside, held, change), found & (cost > -_PROJECTION_TOLERANCE * descent)
         return lanes.select(slow, better, (guess, going))
 
     guess, going = lanes.branch(slow, by_projection, lambda: (guess, going))

@@ -10,6 +10,7 @@ from jaxspec._tracing.hoisting import (
 )
 from jaxspec._tracing.host import as_new
 from jaxspec._tracing.leaves import (
+    derivatives_around,
     is_data,
     is_staging,
     is_transformed,
@@ -25,6 +26,7 @@ __all__ = [
     "bound",
     "capture",
     "compiled",
+    "derivatives_around",
     "hoist",
     "is_data",
     "is_staging",

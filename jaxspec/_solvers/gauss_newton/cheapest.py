@@ -1,7 +1,8 @@
 """The method of `least_squares`: Gauss-Newton, the quasi-Newton one, or first that and then this.
 
 Prices cannot show how well a problem is conditioned. On an easy one the quasi-Newton method is done
-before a few dear Jacobians are formed. So it runs until it has spent what a Gauss-Newton run would.
+before a few dear Jacobians are formed. So it runs until it fails, or has spent what a Gauss-Newton
+run would.
 """
 
 from typing import Any, NamedTuple
@@ -50,8 +51,9 @@ class _Staged(NamedTuple):
         return StagedState(early.tally, point, early.damping, _bare(early), _bare(late), no, no)
 
     def step(self, problem: Problem, state: StagedState, active: jax.Array) -> State:
-        patience = choice.quasi_newton_steps(problem, state.point.x) or 0
-        is_late = active & (state.is_late | (state.tally.count >= patience))
+        patience = choice.quasi_newton_budget(problem, state.point.x) or 0
+        is_hard = (state.tally.num_grads > patience) | (state.tally.failures > 0)
+        is_late = active & (state.is_late | is_hard)
         early = self.quasi_newton.step(problem, _beside(state, state.early), active & ~is_late)
         late = lanes.when_any(
             is_late,
@@ -85,7 +87,7 @@ class Cheapest(NamedTuple):
     def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
         if problem is None:
             return self._of_state(like).init(point, None, like)
-        patience = choice.quasi_newton_steps(problem, point.x)
+        patience = choice.quasi_newton_budget(problem, point.x)
         if patience is None:
             return self.quasi_newton.init(point, problem)
         return (_Staged(self.quasi_newton) if patience else GaussNewton()).init(point, problem)

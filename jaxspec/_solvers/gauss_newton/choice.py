@@ -40,8 +40,8 @@ def forms_jacobian(problem: Problem, x: Vector, *, for_root: bool = False) -> bo
     return _is_small(problem, x) or _jacobian_price(problem, x) <= worth
 
 
-def quasi_newton_steps(problem: Problem, x: Vector) -> int | None:
-    """Return how many steps the quasi-Newton method gets before Gauss-Newton, or None for all."""
+def quasi_newton_budget(problem: Problem, x: Vector) -> int | None:
+    """Return how many gradients the quasi-Newton method gets before Gauss-Newton, or None for all."""
     if problem.needs_dual:
         return None
     if _is_small(problem, x):

@@ -90,7 +90,7 @@ def _metric(
 ) -> projected.Metric:
     """Return a multiple of M, for a step down this slope."""
 
-    def project(clip: Map, step: Vector, forces: Vector, active: jax.Array) -> tuple[Any, Any]:
+    def project(clip: Map, step: Vector, forces: Vector, active: jax.Array) -> tuple[Any, ...]:
         assert initial.curvature is not None
         scales = scaling.none(step) if initial.scaling is None else initial.scaling
         # In the variables x / W, M₀ is length · (I + UᵀU)⁻¹.
@@ -98,7 +98,7 @@ def _metric(
         factors = composite.factors_of(initial.curvature)
         factors = factors._replace(weights=factors.weights * jax.lax.rsqrt(initial.damping))
         centre = vector.divide(step, scales)
-        z = composite.solve_dual(
+        z, found = composite.solve_dual(
             lambda z: vector.divide(clip(vector.multiply(scales, z)), scales),
             centre,
             vector.add_scaled(centre, length, vector.multiply(scales, forces)),
@@ -108,7 +108,7 @@ def _metric(
         )
         z = vector.multiply(scales, z)
         diagonal = vector.scale(length, vector.multiply(scales, scales))
-        return clip(z), vector.divide(vector.sub(z, clip(z)), diagonal)
+        return clip(z), vector.divide(vector.sub(z, clip(z)), diagonal), found
 
     return projected.Metric(
         multiply=lambda forces: vector.scale(multiple, memory.solve(initial, forces)[0]),
