@@ -1,7 +1,6 @@
 """`least_squares` against `minimize`, SciPy and optimistix: warm, at first, and in memory."""
 
 import multiprocessing
-import statistics
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 import jaxspec
 from benchmarks import fitters, report, squares, timing
 from benchmarks.data import Folder
+from benchmarks.judge import Ratio, geometric_mean
 from benchmarks.options import Options, log
 from benchmarks.squares import Squares
 
@@ -37,8 +37,8 @@ def _reached(problem: Squares, answers: dict[str, Any]) -> dict[str, bool]:
     return {name: bool(np.mean(each <= goal) >= 0.99) for name, each in costs.items()}
 
 
-def _warm(problem: Squares, solvers: dict[str, Any]) -> tuple[list[str], float | None]:
-    """Return a row of times, and the ratio to the fastest peer that got there."""
+def _warm(problem: Squares, solvers: dict[str, Any]) -> tuple[list[str], Ratio | None]:
+    """Return a row of times, and the ratio to the fastest peer that got there, if any did."""
     calls = {name: solver(problem) for name, solver in solvers.items()}
     runs = {name: timing.time_once(call) for name, call in calls.items()}
     reached = _reached(problem, {name: run.output for name, run in runs.items()})
@@ -46,10 +46,15 @@ def _warm(problem: Squares, solvers: dict[str, Any]) -> tuple[list[str], float |
     runs |= timing.best_times(again, budget=3.0)
     cells = [">" * (not reached[name]) + report.number(1e3 * runs[name].seconds) for name in runs]
     log(f"{problem.name}: {dict(zip(runs, cells, strict=True))}")
-    rivals = [run.seconds for name, run in runs.items() if name != fitters.OURS and reached[name]]
-    if not (rivals and reached.get(fitters.OURS)):
+    peers = [name for name in runs if name != fitters.OURS]
+    if not (peers and reached.get(fitters.OURS)):
         return cells, None
-    return cells, min(rivals) / runs[fitters.OURS].seconds
+    fastest = min(peers, key=lambda name: (not reached[name], runs[name].seconds))
+    return cells, Ratio(runs[fastest].seconds / runs[fitters.OURS].seconds, not reached[fastest])
+
+
+def _shown(ratio: Ratio | None) -> str:
+    return report.ABSENT if ratio is None else ">" * ratio.lower_bound + report.number(ratio.value)
 
 
 def _first_answer(name: str, is_ours: bool, data: Folder) -> float:
@@ -93,9 +98,7 @@ def run(options: Options) -> None:
     warm, ratios, first, memory = [], [], [], []
     for problem in options.build(squares.BUILDERS) if solvers else ():
         cells, ratio = _warm(problem, solvers)
-        warm.append(
-            [problem.name, *cells, report.ABSENT if ratio is None else report.number(ratio)]
-        )
+        warm.append([problem.name, *cells, _shown(ratio)])
         ratios.append(ratio)
         if problem.name in _SMALL and {fitters.OURS, "optimistix"} <= set(solvers):
             first.append(_first_answers(problem.name, options.data))
@@ -103,8 +106,8 @@ def run(options: Options) -> None:
             memory = [_memory(problem, copies) for copies in (1, 10)]
         jax.clear_caches()
     if ratios and None not in ratios:
-        mean = statistics.geometric_mean(filter(None, ratios))
-        warm.append(["**geometric mean**", *[""] * len(solvers), report.number(mean)])
+        mean = geometric_mean(list(filter(None, ratios)))
+        warm.append(["**geometric mean**", *[""] * len(solvers), _shown(mean)])
     tables = (
         report.table(["warm (ms)", *solvers, "ratio to the fastest"], warm),
         report.table(["first answer (s)", fitters.OURS, "optimistix", "ratio"], first),

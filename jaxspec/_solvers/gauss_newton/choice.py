@@ -41,7 +41,7 @@ def forms_jacobian(problem: Problem, x: Vector, *, for_root: bool = False) -> bo
 
 
 def quasi_newton_budget(problem: Problem, x: Vector) -> int | None:
-    """Return how many gradients the quasi-Newton method gets before Gauss-Newton, or None for all."""
+    """Return the gradients that the quasi-Newton method gets first, or None for no limit."""
     if problem.needs_dual:
         return None
     if _is_small(problem, x):
