@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._driver import finish, handover, steps, tolerance
-from jaxspec._driver.finish import Arrival, Check, Work
+from jaxspec._driver.finish import Arrival, Check
 from jaxspec._driver.monitor import Log
 from jaxspec._driver.result import Answer
 from jaxspec._driver.steps import Origin, Progress, Task
 from jaxspec._linalg import lanes, vector
-from jaxspec._solvers.method import State
+from jaxspec._solvers.method import State, Work
 from jaxspec._status import Status, first_that_holds
 from jaxspec._step.problem import Point
 
@@ -56,20 +56,28 @@ def begin(
 
 
 def advance(task: Task, descent: Descent, log: Log) -> tuple[Descent, Log]:
-    """Take the solver's steps, and without a `tol` Newton's after them, until an end or a pause."""
+    """Take the solver's steps, and without a `tol` Newton's after them, until an end or a pause.
+
+    All lanes end the one before any begins the other, so a pause changes no lane's arithmetic.
+    """
     if descent.check is None:
-        progress, log = steps.run(task, descent.origin, descent.progress, log)
-        return descent._replace(progress=progress), log
-    if not task.with_check:
-        progress, log = steps.run(task, descent.origin, descent.progress, log)
-        due = descent.due & (progress.active | _needs_check(task, descent.origin, progress))
-        return descent._replace(progress=progress, due=due), log
-    task = task._replace(problem=task.problem._replace(wary=descent.progress.signs is not None))
+        return take_steps(task, descent, log)
     return lanes.loop(
         lambda carry: carry[0].going & carry[1].has_time,
-        lambda carry: _turn(task, *carry),
+        lambda carry: check_answer(task, *take_steps(task, *carry)),
         (descent, log),
     )
+
+
+def take_steps(task: Task, descent: Descent, log: Log) -> tuple[Descent, Log]:
+    """Run the solver until it ends or pauses."""
+    origin, due, judges_itself = descent.origin, descent.due, descent.progress.signs is None
+    if descent.check is not None and not judges_itself:
+        task = task._replace(problem=task.problem._replace(wary=True))
+    progress, log = steps.run(task, origin, descent.progress, log)
+    if descent.check is not None and judges_itself:
+        due &= progress.active | _needs_check(task, origin, progress)
+    return descent._replace(progress=progress, due=due), log
 
 
 def _needs_check(task: Task, origin: Origin, last: Progress) -> Any:
@@ -94,15 +102,10 @@ def _with_doubted_step(task: Task, descent: Descent, flag: jax.Array) -> Progres
     return last._replace(best=lanes.select(better, last.state.point, last.best))
 
 
-def _turn(task: Task, old: Descent, log: Log) -> tuple[Descent, Log]:
-    """Run the solver, and then the check. That may find a doubt unfounded, and hand back.
-
-    All lanes end the one before any begins the other, so a pause changes no lane's arithmetic.
-    """
+def check_answer(task: Task, old: Descent, log: Log) -> tuple[Descent, Log]:
+    """Run the check after the solver's steps. It may find a doubt unfounded, and hand back."""
     problem, origin, first = task.problem._replace(wary=True), old.origin, old.origin.first
-    last, log = (
-        steps.run(task, origin, old.progress, log) if task.with_steps else (old.progress, log)
-    )
+    last = old.progress
     assert old.check is not None and old.due is not None
     state, arrival, arriving = last.state, _arrival(origin, last), old.due & log.has_time
     # A fixed damping that is too small throws the iterates out, and the user should hear of it.
@@ -120,7 +123,7 @@ def _turn(task: Task, old: Descent, log: Log) -> tuple[Descent, Log]:
         return Descent(origin, last, check, old.due & ~arriving), log
 
     back = check.end.handed_back & ~lanes.any_lane(check.going)
-    resumed = _with_doubted_step(task, old._replace(progress=last), back)._replace(
+    resumed = _with_doubted_step(task, old, back)._replace(
         active=last.active | back, signs=lanes.select(back, last.signs.cleared(), last.signs)
     )
     samples = jnp.where(back, check.end.work.num_grads - arrival.work.num_grads, 0)

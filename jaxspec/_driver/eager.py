@@ -1,13 +1,13 @@
 """A solve that no `jit` encloses: runs of compiled steps, with Python between one and the next.
 
 There Python acts on Ctrl-C and other signals, calls the callback and moves the bar. A pause changes
-no number, so the answer does not depend on the clock that times the pauses.
+no number, so the answer does not depend on the clock that times the pauses. The solver's steps and
+the check are two programs, so that they can compile at the same time.
 """
 
 import contextlib
 import functools
 import time
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,8 +21,8 @@ from jaxspec._driver.result import Answer, Result
 from jaxspec._driver.watch import Watch
 from jaxspec._linalg import lanes
 from jaxspec._linalg.packing import Packed
-from jaxspec._solvers.method import judges_itself
 from jaxspec._tracing import (
+    Runner,
     bound,
     concrete,
     derivatives_around,
@@ -44,7 +44,7 @@ Paused = Packed[loop.Run]
 class _Report(NamedTuple):
     """What Python needs at a pause. Each part is None unless someone follows it."""
 
-    left: jax.Array  # whether anything is in any lane, and whether that is for `_check` to do
+    left: jax.Array  # whether any lane has work left, and whether that is for `_check` to do
     for_callback: Any  # the arguments of `Watch.call`
     for_bar: Any  # those of `Bar.show`
 
@@ -61,19 +61,17 @@ def solve(call: Call, watch: Watch) -> Result:
         if call.observers.progress:
             bar = stack.enter_context(contextlib.closing(progress.Bar()))
         ended = _run_in_parts(run, call, watch, bar)
-        places = _places(max(map(len, ended.rows)))
-        result, for_bar = run(_with_derivatives if derivatives_around() else _result, ended, places)
+        conclude = _with_derivatives if derivatives_around() else _result
+        result, for_bar = run(conclude, ended, _places(ended))
         if bar is not None:
             bar.show(*for_bar)
     return result
 
 
-def _run_in_parts(
-    run: Callable[..., Any], call: Call, watch: Watch, bar: progress.Bar | None
-) -> Paused:
+def _run_in_parts(run: Runner, call: Call, watch: Watch, bar: progress.Bar | None) -> Paused:
     has_callback, transformed = call.observers.has_callback, is_transformed()
     paused: Any = None
-    stop, allowance = None, 1
+    stop, allowance, is_new = None, 1, run.is_new
     if not _may_span_devices(call):
         # With a run to write over, one program serves for the first part and for the rest.
         paused, lane = run(_blank, keep_unused=True)
@@ -84,9 +82,11 @@ def _run_in_parts(
 
     # Donation spares a copy of the state at each pause.
     options = {} if transformed else {"donate_argnums": 1}
+    if is_new and paused is not None and not transformed:
+        _compile_together(run, paused, stop, options)
     is_first, going, checking = True, True, False
     while going:
-        start, order = time.perf_counter(), np.array([is_first, allowance], np.int32)
+        start, order = time.perf_counter(), _order(is_first, allowance)
         paused, report = run(_check if checking else _advance, paused, order, stop, **options)
         is_first, (going, checking) = False, np.asarray(report.left)
         if bar is not None:
@@ -100,11 +100,27 @@ def _run_in_parts(
     return paused
 
 
-def _places(count: int) -> list[Any]:
-    """Return 0, 1, 2 and so on, each as an array of its own."""
+def _order(is_first: bool, allowance: int) -> np.ndarray:
+    return np.array([is_first, allowance], np.int32)
+
+
+def _compile_together(run: Runner, paused: Paused, stop: Any, options: dict[str, Any]) -> None:
+    """Compile the programs that a run is sure to reach."""
+    shapes = jax.eval_shape(lambda each: each.unpacked(), paused)
+    arrays = paused, _order(True, 1), stop
+    with run.compiling() as start:
+        start(_advance, *arrays, **options)
+        # A method that judges itself seldom needs the check.
+        if shapes.escapes is None and shapes.descent.progress.signs is not None:
+            start(_check, *arrays, **options)
+        start(_result, paused, _places(paused))
+
+
+def _places(paused: Paused) -> list[Any]:
+    """Return 0, 1, 2 and so on for the scalars of its longest row, each as an array of its own."""
     # Keeping them on the device saves a transfer each, but under a mesh they would belong to that.
     place: Any = _kept_on_device if jax.sharding.get_abstract_mesh().empty else np.uint32
-    return [place(index) for index in range(count)]
+    return [place(index) for index in range(max(map(len, paused.rows)))]
 
 
 @functools.cache
@@ -130,28 +146,27 @@ def _blank(call: Call) -> tuple[Paused, jax.Array]:
 
 
 def _advance(
-    call: Call, paused: Paused | None, order: jax.Array, stop: Any, with_steps: bool = True
+    call: Call, paused: Paused | None, order: jax.Array, stop: Any, checks: bool = False
 ) -> tuple[Paused, _Report]:
     """Begin if the order says so, and go on for as long as it allows."""
     setting, observers = Setting(call), call.observers
+    task = setting.task
 
     def part() -> tuple[Paused, tuple[jax.Array, jax.Array], Any]:
         if paused is None:
             run = setting.begin()
-        elif with_steps:
+        elif checks:
+            run = setting.take_up(paused.unpacked())
+        else:
             begun = lanes.when_any(order[0] > 0, lambda _: Packed.of(setting.begin()), paused)
             run = begun.unpacked()
-        else:
-            run = paused.unpacked()
-        # A method that judges itself seldom needs the check, so that waits in a program of its own.
-        apart = judges_itself(run.descent.progress.state) and run.escapes is None
-        task = setting.task._replace(with_steps=with_steps, with_check=not (apart and with_steps))
         if stop is not None:
             run = run._replace(descent=descent.halted(task, run.descent, stop))
         latest = None
         if observers.progress or observers.has_callback:
             latest = Latest(jnp.int32(0), Answer.at(run.descent.progress.best))
-        run = loop.advance(task, run._replace(log=Log(run.log.history, order[1], latest)))
+        run = run._replace(log=Log(run.log.history, order[1], latest))
+        run = loop.advance(task, run, descent.check_answer if checks else descent.take_steps)
         ended, latest = Packed.of(run._replace(log=Log(run.log.history))), run.log.latest
         for_callback = for_bar = None
         if latest is not None and observers.has_callback:
@@ -159,7 +174,7 @@ def _advance(
         if latest is not None and observers.progress:
             taken = run.descent.origin.taken + run.descent.progress.step
             for_bar = jnp.maximum(taken, latest.num_steps), task.max_steps, latest.point.grad_norm
-        stepping = run.descent.progress.active | (not apart)
+        stepping = run.descent.progress.active | (run.escapes is not None)
         return ended, (run.going, stepping), (for_callback, for_bar)
 
     with_lanes = functools.partial(setting.in_groups, carried=paused)
@@ -170,7 +185,7 @@ def _advance(
 
 
 def _check(call: Call, paused: Paused, order: jax.Array, stop: Any) -> tuple[Paused, _Report]:
-    return _advance(call, paused, order, stop, with_steps=False)
+    return _advance(call, paused, order, stop, checks=True)
 
 
 def _result(

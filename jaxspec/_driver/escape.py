@@ -7,12 +7,11 @@ import jax.numpy as jnp
 
 from jaxspec._driver import descent
 from jaxspec._driver.descent import Descent, Outcome
-from jaxspec._driver.finish import Work
 from jaxspec._driver.monitor import Log
 from jaxspec._driver.result import Answer, without_damping
 from jaxspec._driver.steps import Task
 from jaxspec._linalg import lanes
-from jaxspec._solvers.method import State
+from jaxspec._solvers.method import State, Work
 from jaxspec._status import Status, first_that_holds
 from jaxspec._step import saddle
 from jaxspec._step.problem import Point
@@ -68,9 +67,8 @@ def _look(task: Task, carry: _Carry) -> _Carry:
     found = saddle.examine(problem, origin, may_step, active)
 
     point, leaves = found.point, found.leaves
-    spent = leaves.astype(jnp.int32), found.num_grads + 1, found.num_hvps
-    work = Work(*map(jnp.add, end.work, spent))
-    log = log.with_step(work.num_steps, without_damping(point, *work[1:]), point, leaves)
+    work = end.work.plus(Work(leaves.astype(jnp.int32), found.num_grads + 1, found.num_hvps))
+    log = log.with_step(work.num_steps, without_damping(point, work), point, leaves)
     stopped = task.monitor.should_stop(work.num_steps, point, leaves)
     cases = {
         Status.STOPPED: end.stopped | stopped,
@@ -103,7 +101,8 @@ def _as_steep_as(first: Point, point: Point, slope: jax.Array) -> Point:
 
 def _with_work(state: State, earlier: State, restarted: jax.Array) -> State:
     """Return a restarted solver's state, with the work of the one before it in its tally."""
-    before = lanes.select(restarted, earlier.tally[:3], (0, 0, 0))
-    count, num_grads, num_hvps = map(jnp.add, state.tally[:3], before)
-    tally = state.tally._replace(count=count, num_grads=num_grads, num_hvps=num_hvps)
+    work = lanes.select(restarted, state.tally.work.plus(earlier.tally.work), state.tally.work)
+    tally = state.tally._replace(
+        count=work.num_steps, num_grads=work.num_grads, num_hvps=work.num_hvps
+    )
     return state._replace(tally=tally)

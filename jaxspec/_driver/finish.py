@@ -19,6 +19,7 @@ from jaxspec._driver.verdict import Goal, Verdict
 from jaxspec._linalg import block, lanes, scaling, vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Vector
+from jaxspec._solvers.method import Work
 from jaxspec._step import linesearch, newton, survey
 from jaxspec._step.newton import Newton, Path
 from jaxspec._step.problem import Point, Problem
@@ -36,14 +37,6 @@ _CAUTIOUS = 0.2
 # A kick goes this share of the way back to the start. It is repeated while it gains the second
 # share of the run's gain.
 _KICK, _KICK_GAIN = 1e-3, 1e-6
-
-
-class Work(NamedTuple):
-    """What this call has spent."""
-
-    num_steps: jax.Array
-    num_grads: jax.Array
-    num_hvps: jax.Array
 
 
 class Arrival(NamedTuple):
@@ -150,11 +143,11 @@ def run(
         old, log = carry
         new = _move(problem, goal, monitor, arrival, old)
         before, work = old.end.work, new.end.work
-        entry, moved = without_damping(new.point, *work[1:]), work.num_steps > before.num_steps
+        entry, moved = without_damping(new.point, work), work.num_steps > before.num_steps
         log = log.with_step(work.num_steps, entry, new.point, moved)
         new = _examine(problem, goal, arrival, new)
         new = new._replace(end=lanes.select(old.going, new.end, old.end))
-        return new, log.after(sum(new.end.work[1:]) - sum(before[1:]))
+        return new, log.after(new.end.work.minus(before).evaluations)
 
     return lanes.loop(lambda carry: carry[0].going & carry[1].has_time, one_round, (check, log))
 
@@ -209,8 +202,7 @@ def _move(problem: Problem, goal: Goal, monitor: Monitor, arrival: Arrival, old:
         & ~handover.is_noisy(problem, first, tried, arrival.harmless_noise)
     )
 
-    steps, grads, products = old.end.work
-    work = Work(steps + moved.astype(jnp.int32), grads + tried.num_grads, products)
+    work = old.end.work.plus(Work(moved.astype(jnp.int32), tried.num_grads, jnp.int32(0)))
     stopped = monitor.should_stop(work.num_steps, point, moved)
     end = End(best, work, success, stuck & ~kick, stopped, blocked, going & handed_back)
 

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 from jaxspec._driver import descent, escape, steps
 from jaxspec._driver.descent import Descent
 from jaxspec._driver.escape import Escapes
-from jaxspec._driver.finish import Work
 from jaxspec._driver.monitor import Log
 from jaxspec._driver.result import ExaminedResult, History, Result
 from jaxspec._driver.steps import Task
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
-from jaxspec._solvers.method import State, restart
+from jaxspec._solvers.method import State, Work, restart
 from jaxspec._status import Status
 from jaxspec._step.problem import Point
 from jaxspec._tracing import manual
@@ -24,6 +23,8 @@ from jaxspec._tracing import manual
 # A stored gradient is still that of this objective if a fresh one agrees to within this share. Two
 # programs round differently, and near a minimum that is a large part of it.
 _SAME_GRADIENT = 1e-3
+
+Part = Callable[[Task, Descent, Log], tuple[Descent, Log]]
 
 
 class Options(NamedTuple):
@@ -87,11 +88,14 @@ def begin(task: Task, x0: Vector, state: State, options: Options) -> Run:
     return manual.vary_alike(Run(start, escapes, log))
 
 
-def advance(task: Task, run: Run) -> Run:
-    """Go on to the end, or until the log's allowance is used up."""
+def advance(task: Task, run: Run, part: Part = descent.advance) -> Run:
+    """Go on to the end, or until the log's allowance is used up.
+
+    With a `part` of a descent, do only that. A run that escapes from saddles has no such parts.
+    """
     if run.escapes is not None:
         return Run(*escape.advance(task, run.descent, run.escapes, run.log))
-    current, log = descent.advance(task, run.descent, run.log)
+    current, log = part(task, run.descent, run.log)
     return Run(current, None, log)
 
 

@@ -67,7 +67,7 @@ class Setting:
         self.problem = solver._problem(self.space, (call.fixed, call.data))
         self.x0 = self.space.encode(call.x0)
         monitor = Monitor(bar, None if call.observers.watcher is None else self._watch)
-        self._state_size = 0  # until `begin` has seen the state
+        self._state_size = 0  # until it has seen a run
         self.task = Task(solver._method, self.problem, options.tol, options.max_steps, monitor)
 
     def _params_and_aux(self, x: Vector) -> tuple[Params, Any]:
@@ -88,12 +88,15 @@ class Setting:
         if state is not None:
             has_prox = self.problem.term is not None
             state = stored.load(self.task.method, state, call.x0, call.fixed, has_prox)[0]
-        run = loop.begin(self.task, self.x0, state, call.options)
+        return self.take_up(loop.begin(self.task, self.x0, state, call.options))
+
+    def take_up(self, run: loop.Run) -> loop.Run:
+        """Return a run as it is, and note its size for `in_groups`."""
         self._state_size = vector.size(run.descent.progress.state)
         return run
 
     def in_groups(self, solve: Callable[..., T], carried: Any = None) -> Callable[..., T]:
-        """Return a hoisted solve, which has called `begin`, with its rule for `vmap`."""
+        """Return a hoisted solve, which has begun or taken up a run, with its rule for `vmap`."""
         work = batching.lane_work(self.problem, self.x0, self._state_size, carried)
         return batching.in_groups(solve, work)
 

@@ -11,6 +11,7 @@ from jaxspec import _checks
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective import parts
 from jaxspec._objective.space import Params
+from jaxspec._solvers.method import Work
 from jaxspec._status import FOR_MINIMA, Advice, Status
 from jaxspec._step.problem import Point
 
@@ -35,9 +36,10 @@ class History(NamedTuple):
     num_hvps: jax.Array
 
 
-def without_damping(point: Point, num_grads: jax.Array, num_hvps: jax.Array) -> History:
+def without_damping(point: Point, work: Work) -> History:
     """Return the entry for a step that the solver did not take: Newton's, or one off a saddle."""
-    return History(point.loss, point.grad_norm, jnp.zeros_like(point.loss), num_grads, num_hvps)
+    damping = jnp.zeros_like(point.loss)
+    return History(point.loss, point.grad_norm, damping, work.num_grads, work.num_hvps)
 
 
 class Answer(NamedTuple):

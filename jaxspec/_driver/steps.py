@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._driver import finish, handover, tolerance
-from jaxspec._driver.finish import Work
 from jaxspec._driver.monitor import Log, Monitor
 from jaxspec._driver.result import Answer, History
 from jaxspec._linalg import lanes
-from jaxspec._solvers.method import Method, State, judges_itself, may_settle
+from jaxspec._solvers.method import Method, State, Work, judges_itself, may_settle
 from jaxspec._step.problem import Point, Problem
 
 # A run has stalled after this many steps without a record, plus a share of its steps so far:
@@ -35,9 +34,6 @@ class Task(NamedTuple):
     tol: Any  # None asks for the check
     max_steps: Any
     monitor: Monitor
-    # An eager solve compiles the check apart, if its method may do without it.
-    with_steps: bool = True
-    with_check: bool = True
 
     @property
     def is_conclusive(self) -> bool:
@@ -60,11 +56,11 @@ class Origin(NamedTuple):
     @classmethod
     def of(cls, first: Point, work: Work, state: State) -> "Origin":
         """Return the origin of a descent that starts with this state, after this work."""
-        return cls(first, work.num_steps, Work(*map(jnp.subtract, work, state.tally[:3])))
+        return cls(first, work.num_steps, work.minus(state.tally.work))
 
     def spent(self, state: State) -> Work:
         """Return the run's work, given the solver's state some steps later."""
-        return Work(*map(jnp.add, self.offset, state.tally[:3]))
+        return self.offset.plus(state.tally.work)
 
 
 class _Records(NamedTuple):
@@ -122,7 +118,8 @@ def _track(
 
 def entry(state: State, work: Work) -> History:
     """Return the history's entry for a solver's state."""
-    return History(state.point.loss, state.point.grad_norm, state.damping, *work[1:])
+    point = state.point
+    return History(point.loss, point.grad_norm, state.damping, work.num_grads, work.num_hvps)
 
 
 def begin(task: Task, point: Point, state: State, active: jax.Array) -> Progress:
@@ -192,7 +189,7 @@ def run(task: Task, origin: Origin, progress: Progress, log: Log) -> tuple[Progr
         if monitor.bar is not None:
             monitor.bar.update(taken + step, max_steps, best.grad_norm)
         new = Progress(state, best, records, step, going, stalled, stopped, signs)
-        return goes_on(new), log.after(sum(state.tally[1:3]) - sum(old.state.tally[1:3]))
+        return goes_on(new), log.after(state.tally.work.minus(old.state.tally.work).evaluations)
 
     start = goes_on(progress), log
     return lanes.loop(lambda carry: carry[0].active & carry[1].has_time, advance, start)

@@ -10,8 +10,30 @@ from jaxspec._step.problem import Point, Problem
 
 # A NamedTuple with at least the fields `tally`, `point` and `damping`. That of a method which
 # judges its own points also has the flag `settled`: its last step proved the point the answer.
-# One that does so only late in a run has the flag `is_late` too.
+# One that does so only late in a run has the flag `is_late` too. One whose steps may each make
+# thousands of products has the property `is_matrix_free`.
 State: TypeAlias = Any
+
+
+class Work(NamedTuple):
+    """What has been spent."""
+
+    num_steps: jax.Array
+    num_grads: jax.Array
+    num_hvps: jax.Array
+
+    @property
+    def evaluations(self) -> jax.Array:
+        """The gradients and products together."""
+        return self.num_grads + self.num_hvps
+
+    def plus(self, other: "Work") -> "Work":
+        """Return the sum of two."""
+        return jax.tree.map(jnp.add, self, other)
+
+    def minus(self, earlier: "Work") -> "Work":
+        """Return what has been spent since an earlier count."""
+        return jax.tree.map(jnp.subtract, self, earlier)
 
 
 class Tally(NamedTuple):
@@ -28,6 +50,11 @@ class Tally(NamedTuple):
         """Return the tally after the first gradient."""
         return cls(jnp.int32(0), jnp.int32(1), jnp.int32(0), jnp.int32(0), jnp.array(False))
 
+    @property
+    def work(self) -> Work:
+        """Its counts."""
+        return Work(self.count, self.num_grads, self.num_hvps)
+
     def after_step(
         self, active: jax.Array, num_grads: Any, num_hvps: Any, succeeded: Any, met_non_finite: Any
     ) -> "Tally":
@@ -43,7 +70,10 @@ class Tally(NamedTuple):
 
 
 class Method(Protocol):
-    """An algorithm on vectors, and its options."""
+    """An algorithm on vectors, and its options.
+
+    One whose verdict needs no check, as that on a root, also has the property `is_conclusive`.
+    """
 
     def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
         """Return the first state. Sizes that the options leave open are taken from `like`."""

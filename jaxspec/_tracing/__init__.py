@@ -1,6 +1,6 @@
 """Tracing the user's functions at each call, and reusing what was compiled for the same trace."""
 
-from jaxspec._tracing.cache import bound, compiled
+from jaxspec._tracing.cache import Runner, bound, compiled
 from jaxspec._tracing.hoisting import (
     Batch,
     hoist,
@@ -22,6 +22,7 @@ from jaxspec._tracing.program import capture, uncached
 
 __all__ = [
     "Batch",
+    "Runner",
     "as_new",
     "bound",
     "capture",

@@ -11,6 +11,7 @@ traced. What JAX then keeps of them depends on what they hold:
 """
 
 import collections
+import concurrent.futures
 import contextlib
 import contextvars
 import functools
@@ -51,18 +52,18 @@ class _Entry:
 
     def __init__(self) -> None:
         self.relay = callbacks.Relay()
-        self._jitted: dict[Hashable, Callable[..., Any]] = {}
+        self.functions: dict[Hashable, Callable[..., Any]] = {}
 
-    def jitted(self, function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    def jitted(self, function: Callable[..., Any], options: dict[str, Any]) -> Any:
         """Return the function, compiled with these options of `jax.jit`."""
 
         def program(*arrays: Any) -> Any:
             return self._trace(_current.get(), function, *arrays)
 
-        if (key := (function, repr(options))) not in self._jitted:
+        if (key := (function, repr(options))) not in self.functions:
             program.__name__ = function.__name__
-            self._jitted[key] = jax.jit(program, **options)
-        return self._jitted[key]
+            self.functions[key] = jax.jit(program, **options)
+        return self.functions[key]
 
     def _trace(self, call: _Call, function: Any, *arrays: Any) -> Any:
         return call.run(function, *arrays)
@@ -150,6 +151,59 @@ def _entry(key: Hashable | None, make: Callable[[], _Entry], call: _Call) -> Ite
                 _entries.popitem(last=False)
 
 
+def _settings() -> Any:
+    """Return JAX's settings in this thread."""
+    return jax.config.values, jax.sharding.get_abstract_mesh()
+
+
+def _compile(lowered: jax.stages.Lowered, settings: Any) -> None:
+    # Under other settings than the caller's, JAX would not find the program again.
+    if _settings() == settings:
+        lowered.compile()
+
+
+class Runner(NamedTuple):
+    """Compiles and runs functions of one call's arguments."""
+
+    entry: _Entry
+    call: _Call
+    data: list[Any]
+    waits: bool  # for the answer
+
+    @property
+    def is_new(self) -> bool:
+        """Whether nothing has been compiled for such a call."""
+        return not self.entry.functions
+
+    def __call__(self, function: Callable[..., Any], *arrays: Any, **options: Any) -> Any:
+        """Return `function(*args, *arrays)`. `options` are those of `jax.jit`."""
+        result = self._as_current(self.entry.jitted(function, options), *arrays)
+        return jax.block_until_ready(result) if self.waits else result
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[Callable[..., None]]:
+        """Lend a function like this one that only compiles, in a thread. The block awaits all."""
+        threads, jobs = concurrent.futures.ThreadPoolExecutor(), []
+
+        def start(function: Callable[..., Any], *arrays: Any, **options: Any) -> None:
+            lowered = self._as_current(self.entry.jitted(function, options).lower, *arrays)
+            jobs.append(threads.submit(_compile, lowered, _settings()))
+
+        try:
+            yield start
+            for job in jobs:
+                job.result()
+        finally:
+            threads.shutdown(wait=False)
+
+    def _as_current(self, function: Callable[..., T], *arrays: Any) -> T:
+        token = _current.set(self.call)
+        try:
+            return function(self.data, *arrays)
+        finally:
+            _current.reset(token)
+
+
 def _leaf_key(leaf: Any) -> Any:
     if isinstance(leaf, Program):
         return leaf.behaviour.key
@@ -161,12 +215,12 @@ def _is_host_array(leaf: Any) -> bool:
 
 
 @contextlib.contextmanager
-def bound(owner: Hashable, *args: Any) -> Iterator[Callable[..., Any]]:
-    """Lend `run(function, *arrays, **options)`, which compiles `function(*args, *arrays)`.
+def bound(owner: Hashable, *args: Any) -> Iterator[Runner]:
+    """Lend a runner of functions of `args`.
 
     Of `args`, arrays and floats are traced, and every other leaf is held static. A function of the
-    user's must go through `capture` first. `options` are those of `jax.jit`, to which `args` are
-    one argument. The functions of one `owner` share an entry of the cache.
+    user's must go through `capture` first. To `jax.jit`, `args` are one argument. The functions of
+    one `owner` share an entry of the cache.
     """
     leaves, treedef = jax.tree.flatten(args)
     data, rebuild = split_data(leaves)
@@ -197,16 +251,7 @@ def bound(owner: Hashable, *args: Any) -> Iterator[Callable[..., Any]]:
     waits = not traced and not staged and (borrowed or any(b.callbacks for b in behaviours))
 
     with _entry(key, kind, call) as entry:
-
-        def run(function: Callable[..., Any], *arrays: Any, **options: Any) -> Any:
-            token = _current.set(call)
-            try:
-                result = entry.jitted(function, options)(data, *arrays)
-            finally:
-                _current.reset(token)
-            return jax.block_until_ready(result) if waits else result
-
-        yield run
+        yield Runner(entry, call, data, waits)
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
