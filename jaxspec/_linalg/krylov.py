@@ -1,4 +1,4 @@
-"""The largest or least eigenpairs of a symmetric operator, by thick-restart block Lanczos.
+"""Block Lanczos: a symmetric operator's extreme eigenpairs by thick restarts, and its density.
 
 The basis V is stored with its images H V and grows by Ritz residuals. In exact arithmetic those
 span the next Lanczos block. In floating point they are true residuals, and correct their own error.
@@ -64,7 +64,7 @@ class _Basis(NamedTuple):
     """Orthonormal vectors in the first `filled` rows, and zeros below."""
 
     vectors: Block  # V
-    images: Block  # H V
+    images: Block | None  # H V, if residuals are wanted
     core: jax.Array  # V H Vᵀ
     filled: jax.Array
 
@@ -107,7 +107,7 @@ def top(
             old.basis,
         )
         directions = lanes.select(fresh, block.noise(like, width, stream), old.directions)
-        basis = _grow(basis, product, directions, stream + 1)
+        basis, _ = _grow(basis, product, directions, stream + 1)
         all_values, weights, finite = _ritz(basis)
         norm = jnp.maximum(old.norm, jnp.max(abs(all_values)))
         values, present = all_values[: len(index)], jnp.int32(index) < basis.filled
@@ -193,6 +193,26 @@ def bottom(
     return found._replace(values=-found.values)
 
 
+def quadrature(
+    product: Operator, start: Vector, steps: int, seed: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Return the nodes and weights of the Gauss rule for vᵀg(H)v / vᵀv, where v is the start.
+
+    If v lies in fewer eigenspaces than there are steps, the other nodes have no weight. After a
+    product that is not finite, all are NaN.
+    """
+
+    def step(carry: tuple[_Basis, Block]) -> tuple[_Basis, Block]:
+        basis, image = carry
+        return _grow(basis, product, image, seed + basis.filled.astype(jnp.uint32))
+
+    core = jnp.zeros((steps, steps), vector.dtype(start))
+    first = _Basis(block.zeros(start, steps), None, core, jnp.int32(0)), block.of_one(start)
+    basis, _ = lanes.loop(lambda carry: carry[0].filled < steps, step, first)
+    nodes, weights, finite = _ritz(basis)
+    return jnp.where(finite, nodes, jnp.nan), jnp.where(finite, weights[:, 0] ** 2, jnp.nan)
+
+
 def _width(rank: int) -> int:
     """Return the block's size. Two vectors at the least can show that a value is repeated."""
     return 1 if rank == 1 else max(2, rank // 5)
@@ -224,8 +244,14 @@ def _may_hide_copies(values: jax.Array, attainable: jax.Array, width: int) -> ja
     return jnp.any((first - last <= _CLUSTER * attainable) & (first - values[-1] > attainable))
 
 
-def _grow(basis: _Basis, product: Operator, directions: Block, seed: jax.Array) -> _Basis:
-    """Add what the directions have outside the basis, or new directions where that is nothing."""
+def _grow(
+    basis: _Basis, product: Operator, directions: Block, seed: jax.Array
+) -> tuple[_Basis, Block]:
+    """Add what the directions have outside the basis, or new directions where that is nothing.
+
+    Returns:
+        The basis, and the images of its new vectors.
+    """
     small = 8 * math.sqrt(block.length(directions)) * float(jnp.finfo(basis.core.dtype).eps)
 
     def project(carry: tuple[Block, jax.Array, jax.Array]) -> tuple[Block, jax.Array, jax.Array]:
@@ -247,8 +273,8 @@ def _grow(basis: _Basis, product: Operator, directions: Block, seed: jax.Array) 
     vectors, images = jax.tree.map(write, basis.vectors, new), product(new)
     border = block.dot(vectors, images)
     core = write(write(basis.core, border.T), border, axis=1)
-    filled = basis.filled + block.length(new)
-    return _Basis(vectors, jax.tree.map(write, basis.images, images), core, filled)
+    kept = None if basis.images is None else jax.tree.map(write, basis.images, images)
+    return _Basis(vectors, kept, core, basis.filled + block.length(new)), images
 
 
 def _ritz(basis: _Basis) -> tuple[jax.Array, jax.Array, jax.Array]:

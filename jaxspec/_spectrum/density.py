@@ -1,6 +1,5 @@
 """`spectral_density` and its result."""
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -10,16 +9,16 @@ import chex
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from matfree import decomp
 
 from jaxspec import _checks
-from jaxspec._linalg import block, vector
+from jaxspec._linalg import block, krylov
+from jaxspec._linalg.vector import Vector
 from jaxspec._objective.objective import CHUNK_BUDGET
 from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params
 from jaxspec._spectrum.batches import Batches
 from jaxspec._spectrum.hessian import Request
-from jaxspec._tracing import compiled, hoist, manual
+from jaxspec._tracing import compiled
 
 
 @jax.tree_util.register_dataclass
@@ -110,52 +109,20 @@ def spectral_density(
 def _spectral_density(request: Request, steps: int, count: int, seed: Any) -> SpectralDensity:
     hessian = request.hessian()
     size, steps = hessian.space.size, min(steps, hessian.space.size)
-    operator = hessian.operator()
+    operator, seed = hessian.operator(), seed.astype(jnp.uint32)
 
-    def multiply(direction: jax.Array) -> jax.Array:
-        vectors = jax.vmap(hessian.unflatten)(direction[None])
-        return jax.vmap(hessian.flatten)(operator(vectors))[0]
-
-    noise = jax.vmap(hessian.flatten)(block.noise(hessian.x, count, seed))
-    # Traced here, the objective keeps its own precision of matrix products.
-    product, constants = hoist(multiply, noise[0])
-    # matfree's norms are plain sums of squares, so it gets an operator of a size near one.
-    unit = vector.norm(product(constants, noise[0]))
-    unit = jnp.where(unit == 0, 1, unit)
-    # `tridiag_sym` averages the two sides of this matrix, which hides where the iteration ended.
-    lanczos = decomp.hessenberg(steps, reortho="full", custom_vjp=False)
-
-    def scaled(direction: jax.Array) -> jax.Array:
-        with jax.disable_jit(False) if manual.axes(noise) else contextlib.nullcontext():
-            return product(constants, manual.vary_alike(direction, noise)) / unit
-
-    def quadrature(probe: jax.Array) -> tuple[jax.Array, jax.Array]:
-        signs = jnp.copysign(jnp.ones_like(probe), probe)
-        # matfree's loop cannot carry arrays that vary under `shard_map`, so there it is unrolled.
-        unrolled = jax.disable_jit() if manual.axes(probe) else contextlib.nullcontext()
-        with jax.default_matmul_precision("highest"), unrolled:
-            small = lanczos(scaled, signs).J_small
-        return _gauss_rule(jnp.diagonal(small), jnp.diagonal(small, -1))
+    def quadrature(noise: Vector) -> tuple[jax.Array, jax.Array]:
+        signs = jax.tree.map(lambda leaf: jnp.copysign(jnp.ones_like(leaf), leaf), noise)
+        return krylov.quadrature(operator, signs, steps, seed + 1)
 
     # A divisor, since a last chunk of another size would be compiled apart.
     room = min(hessian.chunk_size, max(1, CHUNK_BUDGET // (steps * size)))
     together = max(k for k in range(1, min(room, count) + 1) if count % k == 0)
+    noise = block.noise(hessian.x, count, seed)
     nodes, weights = jax.lax.map(quadrature, noise, batch_size=together if together > 1 else None)
-    finite = jnp.all(jnp.isfinite(unit * nodes))
+    finite = jnp.all(jnp.isfinite(nodes))
     return SpectralDensity(
-        nodes=jnp.where(finite, unit * nodes, jnp.nan),
+        nodes=jnp.where(finite, nodes, jnp.nan),
         weights=jnp.where(finite, weights / count, jnp.nan),
-        num_hvps=jnp.int32(steps * count + 1),
+        num_hvps=jnp.int32(steps * count),
     )
-
-
-def _gauss_rule(diagonal: jax.Array, beside: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return the nodes and weights of a Lanczos matrix whose entries are of a size near one."""
-    # Once the Krylov space is exhausted, the entries that follow are rounding error or 0/0.
-    ended = jnp.cumsum(~(beside > 100 * jnp.finfo(beside.dtype).eps), dtype=jnp.int32) > 0
-    beside = jnp.where(ended, 0, beside)
-    diagonal = diagonal.at[1:].set(jnp.where(ended, diagonal[0], diagonal[1:]))
-    matrix = jnp.diag(diagonal) + jnp.diag(beside, 1) + jnp.diag(beside, -1)
-    finite = jnp.all(jnp.isfinite(matrix))
-    nodes, columns = jnp.linalg.eigh(jnp.where(finite, matrix, 0))
-    return jnp.where(finite, nodes[::-1], jnp.nan), columns[0, ::-1] ** 2
