@@ -22,12 +22,16 @@ class Lowest(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """The search ends once `window` steps gain under `share` of the value, or only rounding."""
+    """The search ends once `window` steps gain under `share` of the value, or only rounding.
+
+    It also ends once the value is that near to `lower`, below which there is known to be none.
+    """
 
     share: float
     window: Any
     rounding: Callable[[Vector], Any]  # the error of the quotient at a vector
     max_steps: Any
+    lower: Any = -jnp.inf
 
 
 class _Carry(NamedTuple):
@@ -36,7 +40,8 @@ class _Carry(NamedTuple):
     direction: Vector
     guess: Vector  # the last residual, preconditioned
     slope: jax.Array  # its product with that residual
-    window_start: jax.Array  # the value when this window began
+    level: jax.Array  # the value after the last notable gain
+    idle: jax.Array  # steps since then
     going: jax.Array
 
 
@@ -91,21 +96,22 @@ def minimize(
         direction = vector.add_scaled(vector.scale(-1, guess), share, carried)
 
         steps, moved = steps + 1, old.going & jnp.isfinite(value)
-        due = (steps - 1) % limits.window == 0
-        settled = due & (
-            old.window_start - value <= limits.share * abs(value) + limits.rounding(new)
-        )
+        error = limits.share * abs(value) + limits.rounding(new)
+        notable = old.level - value > error
+        idle = jnp.where(notable, 0, old.idle + 1)
+        settled = (idle >= limits.window) | (abs(value - limits.lower) <= error)
         return _Carry(
             lanes.select(moved, Lowest(value, new, steps), old.lowest),
             images,
             direction,
             guess,
             slope,
-            jnp.where(due, value, old.window_start),
+            jnp.where(notable, value, old.level),
+            idle,
             moved & ~settled & (steps < limits.max_steps),
         )
 
     zero, infinity = vector.zeros_like(start), jnp.full((), jnp.inf, vector.dtype(start))
     lowest = Lowest(infinity, zero, jnp.int32(0))
-    first = _Carry(lowest, (zero, zero), start, zero, infinity, infinity, active)
+    first = _Carry(lowest, (zero, zero), start, zero, infinity, infinity, jnp.int32(0), active)
     return lanes.loop(lambda carry: carry.going, step, first).lowest

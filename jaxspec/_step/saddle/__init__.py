@@ -145,12 +145,13 @@ def examine(problem: Problem, origin: Point, may_step: jax.Array, active: jax.Ar
     outcome = curvatures.blank(origin.x)
     start = _Round(blank, outcome, widest, zero, zero + rounding, none, active & finite)
     one_round = functools.partial(_one_round, problem, around, rounding, may_step)
-    examined, outcome, faces, *_ = lanes.loop(lambda carry: carry.going, one_round, start)
+    end = lanes.loop(lambda carry: carry.going, one_round, start)
 
-    last = Subspace.of(around, faces)
+    examined, last = end.examined, Subspace.of(around, end.faces)
     probe, has_room = last.probe(scales)
     estimate = functools.partial(curvatures.least_value, last.within(product), last.metric, scales)
-    lowest = estimate(rounding, outcome, probe, active & finite & has_room & ~examined.leaves)
+    wanted = active & finite & has_room & ~examined.leaves
+    lowest = estimate(rounding, end.outcome, (end.tolerance, end.floor), probe, wanted)
     return examined._replace(
         min_eigenvalue=jnp.where(active & finite & ~examined.leaves, lowest.value, jnp.nan),
         num_hvps=examined.num_hvps + lowest.steps * int(iterates),

@@ -22,7 +22,7 @@ from jaxspec._linalg.vector import Map, Vector
 # The right-hand side has entries near 1. Its part along an eigenvector is this small once in 10⁴.
 _RESIDUAL = 1e-4
 # The least eigenvalue is refined until it changes by under this share, or for so many steps.
-_SHARE_DENSE, _SHARE_ITERATIVE, _MAX_STEPS = 1e-9, 1e-4, 5000
+_SHARE_DENSE, _SHARE_ITERATIVE, _MAX_STEPS = 1e-9, 5e-4, 5000
 # A direction to step along needs far less, and gets only so many windows.
 _SHARE_DIRECTION, _DIRECTION_WINDOWS = 0.05, 4
 _NEGLIGIBLE = 1e-9  # a change of curvature in the scaled variables that is not worth iterating for
@@ -96,12 +96,17 @@ def least_value(
     scales: Vector,
     rounding: float,
     outcome: Outcome,
+    shifts: tuple[jax.Array, jax.Array],
     probe: Vector,
     active: jax.Array,
 ) -> Lowest:
-    """Return the least of vᵀHv / vᵀMv, for an M near I. The other arguments are as in `test`."""
+    """Return the least of vᵀHv / vᵀMv, for an M near I.
+
+    `shifts` are the multiples of M and of W⁻² that were added to H for the outcome's test. The
+    other arguments are as in `test`.
+    """
     eps, size, dense = vector.eps(probe), vector.size(probe), symmetric.forms_matrix(probe)
-    scaled = scaling.on_both_sides(scales, product)
+    scaled, (tolerance, floor) = scaling.on_both_sides(scales, product), shifts
     rank: Any = iterative.rows_to_keep(size)
     rest: Any  # the curvature that is taken to lie beside the model
     if dense:
@@ -125,7 +130,8 @@ def least_value(
 
     def error(v: Vector) -> jax.Array:
         # A value that is next to zero would take without end to pin down by iteration.
-        return (eps if dense else max(eps, _NEGLIGIBLE)) * vector.dot(v, _unscale(scales, v))
+        least = eps if dense else jnp.maximum(floor - rounding, max(eps, _NEGLIGIBLE))
+        return least * vector.dot(v, _unscale(scales, v))
 
     def unit(v: Vector) -> Vector:
         return vector.scale(1 / vector.norm(vector.divide(v, scales)), v)
@@ -135,6 +141,8 @@ def least_value(
     share = jnp.where(outcome.negative, _PERTURBATION, 0).astype(vector.dtype(probe))
     start = vector.add_scaled(unit(outcome.vector), share, perturbation)
     limits = Limits(_SHARE_DENSE if dense else _SHARE_ITERATIVE, outcome.window, error, _MAX_STEPS)
+    if not dense:
+        limits = limits._replace(lower=jnp.where(outcome.negative, -jnp.inf, -tolerance))
 
     # Where M is singular, the quotient would be one rounding error over another without a shift.
     def shifted(v: Vector) -> Vector:
