@@ -6,7 +6,6 @@ function, whose gradient is T (Becker, Fadili and Ochs, arXiv 1801.08691).
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 from jaxspec._linalg import block, lanes, lowrank, scaling, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.lowrank import LowRank
-from jaxspec._linalg.vector import Vector
+from jaxspec._linalg.vector import Map, Vector
 from jaxspec._step.operators import step_per_leaf
 from jaxspec._step.problem import Point, Problem, Proposal
 from jaxspec._step.term import Proximal
@@ -42,6 +41,37 @@ class Factors(NamedTuple):
 def factors_of(curvature: LowRank) -> Factors:
     """Return the factors of H."""
     return Factors(curvature.vectors, jnp.sqrt(curvature.values), jnp.ones_like(curvature.values))
+
+
+class Metric(NamedTuple):
+    """αI + Σ sign_i · b_i b_iᵀ in the variables x / W."""
+
+    factors: Factors | None
+    damping: jax.Array
+    scales: Vector | None
+
+    def before_prox(
+        self, prox: Map, x: Vector, length: Any, force: Vector, error: jax.Array, active: jax.Array
+    ) -> tuple[Vector, Any]:
+        """Return the z whose prox is the step from x, and whether it was found to within the error.
+
+        Without the factors, z would be x + length · W² force.
+        """
+        scales = self.scales
+        to_users = functools.partial(scaling.apply, scales)
+
+        def to_scaled(x: Vector) -> Vector:
+            return x if scales is None else vector.divide(x, scales)
+
+        centre = to_scaled(x)
+        z = vector.add_scaled(centre, length, to_users(force))
+        if self.factors is None:
+            return to_users(z), True
+        factors = self.factors._replace(weights=self.factors.weights * jax.lax.rsqrt(self.damping))
+        z, found = _solve_dual(
+            lambda z: to_scaled(prox(to_users(z))), centre, z, factors, error, active
+        )
+        return to_users(z), found
 
 
 def usable_scales(problem: Problem, scales: Vector) -> Vector:
@@ -81,25 +111,15 @@ def solve(
         slack: The error allowed in the optimality condition, as a share of |F′(x)|.
         scales: W, if B and α are those of the variables x / W: see `usable_scales`.
     """
-    x, gradient, step, size = point.x, point.gradient, 1 / damping, point.grad_norm
-    to_users = functools.partial(scaling.apply, scales)
-
-    def to_scaled(x: Vector) -> Vector:
-        return x if scales is None else jax.tree.map(jnp.divide, x, scales)
-
+    step, size = 1 / damping, point.grad_norm
     if scales is not None:
-        x, gradient = to_scaled(x), to_users(gradient)
-        step = to_users(vector.scale(step, scales))
-        size = vector.norm(to_users(point.slope))
-
-    def prox(z: Vector) -> Vector:
-        return to_scaled(term.prox(to_users(z), step))
-
-    z = vector.add_scaled(x, -1 / damping, gradient)
-    if factors is not None:
-        factors = factors._replace(weights=factors.weights * jax.lax.rsqrt(damping))
-        z = solve_dual(prox, x, z, factors, slack * size / damping, active)[0]
-    return propose(term, to_users(z), step)
+        step = scaling.apply(scales, vector.scale(step, scales))
+        size = vector.norm(scaling.apply(scales, point.slope))
+    metric, error = Metric(factors, damping, scales), slack * size / damping
+    z, _ = metric.before_prox(
+        lambda z: term.prox(z, step), point.x, -1 / damping, point.gradient, error, active
+    )
+    return propose(term, z, step)
 
 
 def propose(term: Proximal, z: Vector, step: Any) -> Proposal:
@@ -111,9 +131,6 @@ def propose(term: Proximal, z: Vector, step: Any) -> Proposal:
     return Proposal(y, subgradient, jnp.finfo(vector.dtype(z)).eps * vector.norm(size))
 
 
-_Prox = Callable[[Vector], Vector]
-
-
 class _Newton(NamedTuple):
     dual: jax.Array  # u
     z: Vector  # the argument of the prox
@@ -122,8 +139,8 @@ class _Newton(NamedTuple):
     going: jax.Array
 
 
-def solve_dual(
-    prox: _Prox, x: Vector, z: Vector, factors: Factors, allowed: jax.Array, active: jax.Array
+def _solve_dual(
+    prox: Map, x: Vector, z: Vector, factors: Factors, allowed: jax.Array, active: jax.Array
 ) -> tuple[Vector, jax.Array]:
     """Return the prox's argument at the root of T, and whether that was found.
 
@@ -163,7 +180,7 @@ def solve_dual(
     return end.z, end.steps < _MAX_NEWTON_STEPS
 
 
-def _gram(prox: _Prox, z: Vector, factors: Factors) -> jax.Array:
+def _gram(prox: Map, z: Vector, factors: Factors) -> jax.Array:
     """Return the inner products of the rows under the prox's Jacobian at z."""
     jacobian = jax.vmap(jax.linearize(prox, z)[1])
 
@@ -179,7 +196,7 @@ def _gram(prox: _Prox, z: Vector, factors: Factors) -> jax.Array:
 
 
 def _search(
-    prox: _Prox, x: Vector, start: _Newton, signs: jax.Array, change: jax.Array, shift: Vector
+    prox: Map, x: Vector, start: _Newton, signs: jax.Array, change: jax.Array, shift: Vector
 ) -> jax.Array:
     """Return a step size in (0, 1] near where the dual is level along a Newton direction."""
 

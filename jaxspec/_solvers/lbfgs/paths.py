@@ -95,18 +95,9 @@ def _metric(
         scales = scaling.none(step) if initial.scaling is None else initial.scaling
         # In the variables x / W, M₀ is length · (I + UᵀU)⁻¹.
         length = multiple * initial.scale / initial.damping
-        factors = composite.factors_of(initial.curvature)
-        factors = factors._replace(weights=factors.weights * jax.lax.rsqrt(initial.damping))
-        centre = vector.divide(step, scales)
-        z, found = composite.solve_dual(
-            lambda z: vector.divide(clip(vector.multiply(scales, z)), scales),
-            centre,
-            vector.add_scaled(centre, length, vector.multiply(scales, forces)),
-            factors,
-            _SLACK * length * vector.norm(vector.multiply(scales, slope)),
-            active,
-        )
-        z = vector.multiply(scales, z)
+        metric = composite.Metric(composite.factors_of(initial.curvature), initial.damping, scales)
+        error = _SLACK * length * vector.norm(vector.multiply(scales, slope))
+        z, found = metric.before_prox(clip, step, length, forces, error, active)
         diagonal = vector.scale(length, vector.multiply(scales, scales))
         return clip(z), vector.divide(vector.sub(z, clip(z)), diagonal), found
 

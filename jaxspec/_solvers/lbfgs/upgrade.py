@@ -100,16 +100,18 @@ def _saved_structure(saved: Any, path: tuple[Any, ...], template: Any) -> Any:
         return template
     x = template.scaling if template.point is None else template.point.x
     ring = Pairs(x, x, *[template.scale] * 3)
-    if memory is not None and has(memory, "memory"):
-        if has(field("pairs", "memory"), "matrix"):
-            return template
-        memory = template.pairs._replace(memory=LongPairs(ring))
-    elif memory is not None:
-        memory = ring
+    if memory is None:
+        pairs = None
+    elif not has(memory, "memory"):
+        pairs = ring
+    elif has(field("pairs", "memory"), "matrix"):
+        return template
+    else:
+        pairs = template.pairs._replace(memory=LongPairs(ring))
     return template._replace(
         curvature=None if field("curvature") is None else LowRank(template.scale, x),
         scaling=None if field("scaling") is None else x,
-        pairs=memory,
+        pairs=pairs,
     )
 
 
