@@ -158,6 +158,18 @@ def test_update_notices_other_params():
     np.testing.assert_allclose(x, 1 - (matrix.sum(axis=1) - linear) / 20)
 
 
+@pytest.mark.parametrize("precision", [None, "highest"])
+def test_a_first_call_compiles_each_of_its_programs_once(precision):
+    def loss(x):
+        return jnp.sum(jnp.cosh(x - 2)) + jnp.sum(x - 2) ** 4
+
+    # They compile in other threads, which a setting such as this does not reach.
+    with jax.default_matmul_precision(precision), compilations() as compiled:
+        result = jaxspec.minimize(loss, np.zeros(3 if precision else 2), rank=0)
+    assert compiled.count("jit(_check)") == 1 and len(compiled) == len(set(compiled))
+    np.testing.assert_allclose(result.params, 2, rtol=1e-6)
+
+
 def test_new_data_does_not_compile_again_and_is_not_baked_in():
     def loss(x, features, labels, l2, name):
         assert isinstance(l2, jax.core.Tracer) and isinstance(name, str)
