@@ -51,9 +51,10 @@ def explicit_vmap():
 
 def explicit_params():
     mesh = jax.make_mesh((2,), ("entries",))
-    for name, entry in chosen("simplex", "groups").items():
+    terms = {"simplex", "groups", "spectral_lbfgs"}
+    for name, entry in chosen(*terms, "derivative-iterative").items():
         run = jax.jit(lambda centre, params, entry=entry: entry.run(loss, params, centre))
-        check(name, run, 0.5, {"simplex", "groups"}, put(mesh, start(entry.size), "entries"))
+        check(name, run, 0.5, terms, put(mesh, start(entry.size), "entries"))
 
 
 def sharded_rows():

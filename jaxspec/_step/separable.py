@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
+from jaxspec._tracing import explicit
 
 
 class Piece(NamedTuple):
@@ -51,7 +52,8 @@ class Box(NamedTuple):
         return None
 
     def piece(self, x: Vector, gradient: Vector) -> Piece:
-        return Piece(self.lower, self.upper, vector.zeros_like(x))
+        lower, upper = (explicit.sharded_like(bound, x) for bound in self)
+        return Piece(lower, upper, vector.zeros_like(x))
 
 
 class ElasticNet(NamedTuple):
@@ -69,7 +71,7 @@ class ElasticNet(NamedTuple):
             positive = jnp.where(x == 0, g < 0, x > 0)
             return jnp.where(positive, strength, -strength)
 
-        slopes = jax.tree.map(sign, x, gradient, self.strength)
+        slopes = jax.tree.map(sign, x, gradient, explicit.sharded_like(self.strength, x))
         return Piece(
             jax.tree.map(lambda s: jnp.where(s > 0, 0, jnp.full_like(s, -jnp.inf)), slopes),
             jax.tree.map(lambda s: jnp.where(s < 0, 0, jnp.full_like(s, jnp.inf)), slopes),

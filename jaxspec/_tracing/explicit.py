@@ -21,7 +21,7 @@ def gathered(tree: T) -> T:
 
 
 def sharded_like(tree: T, like: T) -> T:
-    """Undo `gathered`."""
+    """Return each leaf sharded as another tree's is, which undoes `gathered`."""
 
     def scatter(leaf: jax.Array, like: jax.Array) -> jax.Array:
         sharding = jax.typeof(like).sharding
