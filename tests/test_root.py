@@ -70,6 +70,7 @@ CASES = {
     "tail": (lambda x: jnp.exp(-x), [0.0], None),
     "slow tail": (lambda x: 1 / x, [1.0], None),
     "jump": (lambda x: x - 1 + 1e-3 * jnp.where(x < 1, -1, 1), [3.0], None),
+    "kink": (lambda x: abs(x - 1) + 1e-6, [3.0], None),
     "tiny floor": (lambda x: x**2 + 1e-30, [1.0], None),
     "constant": (lambda x: 0 * x + 1e-30, [1.0], None),
     "small equation fails": (lambda x: jnp.stack([x[0] - 1, 1e-20 * (x[0] - 2)]), [0.0], None),

@@ -38,12 +38,12 @@ def measure(residuals: Residuals, project: Map, x: Vector, reach: Vector, eps: f
     def moved(share: jax.Array, index: jax.Array) -> Vector:
         return project(vector.add_scaled(x, share, vector.multiply(x, block.probe(x, index))))
 
-    def at(share: jax.Array, index: jax.Array) -> jax.Array:
-        return jax.lax.map(lambda sign: residuals.at(moved(sign * share, index)), signs)
+    def at(share: jax.Array, index: jax.Array, signs: tuple[int, ...]) -> jax.Array:
+        shares = share * np.array(signs, values.dtype)
+        return jax.lax.map(lambda share: residuals.at(moved(share, index)), shares)
 
-    signs = np.array([1, -1], values.dtype)
     spans = eps**_SPACING_POWER * np.arange(1, _POINTS + 1, dtype=values.dtype)
-    line = jax.lax.map(lambda span: at(span, jnp.int32(0)), spans)
+    line = jax.lax.map(lambda span: at(span, jnp.int32(0), (1, -1)), spans)
     wiggles = jnp.nan_to_num(abs(jnp.diff(line, 3, axis=0)), posinf=0)
     scatter = jnp.median(explicit.gathered(wiggles), axis=(0, 1))
 
@@ -53,7 +53,9 @@ def measure(residuals: Residuals, project: Map, x: Vector, reach: Vector, eps: f
         moves = jax.tree.map(lambda *each: jnp.stack(each), x, reach, vector.zeros_like(x))
         moves = vector.add(vector.multiply(probe, moves), block.combine(last, block.of_one(span)))
         own, wide, change = abs(jax.vmap(forward)(moves))
-        return own, wide, jnp.where(jnp.all(at(share, index) == values, axis=0), change, 0)
+        # The centre is taken again, since `values` is compiled apart and may round another way.
+        seen = at(share, index, (0, 1, -1))
+        return own, wide, jnp.where(jnp.all(seen == seen[0], axis=0), change, 0)
 
     last = jnp.array([[0], [0], [1]], values.dtype)
     shares = np.geomspace(eps**_SPACING_POWER, eps**_LONGEST_POWER, _RUNGS, dtype=values.dtype)
