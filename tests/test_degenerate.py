@@ -122,6 +122,14 @@ def test_a_separated_class_costs_only_its_own_errors(dtype):
         assert np.all(np.isinf(found[1::2]))
 
 
+def test_a_tail_whose_curvature_has_rounded_to_zero_costs_only_its_own_errors():
+    fit = degenerate.separated_class(np.random.default_rng(6))
+    features, classes = fit.args
+    expected = sm.Logit(classes[:100, 1], features[:100]).fit(disp=0)
+    params = np.float32(np.c_[expected.params, [-1717.5, 356.3, -48.4]].ravel())
+    assert_allclose(errors(fit.fun, params, fit.args)[::2], expected.bse, rtol=1e-3)
+
+
 def test_iris_is_no_saddle_in_float32():
     points, labels = load_iris(return_X_y=True)
     features, classes = np.c_[np.ones(150), points], np.eye(3)[labels][:, [1, 2, 0]]

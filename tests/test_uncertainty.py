@@ -129,6 +129,7 @@ def test_gauss_newton_matches_curve_fit_and_the_hessian_adds_the_residuals_curva
 NO_MINIMUM = {
     "saddle": (symmetric([1, -1e-4, 2]), [0, 0, 0], "saddle"),
     "saddle in small units": (np.diag([1e9, -1e-9, 1]), [0, 0, 0], "saddle"),
+    "slight tie": (np.array([[0, 1e-5, 0], [1e-5, 1, 0], [0, 0, 2]]), [0, 0, 0], "saddle"),
     "maximum": (-np.eye(3), [0, 0, 0], "maximum"),
     "slope": (np.eye(3), [0, 0.2, 0], "not a minimum"),
     "slope without curvature": (np.diag([1.0, 0, 2]), [0, 1, 0], "not a minimum"),
@@ -203,6 +204,7 @@ def spiked(x, rest, rows, spikes):
 @pytest.mark.parametrize(
     ("dtype", "top", "error"), [("float64", 1e8, 1e-8), ("float32", 1e5, 2e-3)]
 )
+@pytest.mark.slow
 def test_ten_spikes_among_200000(dtype, top, error):
     rng, rest = np.random.default_rng(0), np.linspace(1, 3, 200_000)
     rows, rhs = np.linalg.qr(rng.normal(size=(len(rest), 10)))[0].T, rng.normal(size=len(rest))
@@ -213,6 +215,7 @@ def test_ten_spikes_among_200000(dtype, top, error):
     assert_allclose(inverse_hessian_product(spiked, 0 * rhs, rhs, args), expected, atol=error)
 
 
+@pytest.mark.slow
 def test_an_outlier_costs_about_one_product():
     calls = []
 

@@ -139,7 +139,11 @@ def _held(
     refused = (gain < tolerance / 2) & (gain < _REFUSED * promise)
     there = block.to_matrix(_near(hessian, end.x), end.x)
     changed = abs(block.diagonal(there) - own) > _CHANGE * abs(own)
-    tails = changed & (~sloped | (abs(gain) + promise < tolerance / 2))
+    # Far along a tail the curvature rounds to zero before the ties do. They would then make a
+    # saddle, but one too slight for f to show over the whole size of the parameter.
+    falls = jnp.where(matrix == 0, 0, ((1 + abs(x))[:, None] * matrix) ** 2 / abs(own))
+    lost = (own == 0) & ~sloped & (jnp.sum(falls, axis=1) < problem.resolution(point))
+    tails = lost | (changed & (~sloped | (abs(gain) + promise < tolerance / 2)))
     # What is tied to a tail is part of it. A tie that is only error does not come out again.
     ties, again = _correlations(matrix), _correlations(there)
     tied = (ties**2 > _SHARE) & (abs(again - ties) < _CHANGE * abs(ties))
