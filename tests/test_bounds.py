@@ -31,6 +31,7 @@ def spiked(size):
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
+@pytest.mark.slow
 def test_every_memory_finds_the_bounds_that_hold_and_ignores_the_rest(name):
     size, options, plan = LAYOUTS[name]
     data, start = spiked(size), np.zeros(size)

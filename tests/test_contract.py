@@ -14,6 +14,7 @@ import jaxspec
 
 
 @pytest.mark.parametrize("name", chosen())
+@pytest.mark.slow
 def test_checkify_around_a_named_vmap(name):
     entry = ENTRY_POINTS[name]
 
@@ -34,6 +35,7 @@ def test_checkify_around_a_named_vmap(name):
 
 
 @pytest.mark.parametrize("name", ENTRY_POINTS if RUN_ALL else ["minimize", "sgd", "covariance"])
+@pytest.mark.slow
 def test_eager_calls_trip_no_debugging_mode(name):
     entry = ENTRY_POINTS[name]
 

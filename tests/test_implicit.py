@@ -94,6 +94,7 @@ def test_a_singular_hessian_gives_the_pseudo_inverse_and_bad_scaling_does_not():
     ],
     ids=["l1", "box", "ball", "simplex", "closure"],
 )
+@pytest.mark.slow
 def test_composite_derivatives_match_finite_differences(term):
     features, labels = classification(spread=3.0)
 
@@ -224,6 +225,7 @@ def on_host(x, t):
     return function(x, t)
 
 
+@pytest.mark.slow
 def test_a_numpy_objective_has_derivatives_and_is_kept_within_its_bounds():
     def fit(t, upper):
         result = jaxspec.solve(

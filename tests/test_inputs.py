@@ -64,6 +64,7 @@ def test_mixed_leaves_keep_their_dtypes(make):
 
 
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16, jnp.float32])
+@pytest.mark.slow
 def test_narrow_params_with_a_wider_loss(dtype):
     features, targets = regression()
     wide = np.float64 if dtype == jnp.float32 else np.float32
@@ -158,6 +159,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.slow
 def test_every_kind_of_objective_gets_its_true_curvature(name):
     fun, hvp = AWKWARD[name]
     with jax.numpy_dtype_promotion("standard"):  # odeint mixes integers and floats

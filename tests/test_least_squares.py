@@ -210,6 +210,7 @@ def test_a_large_problem_is_solved_without_its_jacobian():
     assert np.max(abs(step)) < 1e-6 * np.max(abs(truth))
 
 
+@pytest.mark.slow
 def test_dear_jacobians_wait_until_the_problem_has_proved_hard():
     rng = np.random.default_rng(0)
     left, right = (np.linalg.qr(rng.normal(size=(rows, 150)))[0] for rows in (400, 150))

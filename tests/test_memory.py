@@ -114,6 +114,7 @@ def test_a_named_rank_can_have_the_defaults_memory():
 @pytest.mark.parametrize(
     ("dtype", "tol", "share"), [(np.float64, 1e-9, 0.9), (np.float32, 1e-6, 0.3)]
 )
+@pytest.mark.slow
 def test_a_stale_hessian_is_measured_again_unless_it_is_only_rounded(dtype, tol, share):
     # From here the rates are on a plateau, whose curvature collapses as soon as they leave it. The
     # valley beyond is too narrow for a Hessian in float32.

@@ -255,6 +255,7 @@ def test_large_lanes_run_in_turn_unless_they_share_their_data(common):
 @pytest.mark.parametrize(
     ("columns", "spread", "dtype"), [(300, 1e3, np.float64), (12, 1e6, np.float32)]
 )
+@pytest.mark.slow
 def test_features_in_many_different_units_are_rescaled(columns, spread, dtype):
     features, labels = classification(2000, columns, spread)
     data = dtype(features), dtype(labels), dtype(1e-3)

@@ -179,6 +179,7 @@ def solution(t):
 
 
 @pytest.mark.parametrize(("size", "prox"), [(3, None), (3, jaxspec.prox.box(-5, 5)), (150, None)])
+@pytest.mark.slow
 def test_a_while_loop_is_solved_in_forward_mode_and_its_solution_has_derivatives(size, prox):
     def fit(t):
         result = jaxspec.minimize(looped, np.zeros(size), (t,), prox=prox)

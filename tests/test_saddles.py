@@ -180,6 +180,7 @@ def mixture(means, points):
     return -jnp.sum(jax.nn.logsumexp(-((points[:, None] - means) ** 2) / 2, axis=1))
 
 
+@pytest.mark.slow
 def test_the_papers_method_with_a_history_parts_equal_means():
     points = np.random.default_rng(0).normal(np.repeat([-12, 0, 15], 40))
     points -= points.mean()
@@ -226,6 +227,7 @@ ORTHANT = {
 
 
 @pytest.mark.parametrize("name", ORTHANT)
+@pytest.mark.slow
 def test_bounds_without_force_allow_one_side(name):
     matrix, value = ORTHANT[name]
     result = escape(matrix, options={"prox": prox.nonnegative()})
@@ -281,6 +283,7 @@ def test_each_term_brings_its_own_curvature(name):
         assert_allclose([result.value, result.min_eigenvalue], [value, least], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_nonnegative_factorization_from_zero_in_float32():
     rng = np.random.default_rng(0)
     target = np.float32(rng.uniform(size=(50, 3)) ** 3 @ rng.uniform(size=(3, 50)) ** 3)

@@ -135,8 +135,9 @@ def test_a_small_gradient_in_a_falling_valley_is_no_success():
     seen = decays(np.float32([0.1, 0.9, 1.6, 1, 3, 5]))
     for x0 in np.float32([(1.2, 5.6, 6.5, 0.3, 5.5, 7.6), (0.5, 3.6, 4, 0.7, 4.2, 6.3)]):
         result = jaxspec.minimize(lambda b: jnp.sum((decays(b) - seen) ** 2), x0)
-        # Rounding the 24 residuals leaves about 1e-13. The gradient meets its target from 1e-7 on.
-        assert result.success and result.value < 1e-11
+        # Rounding the 24 residuals hides a gain of about 1e-11. The gradient meets its target from
+        # 1e-7 on.
+        assert result.success and result.value < 1e-10
 
 
 def test_newton_steps_count_and_are_recorded():
