@@ -13,7 +13,6 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective import cost
 from jaxspec._step.problem import Problem
@@ -29,17 +28,17 @@ _SOLVER_WORK = 0.2  # for each number in the state
 _DUAL_WORK = 3e4  # a factorization for each lane, inside loops that are nested three deep
 
 
-def lane_work(problem: Problem, x: Vector, state_size: int, carried: Any = None) -> float:
-    """Return what each lane adds to a step in lockstep, apart from reading its data.
-
-    `carried` is a paused run. It is an input of the solve, but is not to be priced as data.
-    """
+def lane_work(problem: Problem, x: Vector, state_size: int) -> float:
+    """Return what each lane adds to a step in lockstep, apart from reading its data."""
     solver = _LANE_OVERHEAD + _SOLVER_WORK * state_size + _DUAL_WORK * problem.needs_dual
-    return solver + problem.objective.cost(x).column - _READ * vector.size(carried)
+    return solver + problem.objective.cost(x).column
 
 
-def in_groups(solve: Callable[..., T], work: float) -> Callable[..., T]:
-    """Return the solve, as `hoist` gives it, with a rule for `vmap`."""
+def in_groups(solve: Callable[..., T], work: float, carried: int) -> Callable[..., T]:
+    """Return the solve, as `hoist` gives it, with a rule for `vmap`.
+
+    Its inputs are its data, and so many `carried` numbers of a paused run.
+    """
     if jax.device_count() > 1:
         return solve
 
@@ -49,10 +48,12 @@ def in_groups(solve: Callable[..., T], work: float) -> Callable[..., T]:
         if may_be_sharded(batch.own) or jax.export.is_symbolic_dim(batch.size):
             return jax.vmap(batch.lane)(batch.own)
         own, shared = (
-            _READ * sum(cost.size(np.shape(leaf)) for leaf in part.values())
+            sum(cost.size(np.shape(leaf)) for leaf in part.values())
             for part in (batch.own, batch.shared)
         )
-        width = 1 + int((_SHARED_OVERHEAD + shared) / (work + own / max(batch.size, 1)))
+        count = max(batch.size, 1)
+        own_data = own / count - carried
+        width = 1 + int((_SHARED_OVERHEAD + _READ * shared) / (work + _READ * own_data))
 
         def run() -> T:
             lockstep = jax.vmap(batch.lane)
@@ -63,7 +64,7 @@ def in_groups(solve: Callable[..., T], work: float) -> Callable[..., T]:
 
         # To an outer `vmap`, this whole batch is one lane.
         pure, constants = hoist(run)
-        return in_groups(pure, work * max(batch.size, 1))(constants)
+        return in_groups(pure, work * count, carried * count)(constants)
 
     return with_vmap_rule(solve, rule)
 

@@ -234,6 +234,7 @@ def _newton(problem: Problem, goal: Goal, old: Check, may_step: Any, active: jax
         true = objective.hessian(point.x, true=True)
         if old.matrix is None:
             return true
+        # A round of BFGS is rare, and so pays for both rather than add a branch to every program.
         own = functools.partial(block.times_matrix, old.matrix)
         return lambda vectors: lanes.select(is_bfgs, own(vectors), true(vectors))
 

@@ -97,8 +97,8 @@ class Setting:
 
     def in_groups(self, solve: Callable[..., T], carried: Any = None) -> Callable[..., T]:
         """Return a hoisted solve, which has begun or taken up a run, with its rule for `vmap`."""
-        work = batching.lane_work(self.problem, self.x0, self._state_size, carried)
-        return batching.in_groups(solve, work)
+        work = batching.lane_work(self.problem, self.x0, self._state_size)
+        return batching.in_groups(solve, work, vector.size(carried))
 
     def for_user(self, result: Result, differentiable: bool = True) -> Result:
         """Return a result in terms of the free params."""

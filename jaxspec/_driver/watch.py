@@ -56,7 +56,7 @@ class Watch:
     def captured(
         self, free: Params, evaluate: Callable[[], Any] | None, with_callback: bool
     ) -> Any:
-        """Return `should_stop(step, active, masks)` for the compiled loop, or None if none is due.
+        """Return `should_stop(step, active, fixed)` for the compiled loop, or None if none is due.
 
         Args:
             free: The free params.

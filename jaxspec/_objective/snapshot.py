@@ -18,8 +18,8 @@ from jaxspec._tracing import capture, manual, split_data
 class Snapshot(NamedTuple):
     """Functions of the free params, as a pytree that holds none of the user's objects."""
 
-    fun: Callable[..., Any]  # fun(free, masks, data)
-    hvp: Hvp  # a mode, or hvp(free, vector, masks, data)
+    fun: Callable[..., Any]  # fun(free, fixed, data)
+    hvp: Hvp  # a mode, or hvp(free, vector, fixed, data)
     free: Params
     data: list[Any]  # the arrays and floats in `args`, and then any in the functions themselves
 
@@ -65,7 +65,7 @@ def take(
 
 
 def free_product(hvp: Callable[[Params, Params], Params], given: Parts) -> Callable[..., Params]:
-    """Return the user's Hessian product as a function of the free params, a vector and masks."""
+    """Return the user's Hessian product in the form that a snapshot holds."""
 
     def product(free: Params, vector: Params, fixed: Fixed) -> Params:
         params = given.as_argument(free, fixed)

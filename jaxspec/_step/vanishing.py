@@ -38,29 +38,29 @@ def measure(residuals: Residuals, project: Map, x: Vector, reach: Vector, eps: f
     def moved(share: jax.Array, index: jax.Array) -> Vector:
         return project(vector.add_scaled(x, share, vector.multiply(x, block.probe(x, index))))
 
-    def at(share: jax.Array, index: jax.Array, signs: tuple[int, ...]) -> jax.Array:
-        shares = share * np.array(signs, values.dtype)
-        return jax.lax.map(lambda share: residuals.at(moved(share, index)), shares)
-
-    spans = eps**_SPACING_POWER * np.arange(1, _POINTS + 1, dtype=values.dtype)
-    line = jax.lax.map(lambda span: at(span, jnp.int32(0), (1, -1)), spans)
-    wiggles = jnp.nan_to_num(abs(jnp.diff(line, 3, axis=0)), posinf=0)
-    scatter = jnp.median(explicit.gathered(wiggles), axis=(0, 1))
-
-    def rung(share: jax.Array, index: jax.Array) -> tuple[jax.Array, ...]:
+    def linear_changes(share: jax.Array, index: jax.Array) -> jax.Array:
+        """Return what J makes of a move as large as x, one as large as `reach`, and a rung."""
         probe = block.probe(x, index)
         span = vector.sub(moved(share, index), moved(-share, index))
         moves = jax.tree.map(lambda *each: jnp.stack(each), x, reach, vector.zeros_like(x))
         moves = vector.add(vector.multiply(probe, moves), block.combine(last, block.of_one(span)))
-        own, wide, change = abs(jax.vmap(forward)(moves))
-        # The centre is taken again, since `values` is compiled apart and may round another way.
-        seen = at(share, index, (0, 1, -1))
-        return own, wide, jnp.where(jnp.all(seen == seen[0], axis=0), change, 0)
+        return abs(jax.vmap(forward)(moves))
 
+    spans = eps**_SPACING_POWER * np.arange(1, _POINTS + 1, dtype=values.dtype)
+    rungs = np.geomspace(eps**_SPACING_POWER, eps**_LONGEST_POWER, _RUNGS, dtype=values.dtype)
+    shares, probes = np.r_[spans, rungs], np.r_[np.zeros(_POINTS, int), np.arange(_RUNGS)]
+    # The centre is taken again, since `values` is compiled apart and may round another way.
+    places = np.r_[0, shares, -shares].astype(values.dtype), np.r_[0, probes, probes]
+    seen = jax.lax.map(lambda place: residuals.at(moved(*place)), places)
     last = jnp.array([[0], [0], [1]], values.dtype)
-    shares = np.geomspace(eps**_SPACING_POWER, eps**_LONGEST_POWER, _RUNGS, dtype=values.dtype)
-    own, wide, ignored = jax.lax.map(lambda pair: rung(*pair), (shares, np.arange(_RUNGS)))
-    own, wide, ignored, values = explicit.gathered((own, wide, ignored, values))
+    changes = jax.lax.map(lambda rung: linear_changes(*rung), (rungs, np.arange(_RUNGS)))
+    seen, changes, values = explicit.gathered((seen, changes, values))
+    centre, sides = seen[0], seen[1:].reshape(2, len(shares), len(values))
+    own, wide, expected = jnp.unstack(changes, axis=1)
+
+    wiggles = jnp.nan_to_num(abs(jnp.diff(sides[:, :_POINTS], 3, axis=1)), posinf=0)
+    scatter = jnp.median(wiggles, axis=(0, 1))
+    ignored = jnp.where(jnp.all(sides[:, _POINTS:] == centre, axis=0), expected, 0)
     noise = jnp.fmax(scatter, jnp.max(ignored, axis=0))
     error = eps * jnp.mean(own, axis=0) + noise
     vanish = (values == 0) | (jnp.isfinite(error) & (abs(values) <= _MARGIN * error))
