@@ -136,6 +136,7 @@ def frozen(file):
     return pickle.loads(Path(__file__).with_name(file).read_bytes())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEFAULTS)
 def test_default_states_of_every_format_resume(name):
     units, template, run = default_run(name)
@@ -202,6 +203,7 @@ FITS = {
 UNITS = np.geomspace(1, 10, 70)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_states_of_format_5_resume_bit_for_bit(name, tmp_path):
     # Two steps from zero, stored as in format 1.

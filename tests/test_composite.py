@@ -123,6 +123,7 @@ def test_lasso_and_elastic_net_match_scikit_learn(make):
         np.testing.assert_array_equal(result.params == 0, truth == 0)
 
 
+@pytest.mark.slow
 def test_a_whole_path_of_l1_logistic_fits_is_one_vmap():
     features, labels = classification()
     strengths = np.geomspace(0.003, 3, 6)
@@ -142,6 +143,7 @@ def test_a_whole_path_of_l1_logistic_fits_is_one_vmap():
         np.testing.assert_array_equal(params == 0, truth == 0)
 
 
+@pytest.mark.slow
 def test_group_lasso_by_rows_matches_scikit_learn_and_spares_the_intercept():
     features, first = regression()
     targets = np.stack([first, first**2 / 9 + 3], axis=1)
@@ -186,6 +188,7 @@ def test_bounds_match_scipy_and_are_never_left(make):
     assert len(seen) > 10 and np.all((lower <= np.array(seen)) & (np.array(seen) <= upper))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["l2_ball", "simplex"])
 def test_minimize_reaches_a_constrained_stationary_point(name):
     (psi, distance), (features, targets) = TERMS[name], regression()

@@ -111,6 +111,7 @@ def test_an_export_has_its_platforms_choices_and_not_those_of_this_machine(monke
     assert here == program("cuda") and here[0] and not program("cpu")[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["spectral_gd", "scale_by_spectral", "sgd", "spectral_lbfgs"])
 def test_forward_derivatives_pass_through_a_single_step(name):
     # Below full rank, with distinct eigenvalues. The step of lbfgs ends on a bound.

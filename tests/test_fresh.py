@@ -368,6 +368,7 @@ READERS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(READERS)))
 def test_whatever_changes_the_answer_is_that_of_an_empty_cache(seed, monkeypatch):
     rng = np.random.default_rng(seed)

@@ -47,6 +47,7 @@ def mixed_loss(p):
     return jnp.sum(weights * jnp.real(errors * jnp.conj(errors)), keepdims=True)
 
 
+@pytest.mark.slow
 @solvers
 def test_mixed_leaves_keep_their_dtypes(make):
     solver = make(mixed_loss, 3)
@@ -183,6 +184,7 @@ def test_a_product_that_cannot_work_names_the_one_that_can():
         jaxspec.minimize(integrated, np.zeros(3), hvp="forward_over_reverse")
 
 
+@pytest.mark.slow
 def test_sparse_data():
     features, targets = regression()
     features = np.where(np.abs(features) > 1, features, 0)

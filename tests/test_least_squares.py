@@ -192,6 +192,7 @@ def chain(x, gaps):
     return jnp.concatenate([x[:1], jnp.arcsinh(jnp.diff(x)), x[5:] - x[:-5]]) - gaps
 
 
+@pytest.mark.slow
 def test_a_large_problem_is_solved_without_its_jacobian():
     size, rng = 3000, np.random.default_rng(0)
     truth = np.cumsum(rng.normal(size=size))

@@ -42,6 +42,7 @@ def test_masks_come_back_and_new_ones_do_not_compile():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_vmap_over_masks_with_derivatives_and_a_prox():
     term = prox.box({"longer": 0, "mask": None, "w": -9}, np.float32([9, 9, 2.5]))
 

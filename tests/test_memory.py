@@ -172,6 +172,7 @@ def lbfgsb_gradients(fun, x0, tol, *args):
     return next((count for count, norm in enumerate(norms) if norm <= tol), len(norms))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "dense"), [(150, True), (300, False)])
 def test_a_long_memory_needs_far_fewer_gradients_than_lbfgs(size, dense):
     def loss(x, spectrum):

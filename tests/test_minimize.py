@@ -227,6 +227,7 @@ def test_progress_bar_counts_the_slowest_lane_and_changes_nothing(capsys):
     assert_identical(result.num_steps, quiet(tols).num_steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("common", [False, True], ids=["own-data", "common-data"])
 def test_large_lanes_run_in_turn_unless_they_share_their_data(common):
     features, targets = np.random.default_rng(0).normal(size=(2, 2, 20_000, 6))

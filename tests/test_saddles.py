@@ -98,6 +98,7 @@ def test_a_loose_tolerance_does_not_end_on_the_slope_below_a_saddle():
         assert result.success and result.num_steps > 0 and result.min_eigenvalue > 0
 
 
+@pytest.mark.slow
 def test_a_saddle_without_steps_left_says_so_and_resumes():
     stuck = escape(SADDLE, options={"max_steps": 0})
     assert stuck.status == Status.SADDLE and not stuck.success and "max_steps" in stuck.message
@@ -202,6 +203,7 @@ def test_the_papers_method_with_a_history_parts_equal_means():
     assert jax.tree_util.flatten_one_level_with_keys(plain)[0][-1][0].name == "state"
 
 
+@pytest.mark.slow
 def test_each_lane_has_its_own_end_and_derivative():
     def fit(depth, max_steps):
         args = (jnp.diag(jnp.stack([-depth, 2, 3])), *well_data(SADDLE)[1:])

@@ -234,6 +234,7 @@ def test_an_outlier_costs_about_one_product():
     assert count([]) <= 42 and count(np.geomspace(1e6, 1e2, 20)) <= 42 + 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [20, 300])
 def test_each_lane_is_right_or_nan(size):
     rest, units = np.linspace(1, 9, size - 1), np.r_[1e-12, np.ones(size - 1)]
@@ -258,6 +259,7 @@ def test_each_lane_is_right_or_nan(size):
     assert not solve(matrices, 0 * rhs)[:5].any()
 
 
+@pytest.mark.slow
 def test_too_wide_a_spectrum_gives_nan():
     # The fourth power of a Laplacian, with a condition number of 1e25 that no units explain.
     def beam(x):

@@ -98,6 +98,7 @@ def test_the_cache_keeps_no_callback():
     assert alive() is None
 
 
+@pytest.mark.slow
 def test_newton_steps_and_escapes_are_seen_and_can_be_stopped():
     # The start is a saddle. After it, the units leave the soft coordinate to Newton's method.
     def fun(x):
