@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxspec
 
@@ -40,8 +41,12 @@ def test_nested_batches_keep_each_lanes_answer_in_its_place():
     np.testing.assert_allclose(params, np.stack([expected, expected**2], axis=2), atol=1e-7)
 
 
-def test_an_empty_batch_has_an_empty_answer():
+@pytest.mark.parametrize("lanes", [(0,), (3, 0), (0, 3)])
+def test_an_empty_batch_has_an_empty_answer(lanes):
     def fit(centre):
-        return jaxspec.minimize(valley, np.zeros(2), (1.0, centre), rank=0, tol=1e-6).params
+        return jaxspec.minimize(lambda x: jnp.sum((x - centre) ** 2), np.zeros(50), tol=1e-6).params
 
-    assert jax.eval_shape(jax.vmap(fit), np.zeros(0)).shape == (0, 2)
+    for _ in lanes:
+        fit = jax.vmap(fit)
+    for call in (fit, jax.jit(fit)):
+        assert call(np.zeros(lanes)).shape == (*lanes, 50)

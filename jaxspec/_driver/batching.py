@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxspec._linalg.vector import Vector
@@ -47,12 +48,14 @@ def in_groups(solve: Callable[..., T], work: float, carried: int) -> Callable[..
         # one whose size is left open for an export.
         if may_be_sharded(batch.own) or jax.export.is_symbolic_dim(batch.size):
             return jax.vmap(batch.lane)(batch.own)
+        if batch.size == 0:  # XLA can crash on a solve's loops over no lanes.
+            shapes = jax.eval_shape(jax.vmap(batch.lane), batch.own)
+            return jax.tree.map(jnp.zeros_like, shapes)
         own, shared = (
             sum(cost.size(np.shape(leaf)) for leaf in part.values())
             for part in (batch.own, batch.shared)
         )
-        count = max(batch.size, 1)
-        own_data = own / count - carried
+        own_data = own / batch.size - carried
         width = 1 + int((_SHARED_OVERHEAD + _READ * shared) / (work + _READ * own_data))
 
         def run() -> T:
@@ -64,7 +67,7 @@ def in_groups(solve: Callable[..., T], work: float, carried: int) -> Callable[..
 
         # To an outer `vmap`, this whole batch is one lane.
         pure, constants = hoist(run)
-        return in_groups(pure, work * count, carried * count)(constants)
+        return in_groups(pure, work * batch.size, carried * batch.size)(constants)
 
     return with_vmap_rule(solve, rule)
 
