@@ -41,10 +41,14 @@ def test_nested_batches_keep_each_lanes_answer_in_its_place():
     np.testing.assert_allclose(params, np.stack([expected, expected**2], axis=2), atol=1e-7)
 
 
-@pytest.mark.parametrize("lanes", [(0,), (3, 0), (0, 3)])
-def test_an_empty_batch_has_an_empty_answer(lanes):
+@pytest.mark.parametrize(
+    ("lanes", "callback"), [((0,), None), ((3, 0), None), ((0, 3), None), ((3, 0), print)]
+)
+def test_an_empty_batch_has_an_empty_answer(lanes, callback):
     def fit(centre):
-        return jaxspec.minimize(lambda x: jnp.sum((x - centre) ** 2), np.zeros(50), tol=1e-6).params
+        return jaxspec.minimize(
+            lambda x: jnp.sum((x - centre) ** 2), np.zeros(50), tol=1e-6, callback=callback
+        ).params
 
     for _ in lanes:
         fit = jax.vmap(fit)

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxspec._linalg.vector import Vector
@@ -45,12 +44,9 @@ def in_groups(solve: Callable[..., T], work: float, carried: int) -> Callable[..
 
     def rule(batch: Batch) -> T:
         # A sharded batch must stay in lockstep, or its devices would wait on each other. So must
-        # one whose size is left open for an export.
-        if may_be_sharded(batch.own) or jax.export.is_symbolic_dim(batch.size):
+        # one whose size is left open for an export. An empty one has nothing to group.
+        if may_be_sharded(batch.own) or jax.export.is_symbolic_dim(batch.size) or batch.size == 0:
             return jax.vmap(batch.lane)(batch.own)
-        if batch.size == 0:  # XLA can crash on a solve's loops over no lanes.
-            shapes = jax.eval_shape(jax.vmap(batch.lane), batch.own)
-            return jax.tree.map(jnp.zeros_like, shapes)
         own, shared = (
             sum(cost.size(np.shape(leaf)) for leaf in part.values())
             for part in (batch.own, batch.shared)

@@ -27,7 +27,9 @@ def highest(value: jax.Array) -> jax.Array:
 
 @highest.def_vmap
 def _highest_batched(size: int, batched: list[bool], value: jax.Array) -> tuple[jax.Array, bool]:
-    return highest(jnp.max(value, initial=jnp.zeros((), value.dtype))), False
+    zero = jnp.zeros((), value.dtype)
+    # XLA can crash on a maximum over no lanes inside another batch.
+    return zero if size == 0 else highest(jnp.max(value, initial=zero)), False
 
 
 def any_lane(flag: jax.Array) -> jax.Array:
