@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 import statsmodels.api as sm
 from cases import flat, least_squares, quadratic, quadratic_data, regression, symmetric
+from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import jaxspec
@@ -282,3 +283,38 @@ def test_batches_and_derivatives():
     by_ridge, by_vector = jax.jit(jax.jacrev(solve, (0, 1)))(0.5, features[0])
     assert_allclose(by_vector, inverse, atol=1e-12)
     assert_allclose(by_ridge, -inverse @ inverse @ features[0], atol=1e-12)
+
+
+@pytest.mark.parametrize("curvatures", [[1e-4, 1e-2, 1.0], [-1e-4, 1e-2, 1.0], [0, 1e-2, 1.0]])
+def test_the_objective_is_evaluated_only_near_the_point(curvatures):
+    centre, matrix, seen = np.array([1.0, -2.0, 0.0]), symmetric(curvatures), []
+
+    def wide(x):
+        jax.debug.callback(seen.append, x)
+        return (x - centre) @ matrix @ (x - centre) / 2
+
+    fit = covariance(wide, centre + 1e-3)
+    jax.effects_barrier()
+    assert np.max(abs(np.array(seen) - centre) / (1 + abs(centre))) < 0.11
+    if curvatures[0] > 0:
+        assert_allclose(fit.matrix, np.linalg.inv(matrix), rtol=1e-6)
+    assert ("saddle" in fit.message) == (curvatures[0] < 0)
+
+
+@pytest.mark.slow
+def test_rates_fitted_through_an_adaptive_solver_have_their_errors():
+    times, truth = np.linspace(0, 10, 30), np.array([1.5, 1.0, 3.0, 1.0])
+
+    def path(rates):
+        def field(y, time, r):
+            return jnp.stack([y[0] * (r[0] - r[1] * y[1]), y[1] * (r[3] * y[0] - r[2])])
+
+        return odeint(field, jnp.ones(2), times, rates)
+
+    def misfit(rates, seen):
+        return jnp.sum((path(rates) - seen) ** 2) / 2
+
+    with jax.numpy_dtype_promotion("standard"):
+        fit, slopes = covariance(misfit, truth, (path(truth),)), jax.jacrev(path)(truth)
+    slopes = np.reshape(slopes, (-1, 4))
+    assert_allclose(fit.matrix, np.linalg.inv(slopes.T @ slopes), rtol=1e-3)

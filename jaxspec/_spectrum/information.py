@@ -8,6 +8,8 @@ So the Hessian is believed only where f bears it out:
 - so is one whose own curvature changes over its own Newton step, as on a tail that only falls;
 - any other curvature must be the same again at the end of the Newton step;
 - a negative one must also show in the values of f.
+
+All of that stays near the point. Far from it, a model may hang or raise an error.
 """
 
 import functools
@@ -17,30 +19,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec._linalg import block, scaling, vector
+from jaxspec._linalg import block, lanes, scaling, vector
 from jaxspec._linalg.block import Operator
 from jaxspec._linalg.symmetric import direct
 from jaxspec._linalg.symmetric.direct import Direct
-from jaxspec._linalg.symmetric.system import jittered, known_at_first
+from jaxspec._linalg.symmetric.system import NOISE_MARGIN, jittered, known_at_first
 from jaxspec._linalg.vector import Vector
 from jaxspec._spectrum.hessian import Hessian
-from jaxspec._step import survey
-from jaxspec._step.newton import NEGLIGIBLE_FLOAT64
-from jaxspec._step.problem import Point, Problem, Proposal
+from jaxspec._step.problem import NEGLIGIBLE_FLOAT64, Point, Problem
 
 _DISTANCE = 0.1  # to the minimum, in standard errors, beyond which a point is not one
 _NOISE_MARGIN = 30  # a solve may leave this many times the noise of f to gain
 _SOLVED_ROUNDINGS = 100  # of the params: a solve gets no nearer, or than a negligible step
 _REFUSED = 0.1  # a step that gains under this share of its promise has met a kink
-# Along each mode, the Newton step moves no parameter by more than this share of 1 + its size. A
-# longer one is noise over no curvature, and would disturb the params that are well determined.
+# No step moves a parameter by more than this share of 1 + its size. A longer Newton step is noise
+# over no curvature, and would disturb the params that are well determined.
 _LONGEST = 0.1
+_SIZES = np.r_[1, np.geomspace(0.3, 1e-12, 24)]  # the shares of a step that are tried in turn
+_SAMPLES, _SAMPLE_ROUNDINGS = 4, 2  # of the noise of f, and their distance from the point
 _CHANGE = 0.25  # of a curvature over the Newton step, beyond which it counts as none
 _JITTER, _LEAST_JITTER = 16, 1e-13  # added to that step: in roundings of x, and as a share of it
 # A parameter is undetermined if flat directions add this share to its variance, at the largest
 # curvature that they may have, or if it makes up this share of one.
 _SHARE = 0.02
-_SPANS = np.logspace(2, -5, 8)  # over which f may bear out a negative curvature, in standard errors
+# The spans over which f may bear out a negative curvature, as shares of the longest. That is at
+# most so many standard errors.
+_SPANS, _WIDEST = np.logspace(0, -7, 8), 100
 
 
 class Inverse(NamedTuple):
@@ -56,8 +60,7 @@ class Inverse(NamedTuple):
 def invert(hessian: Hessian) -> Inverse:
     """Return it, in the coordinates of the params."""
     problem, like, yes = Problem(hessian.sample), hessian.x, jnp.array(True)
-    point = problem.start(like)
-    point = _step(problem, point, jnp.zeros(vector.size(like), point.loss.dtype), -jnp.inf).point
+    point = _with_noise(problem, problem.start(like))
     x, gradient = block.coordinates(like), block.coordinates(point.gradient)
     matrix = block.to_matrix(hessian.operator(), like)
     finite = point.finite & jnp.all(jnp.isfinite(matrix))
@@ -81,13 +84,15 @@ def invert(hessian: Hessian) -> Inverse:
     slopes, reaches = block.matmul(rows, gradient), 1 / jnp.max(abs(rows) / (1 + abs(x)), axis=1)
 
     step = block.matmul(-signs * jnp.clip(slopes, -_LONGEST * reaches, _LONGEST * reaches), rows)
-    end = _step(problem, point, step, point.loss + tolerance).point.x
+    step /= jnp.maximum(jnp.max(abs(step) / (1 + abs(x))) / _LONGEST, 1)
+    end, _ = _step(problem, point, step, point.loss + tolerance)
     vectors = block.from_coordinates(rows, like)
     there = block.dot(vectors, _near(hessian, end)(vectors))
 
     bends_down = (signs < 0) & (abs(block.diagonal(there) + 1) <= _CHANGE)
-    steepest = rows[jnp.argmax(jnp.where(bends_down, reaches, 0))]
-    saddle = jnp.any(bends_down) & _falls_along(problem, point, steepest)
+    steepest = jnp.argmax(jnp.where(bends_down, reaches, 0))
+    widest = jnp.where(jnp.any(bends_down), jnp.minimum(_LONGEST * reaches[steepest], _WIDEST), 0)
+    saddle = _falls_along(problem, point, rows[steepest], widest)
     # A flat direction has no standard error, and must simply have no slope to speak of.
     gains = jnp.minimum(slopes**2, jnp.where(slopes == 0, 0, abs(slopes) * reaches))
     decrement = jnp.sum(jnp.where(flat, slopes**2 * sizes, gains))
@@ -101,15 +106,32 @@ def _near(hessian: Hessian, x: Vector) -> Operator:
     return hessian.at(jittered(x, max(_JITTER * hessian.sample.eps, _LEAST_JITTER), 0))
 
 
-def _step(
-    problem: Problem, point: Point, step: jax.Array, ceiling: jax.Array | float
-) -> survey.Survey:
-    """Take a step, or as much of it as lowers f. The whole of it may raise f to the ceiling."""
-    move, size = block.from_coordinates(step, point.x), jnp.any(step != 0).astype(step.dtype)
-    route = survey.Route(
-        lambda size: Proposal(vector.add_scaled(point.x, size, move)), size, False, ceiling
+def _with_noise(problem: Problem, point: Point) -> Point:
+    """Return the point with the change of f between neighbouring floats as its noise."""
+    share = _SAMPLE_ROUNDINGS * problem.objective.eps
+    values = jax.lax.map(
+        lambda index: problem.objective.value(jittered(point.x, share, index)),
+        jnp.arange(_SAMPLES),
     )
-    return survey.run(problem, point, route, vector.zeros_like(point.x), jnp.array(True))
+    changes = jnp.where(jnp.isfinite(values), abs(values - point.loss), 0)
+    return point._replace(noise=NOISE_MARGIN * jnp.mean(changes))
+
+
+def _step(
+    problem: Problem, point: Point, step: jax.Array, ceiling: jax.Array
+) -> tuple[Vector, jax.Array]:
+    """Return x and f after as much of a step as lowers f. All of it may raise f to the ceiling."""
+    move, sizes = block.from_coordinates(step, point.x), jnp.asarray(_SIZES, step.dtype)
+
+    def attempt(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        trials = carry[0]
+        value = problem.objective.value(vector.add_scaled(point.x, sizes[trials], move))
+        passed = jnp.where(trials == 0, value <= ceiling, value < point.loss)
+        return trials + 1, jnp.where(passed, sizes[trials], 0), jnp.where(passed, value, point.loss)
+
+    start = jnp.int32(0), jnp.zeros_like(point.loss), point.loss
+    _, size, value = lanes.repeat(lambda c: (c[1] == 0) & (c[0] < len(sizes)), attempt, start)
+    return lanes.select(size > 0, vector.add_scaled(point.x, size, move), point.x), value
 
 
 def _tolerance(problem: Problem, point: Point, weights: jax.Array) -> jax.Array:
@@ -134,10 +156,10 @@ def _held(
     step = jnp.where(gradient == 0, 0, -jnp.sign(gradient) * lengths)
     slope, bend = -vector.dot(gradient, step), vector.dot(step, block.matmul(matrix, step))
     promise = slope * jnp.where(bend > slope, slope / bend, 1) / 2
-    end = _step(problem, point, step, point.loss + tolerance / 2).point
-    gain = point.loss - end.loss
+    end, value = _step(problem, point, step, point.loss + tolerance / 2)
+    gain = point.loss - value
     refused = (gain < tolerance / 2) & (gain < _REFUSED * promise)
-    there = block.to_matrix(_near(hessian, end.x), end.x)
+    there = block.to_matrix(_near(hessian, end), end)
     changed = abs(block.diagonal(there) - own) > _CHANGE * abs(own)
     # Far along a tail the curvature rounds to zero before the ties do. They would then make a
     # saddle, but one too slight for f to show over the whole size of the parameter.
@@ -155,12 +177,15 @@ def _correlations(matrix: jax.Array) -> jax.Array:
     return units[:, None] * matrix * units
 
 
-def _falls_along(problem: Problem, point: Point, direction: jax.Array) -> jax.Array:
-    """Return whether f bears out a curvature of −1 along a direction, over any span."""
-    spans, move = _SPANS.astype(direction.dtype), block.from_coordinates(direction, point.x)
+def _falls_along(
+    problem: Problem, point: Point, direction: jax.Array, widest: jax.Array
+) -> jax.Array:
+    """Return whether f bears out a curvature of −1 along a direction, within the widest span."""
+    move = block.from_coordinates(jnp.where(widest > 0, direction, 0), point.x)
+    spans = widest * _SPANS.astype(direction.dtype)
     values = jax.lax.map(
         lambda span: problem.objective.value(vector.add_scaled(point.x, span, move)),
-        np.concatenate([spans, -spans]),
+        jnp.concatenate([spans, -spans]),
     )
     falls = 2 * point.loss - values[: len(spans)] - values[len(spans) :]
     visible = spans**2 > _NOISE_MARGIN * problem.resolution(point)

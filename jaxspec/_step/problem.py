@@ -12,6 +12,9 @@ from jaxspec._objective.objective import Objective
 from jaxspec._step.separable import Separable, least_subgradient
 from jaxspec._step.term import Proximal
 
+# A step below this share of its coordinate is negligible: it leaves six right digits with room to
+# spare, or in float32 four.
+NEGLIGIBLE_FLOAT64, NEGLIGIBLE_FLOAT32 = 2e-7, 2e-5
 _ROUNDINGS = 16  # in a value of f, as a guess for a sum of many terms
 # A change of F is noise if it is this many times what the slopes explain. It is then recorded with
 # this margin, and fades by this factor a step, since the noise falls with F's terms.
@@ -104,6 +107,12 @@ class Problem(NamedTuple):
     def needs_dual(self) -> bool:
         """Whether a step is the composite one, which takes a dual problem to find."""
         return self.term is not None and self.term.separable is None
+
+    @property
+    def accuracy(self) -> float:
+        """The share of a coordinate below which a step is negligible."""
+        wide = self.objective.space.dtype == jnp.float64
+        return max(NEGLIGIBLE_FLOAT64 if wide else NEGLIGIBLE_FLOAT32, self.objective.eps)
 
     def project(self, x: Vector) -> Vector:
         """Return the nearest point where F may be evaluated."""
