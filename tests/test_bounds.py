@@ -10,7 +10,6 @@ from cases import least_squares, symmetric
 import jaxspec
 from jaxspec import prox
 from jaxspec._solvers.lbfgs.layout import plan_of
-from jaxspec._step import projected
 from jaxspec._step.separable import Piece
 
 # (n, options, the rank and the pairs that they lead to)

@@ -1,35 +1,48 @@
-"""One descent to a stationary point: the solver's steps, the check, and how they ended."""
+"""One descent to a stationary point, and how it ended.
+
+With the default tolerance only the quasi-Newton method can check a point. So its steps finish the
+run of any other solver that has not settled the matter itself.
+"""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxspec._driver import finish, handover, steps, tolerance
-from jaxspec._driver.finish import Arrival, Check
+from jaxspec._driver import steps
 from jaxspec._driver.monitor import Log
-from jaxspec._driver.result import Answer
-from jaxspec._driver.steps import Origin, Progress, Task
+from jaxspec._driver.steps import Progress, Task
 from jaxspec._linalg import lanes, vector
-from jaxspec._solvers.method import State, Work
+from jaxspec._solvers.lbfgs import budget, check, layout, tolerance
+from jaxspec._solvers.lbfgs.layout import SpectralLBFGSState
+from jaxspec._solvers.lbfgs.step import Iterate
+from jaxspec._solvers.method import State, Work, unevaluated
 from jaxspec._status import Status, first_that_holds
-from jaxspec._step.problem import Point
+from jaxspec._step.problem import Answer
+
+# A run that may take more steps than this leaves the last tenth of them to the finish. A shorter
+# limit is more likely meant for the solver's own steps, as in a run that is to be resumed.
+_LONG_RUN = 2000
 
 
 class Descent(NamedTuple):
-    """A descent under way. Unless it is checked, it is the solver's steps alone."""
+    """A descent under way."""
 
-    origin: Origin
-    progress: Progress
-    check: Check | None = None
-    due: Any = None  # whether the check has yet to see the solver's last steps
+    own: Progress  # the solver's steps
+    finish: Progress | None = None
+    due: Any = False  # whether that may have yet to begin
 
     @property
     def going(self) -> jax.Array:
         """Whether there is more to do."""
-        if self.check is None:
-            return self.progress.active
-        return self.check.going | self.check.end.handed_back | self.due
+        return self.own.active | self.due | (self.finish is not None and self.finish.active)
+
+    @property
+    def work(self) -> Work:
+        """What the run has spent."""
+        if self.finish is None:
+            return self.own.work
+        return lanes.select(self.finish.state.tally.num_grads > 0, self.finish.work, self.own.work)
 
 
 class Outcome(NamedTuple):
@@ -44,134 +57,89 @@ class Outcome(NamedTuple):
 
 
 def begin(
-    task: Task, first: Point, point: Point, state: State, work: Work, active: jax.Array
+    task: Task, first: Answer, point: Answer, state: State, work: Work, active: jax.Array
 ) -> Descent:
     """Return a descent from a point, whose progress is measured against `first`."""
-    origin, progress = Origin.of(first, work, state), steps.begin(task, point, state, active)
-    if not task.is_checked:
-        return Descent(origin, progress)
-    idle = finish.begin(task.problem, _arrival(origin, progress), jnp.array(False))
-    # The first turn overwrites it. Zeros are the cheapest to make.
-    return Descent(origin, progress, jax.tree.map(jnp.zeros_like, idle), active)
+    if isinstance(state, SpectralLBFGSState):
+        state = layout.unpack(state)
+    own = steps.begin(task, first, point, state, work, active)
+    if task.tol is not None or task.is_conclusive or isinstance(state, Iterate):
+        return Descent(own, None, jnp.array(False))
+    # It is made anew when it is due. Zeros are the cheapest to make.
+    return Descent(own, jax.tree.map(jnp.zeros_like, _begin_finish(task, own)), active)
+
+
+def _begin_finish(task: Task, own: Progress) -> Progress:
+    problem, x = task.problem, own.best.x
+    size = vector.size(x)
+    plan = budget.for_problem(problem, x, size if size <= budget.MAX_RANK else 0, None)
+    state = unevaluated(layout.first(plan, problem.unevaluated(x), 0, textbook=False))
+    finish = steps.begin(task, own.first, own.best, state, own.work, jnp.array(True))
+    return finish._replace(check=check.begin(problem, state, near=True))
 
 
 def advance(task: Task, descent: Descent, log: Log) -> tuple[Descent, Log]:
-    """Take the solver's steps, and without a `tol` Newton's after them, until an end or a pause.
+    """Go on to the end or to a pause.
 
-    All lanes end the one before any begins the other, so a pause changes no lane's arithmetic.
+    All lanes end their own steps before any begins the finish, so a pause changes no arithmetic.
     """
-    if descent.check is None:
-        return take_steps(task, descent, log)
-    return lanes.loop(
-        lambda carry: carry[0].going & carry[1].has_time,
-        lambda carry: check_answer(task, *take_steps(task, *carry)),
-        (descent, log),
-    )
+    descent, log = take_steps(task, descent, log)
+    return (descent, log) if descent.finish is None else finish_steps(task, descent, log)
 
 
 def take_steps(task: Task, descent: Descent, log: Log) -> tuple[Descent, Log]:
     """Run the solver until it ends or pauses."""
-    origin, due, judges_itself = descent.origin, descent.due, descent.progress.signs is None
-    if descent.check is not None and not judges_itself:
-        task = task._replace(problem=task.problem._replace(wary=True))
-    progress, log = steps.run(task, origin, descent.progress, log)
-    if descent.check is not None and judges_itself:
-        due &= progress.active | _needs_check(task, origin, progress)
-    return descent._replace(progress=progress, due=due), log
-
-
-def _needs_check(task: Task, origin: Origin, last: Progress) -> Any:
-    """Return whether the solver's last steps have left it open if their point is the answer."""
-    if last.signs is not None:
-        return ~last.settled
-    may_step = origin.taken + last.step < task.max_steps
-    return origin.first.finite & ~last.settled & ~last.stopped & (last.stalled | may_step)
-
-
-def _arrival(origin: Origin, last: Progress) -> Arrival:
-    assert isinstance(last.best, Point)
-    crawled = last.stalled & tolerance.has_vanished(origin.first, last.best)
-    signs, work = last.signs or handover.Signs.at(last.best), origin.spent(last.state)
-    return Arrival(last.best, work, crawled, signs.doubted, signs.harmless_noise)
-
-
-def _with_doubted_step(task: Task, descent: Descent, flag: jax.Array) -> Progress:
-    """Return the progress with its last step counted where the flag is set."""
-    last, tol = descent.progress, steps.target(task, descent.origin.first)
-    better = flag & steps.is_better(task.problem, last.best, last.state.point, tol)
-    return last._replace(best=lanes.select(better, last.state.point, last.best))
-
-
-def check_answer(task: Task, old: Descent, log: Log) -> tuple[Descent, Log]:
-    """Run the check after the solver's steps. It may find a doubt unfounded, and hand back."""
-    problem, origin, first = task.problem._replace(wary=True), old.origin, old.origin.first
-    last = old.progress
-    assert old.check is not None and old.due is not None
-    state, arrival, arriving = last.state, _arrival(origin, last), old.due & log.has_time
+    limit = task.max_steps
+    if descent.finish is not None:
+        limit = jnp.maximum(limit - limit // 10, jnp.minimum(limit, _LONG_RUN))
+    own, log = steps.run(task, descent.own, log, limit)
+    if descent.finish is None:
+        return descent._replace(own=own), log
+    first, best, state = own.first, own.best, own.state
     # A fixed damping that is too small throws the iterates out, and the user should hear of it.
-    diverged = last.stalled & state.tally.met_non_finite & (state.point.loss > first.loss)
-    wanted = arrival.point.finite & ~last.stopped & ~diverged & _needs_check(task, origin, last)
-    fresh = finish.begin(problem, arrival, wanted)
-    fresh = fresh._replace(
-        end=fresh.end._replace(stalled=last.stalled & ~wanted, success=last.settled)
+    diverged = own.stalled & state.tally.met_non_finite & (state.point.loss > first.loss)
+    is_open = best.finite & ~(
+        own.settled | own.stopped | diverged | tolerance.is_unbounded(first, best)
     )
-    check = lanes.select(arriving, fresh, old.check)
-    peaks = vector.absolute(first.x) if last.signs is None else last.signs.peaks
-    goal = finish.Goal(first, steps.target(task, first), peaks, task.max_steps)
-    check, log = finish.run(problem, goal, task.monitor, arrival, check, log)
-    if last.signs is None:
-        return Descent(origin, last, check, old.due & ~arriving), log
-
-    back = check.end.handed_back & ~lanes.any_lane(check.going)
-    resumed = _with_doubted_step(task, old, back)._replace(
-        active=last.active | back, signs=lanes.select(back, last.signs.cleared(), last.signs)
-    )
-    samples = jnp.where(back, check.end.work.num_grads - arrival.work.num_grads, 0)
-    offset = origin.offset._replace(num_grads=origin.offset.num_grads + samples)
-    check = check._replace(end=check.end._replace(handed_back=check.end.handed_back & ~back))
-    return Descent(
-        origin._replace(offset=offset), resumed, check, (old.due & ~arriving) | back
-    ), log
+    is_open &= (own.work.num_steps < task.max_steps) | (best.grad_norm == 0)
+    return Descent(own, descent.finish, descent.due & (own.active | is_open)), log
 
 
-def halted(task: Task, descent: Descent, flag: jax.Array) -> Descent:
+def finish_steps(task: Task, descent: Descent, log: Log) -> tuple[Descent, Log]:
+    """Run the quasi-Newton method from the solver's best point, until it ends or pauses."""
+    arriving = descent.due & log.has_time
+    finish = lanes.select(arriving, _begin_finish(task, descent.own), descent.finish)
+    assert finish is not None
+    finish, log = steps.run(task, finish, log, task.max_steps, finishes=True)
+    return Descent(descent.own, finish, descent.due & ~arriving), log
+
+
+def halted(descent: Descent, flag: jax.Array) -> Descent:
     """Return a descent that paused after a step, as if that step had stopped it where flagged."""
-    last, check = descent.progress, descent.check
-    if check is not None:
-        check = finish.halted(check, flag)
-    if last.signs is not None:
-        last = _with_doubted_step(task, descent, flag & last.signs.doubted & descent.due)
-    last = last._replace(active=last.active & ~flag, stopped=last.stopped | flag)
-    return descent._replace(progress=last, check=check)
+    own, finish = (
+        each and each._replace(active=each.active & ~flag, stopped=each.stopped | flag)
+        for each in (descent.own, descent.finish)
+    )
+    return Descent(own or descent.own, finish, descent.due & ~flag)
 
 
-def _end(descent: Descent) -> finish.End:
-    """Return the check's end, or the method's own where the check has measured nothing."""
-    last, check = descent.progress, descent.check
-    if check is not None and last.signs is not None:
-        return check.end
-    own = finish.End.at(last.best, descent.origin.spent(last.state))
-    own = own._replace(success=last.settled, stalled=last.stalled)
-    if check is None:
-        return own
-    return lanes.select(check.end.work.num_grads > own.work.num_grads, check.end, own)
+def _ending(last: Progress) -> tuple[Any, ...]:
+    non_finite = last.state.tally.met_non_finite | (last.check is not None and last.check.spike)
+    return last.best, last.settled, last.stalled, last.stopped, non_finite
 
 
 def outcome(task: Task, descent: Descent) -> Outcome:
     """Return how a descent has ended."""
-    first, last = descent.origin.first, descent.progress
-    tol, stopped, non_finite = (
-        steps.target(task, first),
-        last.stopped,
-        last.state.tally.met_non_finite,
-    )
+    own, finish, first = descent.own, descent.finish, descent.own.first
+    tol, ending = task.target(first), _ending(own)
+    if finish is not None:
+        ending = lanes.select(finish.state.tally.num_grads > 0, _ending(finish), ending)
+    best, success, stalled, stopped, non_finite = ending
     if task.tol is not None:
-        best, work = Answer.at(last.best), descent.origin.spent(last.state)
-        success, stalled = first.finite & (best.grad_norm <= tol), last.stalled
+        success = first.finite & (best.grad_norm <= tol)
     else:
-        end = _end(descent)
-        best, work, success, stalled = end.best, end.work, end.success, end.stalled
-        stopped, non_finite = stopped | end.stopped, non_finite | end.unbounded
+        success &= ~tolerance.is_in_trough(first, best)
+        stalled |= ending[1]
         # The tolerance reported is one that decides as the verdict did.
         failed = jnp.where(best.grad_norm <= tol, jnp.where(best.grad_norm == 0, -1, 0 * tol), tol)
         tol = jnp.where(success, jnp.maximum(tol, best.grad_norm), failed)
@@ -182,4 +150,7 @@ def outcome(task: Task, descent: Descent) -> Outcome:
         Status.NON_FINITE: ~first.finite | (stalled & non_finite),
         Status.STALLED: stalled,
     }
-    return Outcome(best, last.state, work, tol, first_that_holds(cases, Status.MAX_STEPS), stopped)
+    state = layout.pack(own.state) if isinstance(own.state, Iterate) else own.state
+    return Outcome(
+        best, state, descent.work, tol, first_that_holds(cases, Status.MAX_STEPS), stopped
+    )

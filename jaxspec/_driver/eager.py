@@ -1,8 +1,8 @@
 """A solve that no `jit` encloses: runs of compiled steps, with Python between one and the next.
 
 There Python acts on Ctrl-C and other signals, calls the callback and moves the bar. A pause changes
-no number, so the answer does not depend on the clock that times the pauses. The solver's steps and
-the check are two programs, so that they can compile at the same time.
+no number, so the answer does not depend on the clock that times the pauses. The steps that finish
+another solver's run are a program of their own, which is compiled when it is first needed.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ import numpy as np
 from jaxspec._driver import descent, loop, progress
 from jaxspec._driver.monitor import Latest, Log
 from jaxspec._driver.program import Call, Setting
-from jaxspec._driver.result import Answer, Result
+from jaxspec._driver.result import Result
 from jaxspec._driver.watch import Watch
 from jaxspec._linalg import lanes
 from jaxspec._linalg.packing import Packed
@@ -44,7 +44,7 @@ Paused = Packed[loop.Run]
 class _Report(NamedTuple):
     """What Python needs at a pause. Each part is None unless someone follows it."""
 
-    left: jax.Array  # whether any lane has work left, and whether that is for `_check` to do
+    left: jax.Array  # whether any lane has work left, and whether that is for `_finish` to do
     for_callback: Any  # the arguments of `Watch.call`
     for_bar: Any  # those of `Bar.show`
 
@@ -84,11 +84,11 @@ def _run_in_parts(run: Runner, call: Call, watch: Watch, bar: progress.Bar | Non
     options = {} if transformed else {"donate_argnums": 1}
     if is_new and paused is not None and not transformed:
         _compile_together(run, paused, stop, options)
-    is_first, going, checking = True, True, False
+    is_first, going, finishing = True, True, False
     while going:
         start, order = time.perf_counter(), _order(is_first, allowance)
-        paused, report = run(_check if checking else _advance, paused, order, stop, **options)
-        is_first, (going, checking) = False, np.asarray(report.left)
+        paused, report = run(_finish if finishing else _advance, paused, order, stop, **options)
+        is_first, (going, finishing) = False, np.asarray(report.left)
         if bar is not None:
             bar.show(*report.for_bar)
         if has_callback:
@@ -106,13 +106,8 @@ def _order(is_first: bool, allowance: int) -> np.ndarray:
 
 def _compile_together(run: Runner, paused: Paused, stop: Any, options: dict[str, Any]) -> None:
     """Compile the programs that a run is sure to reach."""
-    shapes = jax.eval_shape(lambda each: each.unpacked(), paused)
-    arrays = paused, _order(True, 1), stop
     with run.compiling() as start:
-        start(_advance, *arrays, **options)
-        # A method that judges itself seldom needs the check.
-        if shapes.escapes is None and shapes.descent.progress.signs is not None:
-            start(_check, *arrays, **options)
+        start(_advance, paused, _order(True, 1), stop, **options)
         start(_result, paused, _places(paused))
 
 
@@ -146,7 +141,7 @@ def _blank(call: Call) -> tuple[Paused, jax.Array]:
 
 
 def _advance(
-    call: Call, paused: Paused | None, order: jax.Array, stop: Any, checks: bool = False
+    call: Call, paused: Paused | None, order: jax.Array, stop: Any, finishes: bool = False
 ) -> tuple[Paused, _Report]:
     """Begin if the order says so, and go on for as long as it allows."""
     setting, observers = Setting(call), call.observers
@@ -155,26 +150,26 @@ def _advance(
     def part() -> tuple[Paused, tuple[jax.Array, jax.Array], Any]:
         if paused is None:
             run = setting.begin()
-        elif checks:
+        elif finishes:
             run = setting.take_up(paused.unpacked())
         else:
             begun = lanes.when_any(order[0] > 0, lambda _: Packed.of(setting.begin()), paused)
             run = begun.unpacked()
         if stop is not None:
-            run = run._replace(descent=descent.halted(task, run.descent, stop))
+            run = run._replace(descent=descent.halted(run.descent, stop))
         latest = None
         if observers.progress or observers.has_callback:
-            latest = Latest(jnp.int32(0), Answer.at(run.descent.progress.best))
+            latest = Latest(jnp.int32(0), run.descent.own.best)
         run = run._replace(log=Log(run.log.history, order[1], latest))
-        run = loop.advance(task, run, descent.check_answer if checks else descent.take_steps)
+        run = loop.advance(task, run, descent.finish_steps if finishes else descent.take_steps)
         ended, latest = Packed.of(run._replace(log=Log(run.log.history))), run.log.latest
         for_callback = for_bar = None
         if latest is not None and observers.has_callback:
             for_callback = setting.step(*latest), latest.num_steps > 0, call.fixed
         if latest is not None and observers.progress:
-            taken = run.descent.origin.taken + run.descent.progress.step
+            taken = run.descent.work.num_steps
             for_bar = jnp.maximum(taken, latest.num_steps), task.max_steps, latest.point.grad_norm
-        stepping = run.descent.progress.active | (run.escapes is not None)
+        stepping = run.descent.own.active | (run.escapes is not None)
         return ended, (run.going, stepping), (for_callback, for_bar)
 
     with_lanes = functools.partial(setting.in_groups, carried=paused)
@@ -184,8 +179,8 @@ def _advance(
     return ended, _Report(jnp.stack([going, going & ~stepping]), for_callback, for_bar)
 
 
-def _check(call: Call, paused: Paused, order: jax.Array, stop: Any) -> tuple[Paused, _Report]:
-    return _advance(call, paused, order, stop, checks=True)
+def _finish(call: Call, paused: Paused, order: jax.Array, stop: Any) -> tuple[Paused, _Report]:
+    return _advance(call, paused, order, stop, finishes=True)
 
 
 def _result(

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxspec._driver import descent
 from jaxspec._driver.descent import Descent, Outcome
 from jaxspec._driver.monitor import Log
-from jaxspec._driver.result import Answer, without_damping
+from jaxspec._driver.result import without_damping
 from jaxspec._driver.steps import Task
 from jaxspec._linalg import lanes
 from jaxspec._solvers.method import State, Work
 from jaxspec._status import Status, first_that_holds
 from jaxspec._step import saddle
-from jaxspec._step.problem import Point
+from jaxspec._step.problem import Answer, Point
 
 # After this many escapes in a row that leave F as it was, the run is going round in a circle.
 _MAX_WITHOUT_GAIN = 8
@@ -32,7 +32,7 @@ class Escapes(NamedTuple):
 
 def begin(task: Task, first: Descent) -> Escapes:
     """Return that before the first descent."""
-    unknown = jnp.full_like(first.origin.first.loss, jnp.inf)
+    unknown = jnp.full_like(first.own.first.loss, jnp.inf)
     return Escapes(descent.outcome(task, first), unknown, unknown, jnp.int32(0), jnp.array(True))
 
 
@@ -68,7 +68,8 @@ def _look(task: Task, carry: _Carry) -> _Carry:
 
     point, leaves = found.point, found.leaves
     work = end.work.plus(Work(leaves.astype(jnp.int32), found.num_grads + 1, found.num_hvps))
-    log = log.with_step(work.num_steps, without_damping(point, work), point, leaves)
+    log = log.with_entry(work.num_steps, without_damping(point, work), leaves)
+    log = log.with_step(work.num_steps, point, leaves)
     stopped = task.monitor.should_stop(work.num_steps, point, leaves)
     cases = {
         Status.STOPPED: end.stopped | stopped,
@@ -77,26 +78,27 @@ def _look(task: Task, carry: _Carry) -> _Carry:
     }
     end = end._replace(
         best=lanes.select(leaves, Answer.at(point), end.best),
-        state=_with_work(end.state, old.end.state, ended.origin.taken > 0),
+        state=_with_work(end.state, old.end.state, old.level < jnp.inf),
         work=work,
         status=first_that_holds(cases, end.status),
     )
 
     # What the solver learnt on its way to a saddle says nothing of the way out.
     fresh, going = task.method.init(point, None, end.state), leaves & ~stopped
-    first = _as_steep_as(ended.origin.first, point, found.slope)
+    first = _as_steep_as(ended.own.first, point, found.slope)
     new = Escapes(end, found.min_eigenvalue, origin.loss, without_gain, going)
     return (
-        descent.begin(task, first, point, fresh, work, going),
+        descent.begin(task, first, Answer.at(point), fresh, work, going),
         lanes.select(old.going, new, old),
         log.after(found.num_grads + found.num_hvps),
     )
 
 
-def _as_steep_as(first: Point, point: Point, slope: jax.Array) -> Point:
+def _as_steep_as(first: Answer, point: Point, slope: jax.Array) -> Answer:
     """Return the run's start with a gradient to measure against, which a saddle's is not."""
-    steep = first._replace(gradient=point.gradient, grad_norm=jnp.maximum(point.grad_norm, slope))
-    return lanes.select(steep.grad_norm > first.grad_norm, steep, first)
+    return first._replace(
+        grad_norm=jnp.maximum(first.grad_norm, jnp.maximum(point.grad_norm, slope))
+    )
 
 
 def _with_work(state: State, earlier: State, restarted: jax.Array) -> State:

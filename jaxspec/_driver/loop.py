@@ -15,9 +15,10 @@ from jaxspec._driver.result import ExaminedResult, History, Result
 from jaxspec._driver.steps import Task
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
-from jaxspec._solvers.method import State, Work, restart
+from jaxspec._solvers.lbfgs import SpectralLBFGS
+from jaxspec._solvers.method import State, Work, restart, unevaluated
 from jaxspec._status import Status
-from jaxspec._step.problem import Point
+from jaxspec._step.problem import Answer, Point
 from jaxspec._tracing import manual
 
 # A stored gradient is still that of this objective if a fresh one agrees to within this share. Two
@@ -73,17 +74,23 @@ def begin(task: Task, x0: Vector, state: State, options: Options) -> Run:
     """Return a run from x0, and from a state unless that is None."""
     method, problem = task.method, task.problem
     # Only fresh evaluations can be the answer, so a state from other data cannot fake a success.
-    first = problem.start(x0)
-    if state is None:
+    work = Work(jnp.int32(0), jnp.int32(1), jnp.int32(0))
+    if state is None and isinstance(method, SpectralLBFGS):
+        # Its loop evaluates the start too, which spares a compiled copy of the objective.
+        first = problem.unevaluated(x0)
+        state = unevaluated(method.init(first, problem))
+        work = state.tally.work
+    elif state is None:
+        first = problem.start(x0)
         if not task.is_conclusive and (lost := problem.objective.underflows(first.x)) is not False:
             first = first._replace(grad_norm=jnp.where(lost, jnp.nan, first.grad_norm))
         state = method.init(first, problem)
     else:
+        first = problem.start(x0)
         like = jax.eval_shape(lambda: method.init(first, None, state))
         state = _resume(problem.objective.space.pack(state, like), first, x0)
-    work = Work(jnp.int32(0), jnp.int32(1), jnp.int32(0))
     log = Log(_history(state, work, task.max_steps, options.padding) if options.history else None)
-    start = descent.begin(task, first, first, state, work, jnp.array(True))
+    start = descent.begin(task, Answer.at(first), Answer.at(first), state, work, jnp.array(True))
     escapes = escape.begin(task, start) if options.escape_saddles else None
     return manual.vary_alike(Run(start, escapes, log))
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._driver.progress import FedBar
-from jaxspec._driver.result import Answer, History
+from jaxspec._driver.result import History
 from jaxspec._linalg import lanes
-from jaxspec._step.problem import Point
+from jaxspec._step.problem import Answer, Point
 
 
 class Monitor(NamedTuple):
@@ -48,15 +48,20 @@ class Log(NamedTuple):
             return self
         return self._replace(allowance=self.allowance - lanes.highest(jnp.maximum(work, 1)))
 
-    def with_step(self, number: jax.Array, entry: History, point: Point, flag: jax.Array) -> "Log":
-        """Return it with a step written where the flag is set."""
-        history, latest = self.history, self.latest
-        if history is not None:
-            history = jax.tree.map(
-                lambda row, new: row.at[number].set(jnp.where(flag, new, row[number])),
-                history,
-                entry,
-            )
-        if latest is not None:
-            latest = lanes.select(flag, Latest(number, Answer.at(point)), latest)
-        return self._replace(history=history, latest=latest)
+    def with_entry(self, number: jax.Array, entry: History, flag: jax.Array) -> "Log":
+        """Return it with an entry of the history written where the flag is set."""
+        if self.history is None:
+            return self
+        history = jax.tree.map(
+            lambda row, new: row.at[number].set(jnp.where(flag, new, row[number])),
+            self.history,
+            entry,
+        )
+        return self._replace(history=history)
+
+    def with_step(self, number: jax.Array, point: Point, flag: jax.Array) -> "Log":
+        """Return it with a step as the latest where the flag is set."""
+        if self.latest is None:
+            return self
+        latest = lanes.select(flag, Latest(number, Answer.at(point)), self.latest)
+        return self._replace(latest=latest)

@@ -10,7 +10,7 @@ import jax
 from jaxspec._driver import batching, loop
 from jaxspec._driver.monitor import Monitor
 from jaxspec._driver.progress import FedBar
-from jaxspec._driver.result import Answer, Result
+from jaxspec._driver.result import Result
 from jaxspec._driver.steps import Task
 from jaxspec._driver.watch import Step
 from jaxspec._linalg import vector
@@ -21,7 +21,7 @@ from jaxspec._solvers import stored
 from jaxspec._solvers.method import State
 from jaxspec._solvers.solver import Solver
 from jaxspec._step import implicit
-from jaxspec._step.problem import Point, Problem
+from jaxspec._step.problem import Answer, Point, Problem
 from jaxspec._tracing import compiled, show_to_checkify, without_derivatives
 
 T = TypeVar("T")
@@ -92,7 +92,7 @@ class Setting:
 
     def take_up(self, run: loop.Run) -> loop.Run:
         """Return a run as it is, and note its size for `in_groups`."""
-        self._state_size = vector.size(run.descent.progress.state)
+        self._state_size = vector.size(run.descent.own.state)
         return run
 
     def in_groups(self, solve: Callable[..., T], carried: Any = None) -> Callable[..., T]:

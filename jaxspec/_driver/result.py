@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec import _checks
-from jaxspec._linalg.vector import Vector
 from jaxspec._objective import parts
 from jaxspec._objective.space import Params
 from jaxspec._solvers.method import Work
@@ -24,7 +23,7 @@ class History(NamedTuple):
     Attributes:
         value: f + ψ.
         grad_norm: The norm of the gradient, or of F′ with a prox.
-        damping: The α of the step that led there, or zero for a Newton step.
+        damping: The α of the step that led there, or zero for one that the solver did not take.
         num_grads: Gradients so far.
         num_hvps: Hessian-vector products so far.
     """
@@ -37,22 +36,9 @@ class History(NamedTuple):
 
 
 def without_damping(point: Point, work: Work) -> History:
-    """Return the entry for a step that the solver did not take: Newton's, or one off a saddle."""
+    """Return the entry for a step that the solver did not take, such as one off a saddle."""
     damping = jnp.zeros_like(point.loss)
     return History(point.loss, point.grad_norm, damping, work.num_grads, work.num_hvps)
-
-
-class Answer(NamedTuple):
-    """A point that a solve may return."""
-
-    x: Vector
-    loss: jax.Array
-    grad_norm: jax.Array
-
-    @classmethod
-    def at(cls, point: "Point | Answer") -> "Answer":
-        """Return a point as an answer."""
-        return cls(point.x, point.loss, point.grad_norm)
 
 
 @jax.tree_util.register_dataclass

@@ -5,22 +5,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._driver import finish, handover, tolerance
 from jaxspec._driver.monitor import Log, Monitor
-from jaxspec._driver.result import Answer, History
+from jaxspec._driver.result import History
 from jaxspec._linalg import lanes
+from jaxspec._solvers.lbfgs import check as checking
+from jaxspec._solvers.lbfgs import step as quasi_newton
+from jaxspec._solvers.lbfgs import tolerance
+from jaxspec._solvers.lbfgs.check import Check
+from jaxspec._solvers.lbfgs.step import Iterate
 from jaxspec._solvers.method import Method, State, Work, judges_itself, may_settle
-from jaxspec._step.problem import Point, Problem
+from jaxspec._step.problem import Answer, Point, Problem
 
 # A run has stalled after this many steps without a record, plus a share of its steps so far:
 # the slower the convergence, the longer the gradient norm goes between records.
-_PATIENCE = 30
-_PATIENCE_SHARE = 4
-# After one failed step the solver starts afresh, so a second in a row means that nothing helps.
+_PATIENCE, _PATIENCE_SHARE = 30, 4
+_FLATTER = 0.99  # a gradient norm is a record below this share of the last
+# After a failed step a solver starts afresh, so this many in a row mean that nothing helps. The
+# quasi-Newton method has two ways to do so.
 _MAX_FAILURES = 2
-# Within this factor of a tolerance that must be met, one more failure in a row is allowed. That
-# step may move to a point of equal value, where the gradient's rounding error is less.
-_CLOSE = 1000
 # A matrix-free step may make thousands of products. So a run also ends after this many for each of
 # `max_steps`, or for each of the second number if that is more.
 _PRODUCTS_PER_STEP, _FEWEST_STEPS = 8, 5000
@@ -40,27 +42,11 @@ class Task(NamedTuple):
         """Whether the method has the last word, as that for roots does."""
         return getattr(self.method, "is_conclusive", False)
 
-    @property
-    def is_checked(self) -> bool:
-        """Whether the check has the last word, and neither a tolerance nor the method."""
-        return self.tol is None and not self.is_conclusive
-
-
-class Origin(NamedTuple):
-    """Where a descent began."""
-
-    first: Point  # what its progress is measured against
-    taken: jax.Array  # the steps before it
-    offset: Work  # of the run's work from the solver's tally
-
-    @classmethod
-    def of(cls, first: Point, work: Work, state: State) -> "Origin":
-        """Return the origin of a descent that starts with this state, after this work."""
-        return cls(first, work.num_steps, work.minus(state.tally.work))
-
-    def spent(self, state: State) -> Work:
-        """Return the run's work, given the solver's state some steps later."""
-        return self.offset.plus(state.tally.work)
+    def target(self, first: Answer) -> jax.Array:
+        """Return the tolerance given, or else the gradient norm to aim for."""
+        if self.tol is None:
+            return tolerance.target(first)
+        return jnp.asarray(self.tol, first.loss.dtype)
 
 
 class _Records(NamedTuple):
@@ -76,44 +62,41 @@ class Progress(NamedTuple):
     """Where the steps have led."""
 
     state: State
-    best: Answer | Point  # the whole point if it is to be judged
+    check: Check | None  # for the quasi-Newton method with the default tolerance
+    first: Answer  # what the progress is measured against
+    best: Answer
+    offset: Work  # of the run's work from the state's tally
     records: _Records | None  # unless the method judges itself
-    step: jax.Array
     active: jax.Array
     stalled: jax.Array
     stopped: jax.Array
-    signs: handover.Signs | None  # likewise, and with the default tolerance
+
+    @property
+    def work(self) -> Work:
+        """What the run has spent."""
+        return self.offset.plus(self.state.tally.work)
 
     @property
     def settled(self) -> jax.Array:
-        """Whether the method has found the answer by its own judgement."""
+        """Whether the point has been found to be the answer, without a tolerance."""
+        if self.check is not None:
+            return self.check.passed
         return self.state.settled if may_settle(self.state) else jnp.array(False)
 
 
-def is_better(problem: Problem, best: Answer | Point, point: Point, tol: jax.Array) -> jax.Array:
-    """Return whether a point is the better answer: by tol, then by value, then by gradient."""
-    gain, resolution = best.loss - point.loss, problem.resolution(point)
-    lower = (gain > resolution) | ((gain >= -resolution) & (point.grad_norm < best.grad_norm))
-    return point.finite & ~(best.grad_norm <= tol) & ((point.grad_norm <= tol) | lower)
-
-
-def _track(
-    problem: Problem, records: _Records, point: Point, step: jax.Array, vanished: Any
-) -> _Records:
-    # Once the value has all but vanished, only another decade of it is progress.
-    resolution = jnp.where(vanished, 0.9 * abs(records.lowest), problem.resolution(point))
-    flatter = (point.grad_norm < records.least_grad_norm) & ~jnp.asarray(vanished)
-    # A rising value is no stall either: the run is diverging, and will say so.
-    lower, higher = (
-        point.loss < records.lowest - resolution,
-        point.loss > records.highest + resolution,
-    )
-    return _Records(
-        jnp.where(lower, point.loss, records.lowest),
-        jnp.where(higher, point.loss, records.highest),
-        jnp.minimum(point.grad_norm, records.least_grad_norm),
-        jnp.where(lower | higher | flatter, step, records.step),
-    )
+def begin(
+    task: Task, first: Answer, point: Answer, state: State, work: Work, active: jax.Array
+) -> Progress:
+    """Return the progress before the first step, after this work."""
+    no, check, records = jnp.array(False), None, None
+    if task.tol is None and isinstance(state, Iterate):
+        check = checking.begin(task.problem, state)
+    if task.tol is not None or not judges_itself(state):
+        records = _Records(point.loss, point.loss, point.grad_norm, work.num_steps)
+    offset = work.minus(state.tally.work)
+    if records is not None and isinstance(state, Iterate):  # Its search lets nothing diverge.
+        records = records._replace(highest=jnp.full_like(point.loss, jnp.inf))
+    return Progress(state, check, first, point, offset, records, active, no, no)
 
 
 def entry(state: State, work: Work) -> History:
@@ -122,74 +105,114 @@ def entry(state: State, work: Work) -> History:
     return History(point.loss, point.grad_norm, state.damping, work.num_grads, work.num_hvps)
 
 
-def begin(task: Task, point: Point, state: State, active: jax.Array) -> Progress:
-    """Return the progress before the first step."""
-    no, none, checked = jnp.array(False), jnp.int32(0), task.tol is None
-    records = signs = None
-    if not (checked and judges_itself(state)):
-        records = _Records(point.loss, point.loss, point.grad_norm, none)
-        signs = handover.Signs.at(point) if checked else None
-    best = point if checked else Answer.at(point)
-    return Progress(state, best, records, none, active & point.finite, no, no, signs)
+def _is_better(problem: Problem, best: Answer, point: Point, tol: jax.Array) -> jax.Array:
+    """Return whether a point is the better answer: by tol, then by value, then by gradient."""
+    gain, resolution = best.loss - point.loss, problem.resolution(point)
+    lower = (gain > resolution) | ((gain >= -resolution) & (point.grad_norm < best.grad_norm))
+    return point.finite & ~(best.grad_norm <= tol) & ((point.grad_norm <= tol) | lower)
 
 
-def target(task: Task, first: Point) -> jax.Array:
-    """Return the gradient norm at which the solver ends."""
-    return tolerance.target(first) if task.tol is None else jnp.asarray(task.tol, first.loss.dtype)
+def _track(
+    problem: Problem, old: _Records, point: Point, step: jax.Array, vanished: Any
+) -> _Records:
+    # Once the value has all but vanished, only another decade of it is progress.
+    resolution = jnp.where(vanished, 0.9 * abs(old.lowest), problem.resolution(point))
+    flatter = (point.grad_norm < _FLATTER * old.least_grad_norm) & ~jnp.asarray(vanished)
+    # A rising value is no stall either: the run is diverging, and will say so.
+    lower, higher = ~(point.loss >= old.lowest - resolution), point.loss > old.highest + resolution
+    return _Records(
+        jnp.where(lower, point.loss, old.lowest),
+        jnp.where(higher, point.loss, old.highest),
+        jnp.where(flatter, point.grad_norm, old.least_grad_norm),
+        jnp.where(lower | higher | flatter, step, old.step),
+    )
 
 
-def run(task: Task, origin: Origin, progress: Progress, log: Log) -> tuple[Progress, Log]:
-    """Take the solver's steps until one meets the target, or the run stalls, stops or pauses."""
-    method, problem, max_steps, monitor = task.method, task.problem, task.max_steps, task.monitor
-    first, taken, default = origin.first, origin.taken, task.tol is None
-    limit = finish.solver_steps(max_steps - taken) if task.is_checked else max_steps - taken
-    # A method that judges itself has no target, since a gradient norm depends on the units.
-    settles, tol = default and may_settle(progress.state), target(task, first)
+def _step(task: Task, old: Progress) -> Progress:
+    problem, state, check, active = task.problem, old.state, old.check, old.active
+    if check is not None:
+        state, check = checking.take_step(problem, old.first, state, check, active)
+    elif isinstance(state, Iterate):
+        state = quasi_newton.take(problem, state, active)[0]
+    else:
+        state = task.method.step(problem, state, active)
+    return old._replace(state=state, check=check)
 
-    def tol_for(state: State) -> jax.Array:
-        return jnp.where(getattr(state, "is_late", True), -1, tol) if settles else tol
 
-    def goes_on(carry: Progress) -> Progress:
-        arrived = carry.best.grad_norm <= tol_for(carry.state)
-        if settles:
-            arrived |= carry.settled
-        ended = carry.stalled | carry.stopped | arrived
-        if getattr(carry.state, "is_matrix_free", False):
-            spent = origin.spent(carry.state).num_hvps // _PRODUCTS_PER_STEP
-            ended |= spent >= jnp.maximum(max_steps, _FEWEST_STEPS)
-        return carry._replace(active=carry.active & ~ended & (carry.step < limit))
+def _tolerance(task: Task, progress: Progress) -> jax.Array:
+    """Return the gradient norm that ends the steps. A method that judges itself has none."""
+    state, tol = progress.state, task.target(progress.first)
+    judges = progress.check is not None or (task.tol is None and may_settle(state))
+    return jnp.where(judges and getattr(state, "is_late", True), -1, tol)
+
+
+def _goes_on(task: Task, progress: Progress, limit: Any) -> Progress:
+    state, best, work = progress.state, progress.best, progress.work
+    ended = progress.stalled | progress.stopped | ~best.finite
+    ended |= best.grad_norm <= _tolerance(task, progress)
+    if task.tol is None:
+        ended |= progress.settled
+    if getattr(state, "is_matrix_free", False):
+        ended |= work.num_hvps // _PRODUCTS_PER_STEP >= jnp.maximum(task.max_steps, _FEWEST_STEPS)
+    may_go = work.num_steps < limit
+    if progress.check is not None:
+        may_go |= progress.check.probing
+    return progress._replace(
+        active=progress.active & ((state.tally.num_grads == 0) | (may_go & ~ended))
+    )
+
+
+def run(
+    task: Task, progress: Progress, log: Log, limit: Any, *, finishes: bool = False
+) -> tuple[Progress, Log]:
+    """Take steps until one is the answer, or the run stalls, stops, pauses or reaches the limit.
+
+    Steps that finish another solver's run have no damping in the history, and keep its start.
+    """
+    problem, monitor = task.problem, task.monitor
 
     def advance(carry: tuple[Progress, Log]) -> tuple[Progress, Log]:
         old, log = carry
-        state, best, records, step, active, stalled, stopped, signs = old
-        state, step = method.step(problem, state, active), step + active.astype(jnp.int32)
-        # Lanes that keep in step write in one place. A doubt takes a lane out of step.
-        place = taken + (lanes.highest(step) if signs is None else step)
-        log = log.with_step(place, entry(state, origin.spent(state)), state.point, active)
-        stopped |= monitor.should_stop(taken + step, state.point, active)
-        # A failed step evaluated nothing new, and its point may be a resumed state's.
-        moved, going = active & (state.tally.failures == 0), active
-        if signs is not None:
-            signs = lanes.select(active, signs.after_step(problem, first, old.state, state), signs)
-            moved, going = moved & (stopped | ~signs.doubted), going & ~signs.doubted
-            stalled |= going & signs.at_noise_or_kinks
-        for point in method.answers(state):
-            take = moved & is_better(problem, best, point, tol_for(state))
-            if settles:
-                take |= active & state.settled
-            best = lanes.select(take, point if default else Answer.at(point), best)
-        close = (best.grad_norm <= _CLOSE * tol) & (not default)
-        stuck = state.tally.failures >= _MAX_FAILURES + close.astype(jnp.int32)
-        if records is not None:
-            vanished = default and tolerance.has_vanished(first, state.point)
-            records = _track(problem, records, state.point, step, vanished)
-            stuck |= step - records.step > _PATIENCE + records.step // _PATIENCE_SHARE
-            stuck |= tolerance.is_unbounded(first, best.x, best.loss)
-        stalled |= going & stuck
-        if monitor.bar is not None:
-            monitor.bar.update(taken + step, max_steps, best.grad_norm)
-        new = Progress(state, best, records, step, going, stalled, stopped, signs)
-        return goes_on(new), log.after(state.tally.work.minus(old.state.tally.work).evaluations)
+        new = _step(task, old)
+        state, point, work = new.state, new.state.point, new.work
+        first, best, records, active = old.first, old.best, old.records, old.active
+        # The quasi-Newton method also takes turns that are no step: its start, and its probes.
+        stepped, started = work.num_steps > old.work.num_steps, jnp.array(False)
+        if isinstance(state, Iterate) and not finishes:
+            started = active & (old.state.tally.num_grads == 0)
+            first = lanes.select(started, Answer.at(point)._replace(x=first.x), first)
+        row = entry(state, work)
+        row = row._replace(damping=0 * row.damping) if finishes else row
+        log = log.with_entry(work.num_steps, row, stepped | started)
+        log = log.with_step(work.num_steps, point, stepped)
+        stopped = old.stopped | monitor.should_stop(work.num_steps, point, stepped)
 
-    start = goes_on(progress), log
+        # A failed step evaluated nothing new, and its point may be a resumed state's.
+        moved, tol = stepped & (state.tally.failures == 0), _tolerance(task, new)
+        if isinstance(state, Iterate):
+            moved = stepped & (point.loss != old.state.point.loss) | moved
+        if new.check is not None:
+            moved &= ~new.check.lost | (point.loss < best.loss)
+        for each in (point,) if isinstance(state, Iterate) else task.method.answers(state):
+            take = started | (moved & _is_better(problem, best, each, tol))
+            if task.tol is None:
+                take |= active & new.settled
+            best = lanes.select(take, Answer.at(each), best)
+        stuck = state.tally.failures >= _MAX_FAILURES + isinstance(state, Iterate)
+        if records is not None:
+            vanished = task.tol is None and tolerance.has_vanished(first, point)
+            records = _track(problem, records, point, work.num_steps, vanished)
+            stuck |= work.num_steps - records.step > _PATIENCE + records.step // _PATIENCE_SHARE
+            stuck |= tolerance.is_unbounded(first, best)
+        if new.check is not None:
+            stuck = (stuck & ~new.check.probing) | new.check.lost
+        if monitor.bar is not None:
+            monitor.bar.update(work.num_steps, task.max_steps, best.grad_norm)
+        stalled = old.stalled | (active & stuck)
+        new = new._replace(
+            first=first, best=best, records=records, stalled=stalled, stopped=stopped
+        )
+        return _goes_on(task, new, limit), log.after(work.minus(old.work).evaluations)
+
+    start = _goes_on(task, progress, limit), log
     return lanes.loop(lambda carry: carry[0].active & carry[1].has_time, advance, start)

@@ -40,6 +40,11 @@ def of_one(one: Vector) -> Block:
     return jax.tree.map(lambda leaf: leaf[None], one)
 
 
+def with_last(block: Block, last: Vector) -> Block:
+    """Return the block with its last vector replaced."""
+    return jax.tree.map(lambda rows, row: rows.at[-1].set(row), block, last)
+
+
 def spans_all(block: Block) -> bool:
     """Return whether there are as many vectors as dimensions."""
     return length(block) ** 2 == vector.size(block)

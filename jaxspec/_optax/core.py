@@ -13,7 +13,7 @@ from jaxspec._objective.products import Hvp
 from jaxspec._objective.space import Params, Space
 from jaxspec._optax.arguments import ValueFn
 from jaxspec._solvers import stored
-from jaxspec._solvers.lbfgs.adaptive import Adaptive
+from jaxspec._solvers.lbfgs.layout import Adaptive
 from jaxspec._step.problem import Problem
 from jaxspec._tracing import compiled, manual
 

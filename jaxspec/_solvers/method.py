@@ -95,6 +95,11 @@ def judges_itself(state: State) -> bool:
     return may_settle(state) and not hasattr(state, "is_late")
 
 
+def unevaluated(state: State) -> State:
+    """Return a first quasi-Newton state whose first turn is to evaluate its point."""
+    return state._replace(tally=state.tally._replace(num_grads=jnp.int32(0)))
+
+
 def restart(state: State, point: Point) -> State:
     """Return the state moved to a newly evaluated point. What it has learnt is kept."""
     tally = state.tally._replace(num_grads=state.tally.num_grads + 1, failures=jnp.int32(0))

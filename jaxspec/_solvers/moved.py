@@ -3,13 +3,15 @@
 import sys
 import types
 
-from jaxspec._solvers.lbfgs.adaptive import Adaptive
-from jaxspec._solvers.lbfgs.estimates import Dense, LongPairs
+from jaxspec._solvers.lbfgs.layout import Adaptive, LongPairs
+from jaxspec._solvers.lbfgs.metric import Dense
 from jaxspec._solvers.lbfgs.schedule import RefreshSchedule
 
 _FORMER_MODULES: dict[str, dict[str, type]] = {
     "adaptive": {"Adaptive": Adaptive},
     "budget": {"Calendar": RefreshSchedule},
+    "lbfgs.adaptive": {"Adaptive": Adaptive},
+    "lbfgs.estimates": {"Dense": Dense, "LongPairs": LongPairs},
     "memory": {"Dense": Dense, "LongPairs": LongPairs},
     "schedule": {"RefreshSchedule": RefreshSchedule},
 }

@@ -19,9 +19,6 @@ _ROUNDINGS = 16  # in a value of f, as a guess for a sum of many terms
 # A change of F is noise if it is this many times what the slopes explain. It is then recorded with
 # this margin, and fades by this factor a step, since the noise falls with F's terms.
 _UNEXPLAINED, _NOISE_MARGIN, _NOISE_DECAY = 8, 4, 0.9
-# A step that moves an entry by over this many times 1 + its size is plausible only if its drop is
-# within this share of what a parabola would give.
-_FAR, _AGREEMENT = 2, 0.25
 
 
 class Point(NamedTuple):
@@ -38,6 +35,24 @@ class Point(NamedTuple):
     def slope(self) -> Vector:
         """F′(x)."""
         return _plus(self.gradient, self.subgradient)
+
+    @property
+    def finite(self) -> jax.Array:
+        """Whether the value and the gradient are finite."""
+        return jnp.isfinite(self.loss) & jnp.isfinite(self.grad_norm)
+
+
+class Answer(NamedTuple):
+    """A point that a solve may return."""
+
+    x: Vector
+    loss: jax.Array
+    grad_norm: jax.Array
+
+    @classmethod
+    def at(cls, point: "Point | Answer") -> "Answer":
+        """Return a point as an answer."""
+        return cls(point.x, point.loss, point.grad_norm)
 
     @property
     def finite(self) -> jax.Array:
@@ -75,17 +90,6 @@ def no_prox_acted(point: Point) -> Any:
     return vector.max_norm(point.subgradient) == 0
 
 
-def _is_plausible(
-    drop: jax.Array, before: jax.Array, after: jax.Array, far: jax.Array
-) -> jax.Array:
-    """Return whether the slopes at the two ends of a step account for its drop.
-
-    Where terms cancel inside f, a long step may land on a value that is mostly rounding error. A
-    true cliff looks the same, but shorter steps still find it.
-    """
-    return ~far | (abs(drop + (before + after) / 2) <= _AGREEMENT * drop)
-
-
 def point_from(x: Vector, loss: jax.Array, gradient: Vector) -> Point:
     """Return the point of a smooth problem whose value and gradient are already known."""
     return Point(x, loss, gradient, None, vector.norm(gradient), jnp.zeros_like(loss))
@@ -96,7 +100,6 @@ class Problem(NamedTuple):
 
     objective: Objective
     term: Proximal | None = None
-    wary: bool = False  # whether a step must have slopes that bear out its gain
 
     @property
     def separable(self) -> Separable | None:
@@ -118,16 +121,22 @@ class Problem(NamedTuple):
         """Return the nearest point where F may be evaluated."""
         return x if self.term is None else self.term.project(x)
 
+    def unevaluated(self, x: Vector) -> Point:
+        """Return x, projected if it is infeasible, as a point where nothing is known."""
+        x, zero = self.project(x), jnp.zeros((), vector.dtype(x))
+        subgradient = None if self.term is None else self.term.subgradient(x)
+        return Point(x, zero + jnp.inf, vector.zeros_like(x), subgradient, zero + jnp.inf, zero)
+
     def start(self, x: Vector) -> Point:
         """Evaluate at x, projected if it is infeasible."""
-        x = self.project(x)
-        return self.evaluate(Proposal(x, None if self.term is None else self.term.subgradient(x)))
+        point = self.unevaluated(x)
+        return self.evaluate(Proposal(point.x, point.subgradient))
 
     def evaluate(self, proposal: Proposal) -> Point:
         """Evaluate at a proposal, rounded to the params' dtypes."""
-        return self._measure(proposal, lambda x, gradient: [])[0]
+        return self.measure(proposal, lambda x, gradient: [])[0]
 
-    def _measure(
+    def measure(
         self, proposal: Proposal, pairs: Callable[[Vector, Vector], list[Any]], known: Any = None
     ) -> tuple[Point, list[jax.Array]]:
         """Evaluate, and take the inner products of `pairs(x, F′)` in the same pass as |F′|."""
@@ -147,6 +156,10 @@ class Problem(NamedTuple):
         """Return the change in F that rounding alone can explain."""
         return point.noise + _ROUNDINGS * self.objective.loss_eps * jnp.abs(point.loss)
 
+    def is_noisy(self, point: Point) -> jax.Array:
+        """Return whether F has shown more noise than its size explains, as where terms cancel."""
+        return 2 * point.noise > self.resolution(point)
+
     def attempt(self, origin: Point, proposal: Proposal, known: Any = None) -> Trial:
         """Evaluate a step. Its decrease is −inf if it leads to anything not finite.
 
@@ -155,17 +168,9 @@ class Problem(NamedTuple):
 
         def pairs(x: Vector, slope: Vector) -> list[Any]:
             step, old_slope = vector.sub(x, origin.x), _plus(origin.gradient, proposal.subgradient)
-            products = [(old_slope, step), (slope, step), (step, step), (origin.x, origin.x)]
-            if self.wary:
-                far = jax.tree.map(
-                    lambda d, x: jnp.maximum(abs(d) - _FAR * (1 + abs(x)), 0), step, origin.x
-                )
-                products.append((far, far))
-            return products
+            return [(old_slope, step), (slope, step), (step, step), (origin.x, origin.x)]
 
-        point, (before, after, step_squared, x_squared, *far) = self._measure(
-            proposal, pairs, known
-        )
+        point, (before, after, step_squared, x_squared) = self.measure(proposal, pairs, known)
         drop = origin.loss - point.loss
         eps = jnp.finfo(drop.dtype).eps
 
@@ -177,8 +182,6 @@ class Problem(NamedTuple):
         if self.term is not None:
             # A step that ends on a kink of ψ gains more than the slopes at its end say.
             unexplained &= (drop < 0) | no_prox_acted(point)
-        if self.wary:  # A rise by more than all of F is a wall.
-            unexplained &= -drop <= abs(origin.loss)
         noise = jnp.maximum(
             _NOISE_DECAY * origin.noise, jnp.where(unexplained, _NOISE_MARGIN * jnp.abs(drop), 0)
         )
@@ -196,9 +199,6 @@ class Problem(NamedTuple):
         if self.term is not None:
             plateau &= no_prox_acted(point)
         decrease = jnp.where(plateau, drop, decrease)
-        if self.wary:
-            doubtful = (drop > resolution) & ~_is_plausible(drop, before, after, far[0] > 0)
-            finite &= ~(doubtful & (no_prox_acted(point) if self.needs_dual else True))
         return Trial(
             point,
             jnp.where(finite, decrease, -jnp.inf),

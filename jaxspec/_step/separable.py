@@ -25,6 +25,18 @@ class Piece(NamedTuple):
 
         return jax.tree.map(force, x, vector.add(gradient, self.slope), self.lower, self.upper)
 
+    def clip(self, x: Vector) -> Vector:
+        """Return the nearest point of the box."""
+        return jax.tree.map(jnp.clip, x, self.lower, self.upper)
+
+    def holds(self, x: Vector, slope: Vector) -> Vector:
+        """Return whether each entry is on a side of the box, with a slope that falls outwards."""
+
+        def held(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            return ((x <= lower) & (g >= 0)) | ((x >= upper) & (g <= 0))
+
+        return jax.tree.map(held, x, slope, self.lower, self.upper)
+
     def touches(self, x: Vector) -> Vector:
         """Return whether each entry is on a side of the box."""
         return jax.tree.map(lambda x, a, b: (x <= a) | (x >= b), x, self.lower, self.upper)

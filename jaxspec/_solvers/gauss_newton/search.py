@@ -15,7 +15,6 @@ from jaxspec._linalg.vector import Vector
 from jaxspec._solvers.gauss_newton import proposal
 from jaxspec._solvers.gauss_newton.model import Model, residuals_of
 from jaxspec._solvers.gauss_newton.proposal import Plan
-from jaxspec._step import newton
 from jaxspec._step.problem import Point, Problem, Trial
 
 _ACCEPT = 1e-4  # the least gain, as a share of the promise
@@ -197,7 +196,7 @@ def _observe(
     rounding: _Rounding,
 ) -> tuple[Step, jax.Array]:
     """Return what a trial from the origin shows, and whether a column of J has collapsed there."""
-    step, accuracy = vector.sub(trial.point.x, origin.x), newton.accuracy(problem)
+    step, accuracy = vector.sub(trial.point.x, origin.x), problem.accuracy
     residual, resolution = jnp.sqrt(2 * abs(origin.loss)), problem.resolution(origin)
     least = accuracy * _LEAST_SIZE * residual + _NOISE_MARGIN * rounding.of_residuals
     kept = _COLLAPSE * jnp.minimum(jnp.sqrt(abs(trial.point.loss / origin.loss)), 1)

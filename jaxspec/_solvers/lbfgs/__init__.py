@@ -1,7 +1,8 @@
 """`spectral_lbfgs`: a quasi-Newton method that starts from the spectral preconditioner.
 
-Read `step` first: it is the whole method. `adaptive` is the default's memory, and `budget` chooses
-its sizes. `layout` converts a stored state on its way in and out, and only that meets `named_rank`.
+Read `step` first: it is the whole method, and calls `refresh`, `paths`, `search` and `learning` in
+turn. `check` judges the answer by asking for such steps. `budget` chooses the sizes, and `layout`
+converts a stored state on its way in and out.
 """
 
 from collections.abc import Callable
@@ -12,8 +13,9 @@ import jax
 from jaxspec import _checks
 from jaxspec._linalg import vector
 from jaxspec._objective.products import Hvp
-from jaxspec._solvers.lbfgs import budget, layout, named_rank, step
-from jaxspec._solvers.lbfgs.layout import SpectralLBFGSState
+from jaxspec._solvers.lbfgs import budget, layout, step
+from jaxspec._solvers.lbfgs.layout import Adaptive, SpectralLBFGSState
+from jaxspec._solvers.lbfgs.prices import Plan
 from jaxspec._solvers.method import State
 from jaxspec._solvers.solver import Solver, make_solver
 from jaxspec._step.problem import Point, Problem
@@ -32,22 +34,16 @@ class SpectralLBFGS(NamedTuple):
     def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
         size, pairs = vector.size(point.x), None if self.memory == "auto" else self.memory
         if layout.is_kept(like, self.rank, self.memory, size):
-            return layout.like(like, point, self.seed)
-        if self.rank is not None and self.memory != "auto":
-            return layout.textbook(named_rank.plan(self.rank, pairs, size), point, self.seed)
-        plan = budget.choose(
-            size,
-            self.rank,
-            pairs,
-            None if problem is None else problem.objective.cost(point.x),
-            needs_dual=problem is not None and problem.needs_dual,
-            wants_products=problem is not None and problem.objective.names_product,
-        )
-        return (layout.textbook if plan.pairs == 0 else layout.default)(plan, point, self.seed)
+            plan, textbook = layout.plan_of(like), not isinstance(like.pairs, Adaptive)
+        elif self.rank is not None and self.memory != "auto":
+            plan, textbook = Plan(self.rank, budget.USUAL_PAIRS if pairs is None else pairs), True
+        else:
+            plan, textbook = budget.for_problem(problem, point.x, self.rank, pairs), False
+        plan = plan._replace(rank=min(plan.rank, size))
+        return layout.pack(layout.first(plan, point, self.seed, textbook=textbook))
 
     def step(self, problem: Problem, state: SpectralLBFGSState, active: jax.Array) -> State:
-        new = step.take(problem, layout.read(state, problem), active)
-        return layout.write(new, state)
+        return layout.pack(step.take(problem, layout.unpack(state), active)[0])
 
     def answers(self, state: SpectralLBFGSState) -> tuple[Point, ...]:
         return (state.point,)
@@ -84,7 +80,7 @@ def spectral_lbfgs(
     It keeps as much curvature as pays beside a gradient: a dense matrix, up to 200 pairs, or 10.
     H is refreshed by one block Hessian product whenever progress is slow for what that costs, and
     is dropped while the top of the spectrum is flat. Params whose units differ widely are
-    rescaled. When the line search fails, the step is the paper's, with `rules.adaptive()`.
+    rescaled. After a failed line search it starts afresh.
 
     Args:
         fun: The objective, `fun(params, *args)`.

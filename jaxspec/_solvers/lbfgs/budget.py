@@ -1,8 +1,11 @@
 """The default rank and memory of `spectral_lbfgs`: as much of each as pays beside a gradient."""
 
+from jaxspec._linalg import vector
+from jaxspec._linalg.vector import Vector
 from jaxspec._objective.cost import Cost
 from jaxspec._solvers.lbfgs import prices
 from jaxspec._solvers.lbfgs.prices import Plan
+from jaxspec._step.problem import Problem
 
 # The default keeps its basis within this many numbers: 512 MiB in float64.
 BASIS_BUDGET = 2**26
@@ -15,7 +18,7 @@ USUAL_PAIRS = 10  # as in other L-BFGS codes
 _SOME_PAIRS, _MAX_PAIRS = 32, 200
 # A rank below the first misses the outliers of common problems. Above the last, the decompositions
 # take milliseconds. A multiple of `_RANK_STEP` fills a CPU's vector registers.
-_MIN_RANK, _USUAL_RANK, _MAX_RANK, _RANK_STEP = 24, 32, 128, 8
+_MIN_RANK, _USUAL_RANK, MAX_RANK, _RANK_STEP = 24, 32, 128, 8
 # The rank grows until its products cost this many gradients, and shrinks until its linear algebra
 # costs this many steps.
 _PRODUCTS_ALLOWANCE, _ALGEBRA_ALLOWANCE = 7, 3
@@ -29,13 +32,13 @@ _PAIRS_SHARE, _MATRIX_SHARE = 0.1, 0.3
 
 
 def _default_rank(size: int, cost: Cost | None) -> int:
-    if size <= _MAX_RANK:
+    if size <= MAX_RANK:
         return size
     rank = _USUAL_RANK
     if cost is not None:
         # More where extra vectors are nearly free, as when the gradient waits on memory.
         affordable = int(_PRODUCTS_ALLOWANCE * cost.gradient / max(cost.column, 1))
-        rank = min(max(rank, affordable), _MAX_RANK)
+        rank = min(max(rank, affordable), MAX_RANK)
         # Fewer where the objective is so cheap that the linear algebra would dominate.
         allowance = _ALGEBRA_ALLOWANCE * prices.plain_step(cost, size)
         while rank > _MIN_RANK and prices.algebra(size, rank) > allowance:
@@ -92,8 +95,17 @@ def choose(
         # They are then not compiled either, which halves the time for that.
         return Plan(0, pairs)
     if rank == size and not named_pairs:
-        # The whole Hessian keeps more digits as eigenpairs than inside a matrix, and its refreshes
-        # leave little for pairs to add.
-        allowance = 0 if cost is None or needs_dual else _GRADIENT_SHARE * cost.gradient
-        pairs = min(_affordable_pairs(size, allowance, needs_dual), _SOME_PAIRS)
+        pairs = USUAL_PAIRS if needs_dual else None
     return Plan(rank, pairs)
+
+
+def for_problem(problem: Problem | None, x: Vector, rank: int | None, pairs: int | None) -> Plan:
+    """Like `choose`, for a problem if that is known."""
+    return choose(
+        vector.size(x),
+        rank,
+        pairs,
+        None if problem is None else problem.objective.cost(x),
+        needs_dual=problem is not None and problem.needs_dual,
+        wants_products=problem is not None and problem.objective.names_product,
+    )

@@ -1,165 +1,130 @@
-"""The curves along which `spectral_lbfgs` searches: a line, bent by bounds or by any other prox."""
+"""The curves along which a step searches: a line, bent by bounds or by any other prox."""
 
-import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, lanes, pairs, scaling, vector
+from jaxspec._linalg import block, lanes, pairs, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.pairs import Pairs
 from jaxspec._linalg.vector import Map, Vector
-from jaxspec._objective.cost import Cost
-from jaxspec._solvers.lbfgs import prices
-from jaxspec._solvers.lbfgs.memory import Memory
-from jaxspec._solvers.lbfgs.preconditioner import Preconditioner
-from jaxspec._step import composite, projected, separable
+from jaxspec._solvers.lbfgs.metric import Metric
+from jaxspec._step import bounded, composite
 from jaxspec._step.composite import Factors
-from jaxspec._step.linesearch import Path
-from jaxspec._step.problem import Point, Problem, Proposal, no_prox_acted
-from jaxspec._step.separable import Separable
+from jaxspec._step.problem import Point, Problem, Proposal
+from jaxspec._step.separable import Piece, Separable
 from jaxspec._step.term import Proximal
 
-# The error allowed in a composite quasi-Newton step, as a share of |F′|. The metric is itself only
-# an estimate, so a more exact step gains nothing.
+# The error allowed in a composite step, as a share of |F′|. The metric is itself only an estimate.
 _SLACK = 0.02
-# With M, in a step within bounds. It usually needs under ten, and an inexact one is still feasible.
-_MAX_PRODUCTS = 30
+
+
+class Path(NamedTuple):
+    """The steps that a search may try. At the size 1 it takes the model's own."""
+
+    direction: Vector
+    propose: Callable[[Vector, jax.Array, jax.Array], Proposal]  # of a direction, size and `active`
+    precondition: Map  # W (H + αI)⁻¹ W, on the entries that are free to move
+    from_memory: Any  # the part of gᵀMg that is known to come from the memory
 
 
 def choose(
-    problem: Problem, origin: Point, initial: Preconditioner, memory: Memory
-) -> tuple[Path, jax.Array]:
-    """Return the path of a step, and the part of gᵀMg that is known to come from the memory."""
-    if problem.term is None:
-        return _line(origin.x, origin.gradient, initial, memory)
-    if problem.term.separable is not None:
-        cost = problem.objective.cost(origin.x)
-        return _within_bounds(problem.term.separable, cost, origin, initial, memory)
-    path = _through_dual(problem.term, origin, initial, memory.pairs, memory.first_size)
-    return path, jnp.zeros_like(initial.scale)
+    problem: Problem, origin: Point, metric: Metric, multiple: Any, active: jax.Array
+) -> Path:
+    """Return the path for a multiple of M."""
+    if problem.separable is not None:
+        return _within_bounds(problem.separable, origin, metric, multiple, active)
+    if problem.term is not None:
+        return _through_dual(problem.term, origin, metric, multiple)
+    return _line(origin, metric, multiple)
 
 
-def _line(
-    x: Vector, slope: Vector, initial: Preconditioner, memory: Memory
-) -> tuple[Path, jax.Array]:
-    """Return the path x − size · M slope, with the paper's step as its safeguard."""
-    quasi_newton, from_pairs = memory.solve(initial, slope)
-    quasi_newton = vector.scale(memory.first_size, quasi_newton)
+def _line(origin: Point, metric: Metric, multiple: Any) -> Path:
+    def propose(direction: Vector, size: jax.Array, active: jax.Array) -> Proposal:
+        return Proposal(vector.add_scaled(origin.x, size, direction))
 
-    def path(size: jax.Array, safeguarded: jax.Array, active: jax.Array) -> Proposal:
-        def plain() -> Vector:
-            return vector.add_scaled(x, -size, quasi_newton)
-
-        def either() -> Vector:
-            step = initial.damped(initial.damping / (initial.scale * size), slope)
-            return lanes.select(safeguarded, vector.sub(x, step), plain())
-
-        if initial.curvature is None:
-            return Proposal(either())
-        return Proposal(lanes.branch(safeguarded & active, either, plain))
-
-    return path, from_pairs
+    step, from_memory = metric.solve(metric.precondition, origin.gradient)
+    return Path(vector.scale(-multiple, step), propose, metric.precondition, from_memory)
 
 
 def _within_bounds(
-    term: Separable, cost: Cost, origin: Point, initial: Preconditioner, memory: Memory
-) -> tuple[Path, jax.Array]:
-    """Return the same path, bent where it would cross a bound. The safeguard is only clipped."""
-    x, gradient, piece = origin.x, origin.gradient, term.piece(origin.x, origin.gradient)
-    slope = vector.add(gradient, separable.least_subgradient(term, x, gradient))
-    steps, from_pairs = _line(vector.zeros_like(x), slope, initial, memory)
-    # H is stiff, and a clip across it would spoil the step. Without H the pairs soon learn the
-    # entries that are left to move, so the products may cost only as much as another step.
-    affordable = prices.products_per_step(cost, vector.size(x), memory.length)
-    max_products = jnp.where(initial.has_curvature, _MAX_PRODUCTS, min(affordable, _MAX_PRODUCTS))
-
-    def path(size: jax.Array, safeguarded: jax.Array, active: jax.Array) -> Proposal:
-        metric = functools.partial(_metric, initial, memory, size * memory.first_size, slope)
-        step = steps(size, safeguarded, active).x
-        limit = jnp.where(active & ~safeguarded, max_products, 0)
-        return Proposal(projected.solve(metric, x, gradient, piece, step, limit), piece.slope)
-
-    # Under H the forces end far from where they start, and the memory's part with them.
-    return path, jnp.where(initial.has_curvature & ~no_prox_acted(origin), 0, from_pairs)
-
-
-def _metric(
-    initial: Preconditioner, memory: Memory, multiple: jax.Array, slope: Vector
-) -> projected.Metric:
-    """Return a multiple of M, for a step down this slope."""
-
-    def project(clip: Map, step: Vector, forces: Vector, active: jax.Array) -> tuple[Any, ...]:
-        assert initial.curvature is not None
-        scales = scaling.none(step) if initial.scaling is None else initial.scaling
-        # In the variables x / W, M₀ is length · (I + UᵀU)⁻¹.
-        length = multiple * initial.scale / initial.damping
-        metric = composite.Metric(composite.factors_of(initial.curvature), initial.damping, scales)
-        error = _SLACK * length * vector.norm(vector.multiply(scales, slope))
-        z, found = metric.before_prox(clip, step, length, forces, error, active)
-        diagonal = vector.scale(length, vector.multiply(scales, scales))
-        return clip(z), vector.divide(vector.sub(z, clip(z)), diagonal), found
-
-    return projected.Metric(
-        multiply=lambda forces: vector.scale(multiple, memory.solve(initial, forces)[0]),
-        diagonal=vector.scale(multiple, memory.diagonal(initial, slope)),
-        stiffness=lambda step: initial.claimed_curvature(step) / multiple,
-        project=None if initial.curvature is None else project,
-        has_curvature=initial.has_curvature,
-    )
-
-
-def _through_dual(
-    term: Proximal,
-    origin: Point,
-    initial: Preconditioner,
-    ring: Pairs | None,
-    first_size: jax.Array,
+    term: Separable, origin: Point, metric: Metric, multiple: Any, active: jax.Array
 ) -> Path:
-    """Return the composite step in the metric B / (first_size · size), B being L-BFGS's Hessian."""
-    damping, curvature = initial.damping / initial.scale, initial.curvature
-    spectral = None if curvature is None else composite.factors_of(curvature)
-    factors = spectral if ring is None else _with_pairs(initial, ring, spectral)
+    """Let the preconditioner choose the entries that stay on a bound, and M move the rest."""
+    x, scales, piece = origin.x, metric.scales, term.piece(origin.x, origin.gradient)
+    slope = vector.add(origin.gradient, piece.slope)
+    room = Piece(*(vector.divide(vector.sub(side, x), scales) for side in piece[:2]), None)
+    force = vector.scale(multiple * metric.scale, vector.multiply(scales, slope))
+    face = bounded.solve(metric.curvature, metric.damping, force, room, active)
 
-    def path(size: jax.Array, safeguarded: jax.Array, active: jax.Array) -> Proposal:
-        scaled, size = factors, jnp.where(safeguarded, size, first_size * size)
-        if factors is not None:
-            # The path divides the whole metric by the size. The paper's step divides α alone, and
-            # leaves out the pairs.
-            of_h = jnp.arange(len(factors.weights)) < (
-                0 if curvature is None else len(curvature.values)
-            )
-            scales = jax.lax.rsqrt(jnp.where(of_h, initial.scale * size, size))
-            scales = jnp.where(safeguarded, of_h.astype(size.dtype), scales)
-            scaled = factors._replace(weights=scales * factors.weights)
-        slack = jnp.where(safeguarded, 0, _SLACK)
-        return composite.solve(term, origin, scaled, damping / size, active, slack, initial.scaling)
+    def precondition(rhs: Vector) -> Vector:
+        return vector.multiply(scales, face.solve(vector.multiply(scales, rhs)))
 
-    return path
+    step, from_memory = metric.solve(precondition, vector.without(face.held, slope))
+    # H ties the free entries to those that are on their way to a bound, and the pairs do not.
+    arriving = vector.max_norm(jax.tree.map(lambda h, s: jnp.where(h, s, 0), face.held, face.step))
+    tied, beyond = metric.has_curvature & (arriving > 0), 1 + 8 * vector.eps(x)
+
+    def entry(held: jax.Array, own: jax.Array, w: jax.Array, step: jax.Array) -> jax.Array:
+        return jnp.where(held, beyond * w * own, jnp.where(tied, w * own, -multiple * step))
+
+    def propose(direction: Vector, size: jax.Array, active: jax.Array) -> Proposal:
+        return Proposal(piece.clip(vector.add_scaled(x, size, direction)), piece.slope)
+
+    direction = jax.tree.map(entry, face.held, face.step, scales, step)
+    return Path(direction, propose, precondition, jnp.where(tied, 0, from_memory))
 
 
-def _with_pairs(initial: Preconditioner, ring: Pairs, spectral: Factors | None) -> Factors:
+def _through_dual(term: Proximal, origin: Point, metric: Metric, multiple: Any) -> Path:
+    """Return the paper's composite step, in the metric M⁻¹ / size."""
+    damping, factors = metric.damping / (metric.scale * multiple), _factors(metric, multiple)
+    scales = metric.scales if term.takes_steps else None
+    # A prox with one step for all entries allows no W. Until it first acts, it is left out.
+    line = _line(origin, metric, multiple)
+    ignored = is_ignored(term, metric)
+
+    def propose(direction: Vector, size: jax.Array, active: jax.Array) -> Proposal:
+        scaled = factors and factors._replace(weights=factors.weights * jax.lax.rsqrt(size))
+        step = composite.solve(
+            term, origin, scaled, damping / size, active & ~ignored, _SLACK, scales
+        )
+        if term.takes_steps:
+            return step
+        z = line.propose(direction, size, active).x
+        plain = composite.propose(term, z, size / damping)
+        return lanes.select(ignored, plain, step)
+
+    return line._replace(propose=propose, from_memory=0.0)
+
+
+def is_ignored(term: Proximal, metric: Metric) -> Any:
+    """Return whether a metric is one in which the prox cannot be taken."""
+    return jnp.array(False) if term.takes_steps else vector.largest(metric.scales) > 1
+
+
+def _factors(metric: Metric, multiple: Any) -> Factors | None:
     """Return the factors of H, followed by those of the pairs' corrections to the metric."""
+    curvature, ring, unit = metric.curvature, metric.memory, jax.lax.rsqrt(metric.scale * multiple)
+    spectral = None if curvature is None else composite.factors_of(curvature)
+    if spectral is not None:
+        spectral = spectral._replace(weights=unit * spectral.weights)
+    if not isinstance(ring, Pairs):
+        return spectral
 
     def initial_hessian(vectors: Block) -> Block:
-        images = vector.scale(initial.damping / initial.scale, vectors)
-        if initial.curvature is None:
-            return images
-        values, basis = initial.curvature
+        images = vector.scale(metric.damping, vectors)
+        if curvature is not None:
+            inside = block.dot(vectors, curvature.vectors) * curvature.values
+            images = vector.add(images, block.combine(inside, curvature.vectors))
+        return vector.scale(1 / metric.scale, images)
 
-        def add_curvature(images: Block) -> Block:
-            inside = block.dot(vectors, basis) * (values / initial.scale)
-            return vector.add(images, block.combine(inside, basis))
-
-        return lanes.when(initial.has_curvature, add_curvature, images)
-
-    if initial.scaling is not None:
-        steps = jax.tree.map(jnp.divide, ring.steps, initial.scaling)
-        ring = ring._replace(steps=steps, changes=scaling.apply(initial.scaling, ring.changes))
+    steps = jax.tree.map(jnp.divide, ring.steps, metric.scales)
+    ring = ring._replace(steps=steps, changes=vector.multiply(metric.scales, ring.changes))
     rows, count = block.concatenate(*pairs.corrections(ring, initial_hessian)), len(ring.products)
     norms = jnp.sqrt(jax.vmap(vector.dot)(rows, rows))
-    own = rows, jnp.ones_like(norms), norms
+    own = rows, jnp.ones_like(norms) / multiple**0.5, norms
     if spectral is None:
         return Factors(*own, negative=count)
     joined = Factors(*block.concatenate(spectral[:3], own))

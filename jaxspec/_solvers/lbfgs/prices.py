@@ -51,13 +51,6 @@ def low_rank_solves(size: int, rank: int) -> float:
     return 4 * _PASS * rank * size
 
 
-def products_per_step(cost: Cost, size: int, pairs: int | None) -> int:
-    """Return how many products with the memory, in a step within bounds, cost as much as a step."""
-    return int(
-        plain_step(cost, size) / (plain_step(cost._replace(gradient=0), size) + memory(size, pairs))
-    )
-
-
 def composite_step(size: int, count: int) -> float:
     """Return the cost of two Newton steps on the dual of a composite step with so many factors."""
     return 2 * (STEP_OVERHEAD + 2 * MULTIPLY_ADD * count**2 * (size + count) + count * size)

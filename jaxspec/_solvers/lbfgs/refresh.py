@@ -1,6 +1,6 @@
 """A refresh: one block of Hessian products, made into a new preconditioner."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,22 @@ from jaxspec._linalg import block, lanes, nystrom, scaling, vector
 from jaxspec._linalg.block import Operator
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.vector import Vector
-from jaxspec._solvers.lbfgs.memory import Memory
-from jaxspec._solvers.lbfgs.preconditioner import Preconditioner
-from jaxspec._solvers.method import Tally
-from jaxspec._step import composite, linesearch
+from jaxspec._solvers.lbfgs.metric import Metric
+from jaxspec._step import composite
 from jaxspec._step.problem import Point, Problem, no_prox_acted
 
 # ψ has a slope where f is flat, and too small an α there makes the step's dual hard. So a composite
-# step, or one on which a bound holds, is kept to this many times 1 + |x|.
+# step is kept to this many times 1 + |x|.
 _LONGEST_COMPOSITE = 100.0
+_ROUNDINGS = 8  # below so many, an eigenvalue or the slope along it cannot be told from zero
+
+
+class Seen(NamedTuple):
+    """What the whole Hessian shows besides a metric."""
+
+    informative: jax.Array  # it is not zero, and is finite wherever there is a slope
+    stiffness: jax.Array  # Σ |H_ii| x_i²
+    valley: jax.Array  # how far F may fall along directions whose curvature is lost to rounding
 
 
 def _hessian(problem: Problem, point: Point) -> Operator:
@@ -27,84 +34,91 @@ def _hessian(problem: Problem, point: Point) -> Operator:
     return lambda vectors: vector.add(product(vectors), vector.multiply(term.curvature, vectors))
 
 
-def _scales_against_rounding(matrix: jax.Array) -> jax.Array:
-    """Return the diagonal of a W that scales up those rows of a Hessian that rounding would swamp.
+def whole(problem: Problem, point: Point, old: Metric, exact: Any) -> tuple[Metric, Seen]:
+    """Return Newton's metric, with the size of each curvature.
 
-    It goes no further, since far from a minimum the user's own units are the safer guide.
+    Far from a minimum it is cautious. With `exact` it is the same in any units.
     """
-    scales = scaling.at_least_one(scaling.unit_diagonal(jnp.where(jnp.isfinite(matrix), matrix, 0)))
-    # Rows that are within √eps of the largest keep W = 1.
-    return jnp.maximum(scales * float(jnp.finfo(matrix.dtype).eps) ** 0.25, 1)
+    x, slope, eps = block.coordinates(point.x), block.coordinates(point.slope), vector.eps(point.x)
+    matrix = block.to_matrix(_hessian(problem, point), point.x)
+    known = jnp.all(jnp.isfinite(matrix) | (slope == 0))
+    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
+    stiffness = jnp.sum(abs(block.diagonal(matrix)) * x * x)
+    # The user's own units are the safer guide, so W may only fend off rounding.
+    scales = scaling.at_least_one(scaling.unit_diagonal(matrix))
+    scales = jnp.where(exact, scales, jnp.maximum(scales * eps**0.25, 1))
+    scales = composite.usable_scales(problem, scales)
+    if problem.term is not None and not problem.term.takes_steps:
+        scales = jnp.where(no_prox_acted(point), scales, 1)
+    matrix = scales[:, None] * matrix * scales
+    if problem.separable is not None:
+        matrix = _without_ties_to_bounds(problem, point, matrix, exact)
+
+    values, columns = jnp.linalg.eigh(matrix)
+    top, slopes = (
+        jnp.max(abs(values)),
+        block.matmul(scales * slope, columns),
+    )
+    # Where H bends down, it is changing by as much, and a long step could land in any basin.
+    sizes = abs(values) + jnp.where(exact, 0, jnp.maximum(-values[0], 0))
+    # Along a flat direction, a step stays near x. If the slope is only rounding, there is none.
+    reaches = jnp.max(abs(columns) * (scales / (1 + abs(x)))[:, None], axis=0)
+    noise = _ROUNDINGS * eps * (jnp.max(abs(slopes)) + jnp.sqrt(top) * jnp.sqrt(abs(point.loss)))
+    valley = jnp.sum(
+        abs(slopes) / reaches, where=(sizes <= _ROUNDINGS * eps * top) & (abs(slopes) > noise)
+    )
+    guess = jnp.where(abs(slopes) <= noise, top, jnp.maximum(sizes, abs(slopes) * reaches))
+    sizes = jnp.maximum(jnp.where(sizes <= _ROUNDINGS * eps * top, guess, sizes), eps * top)
+
+    order = jnp.argsort(-sizes)
+    model = LowRank(sizes[order], block.from_coordinates(columns.T[order], point.x))
+    scales = block.from_coordinates(scales, point.x)
+    return _metric(problem, point, old, model, scales, top > 0, 0.0), Seen(
+        known & (top > 0), stiffness, valley
+    )
 
 
-def _measure(
-    problem: Problem, point: Point, old: Preconditioner, memory: Memory, tally: Tally
-) -> tuple[LowRank, Vector | None, Any]:
-    """Return a model of the Hessian in the variables x / W, then W, and the products made."""
+def _without_ties_to_bounds(
+    problem: Problem, point: Point, matrix: jax.Array, exact: Any
+) -> jax.Array:
+    """At a minimum only the free entries need bend up, and the others must not spoil their step."""
+    assert problem.separable is not None
+    piece, eye = problem.separable.piece(point.x, point.gradient), jnp.eye(len(matrix), dtype=bool)
+    held = block.coordinates(piece.forces(point.x, point.gradient)) != 0
+    shifted = jnp.where(eye, matrix * (1 + vector.eps(matrix) ** 0.5), matrix)
+    convex = jnp.isfinite(jnp.linalg.cholesky(shifted)[-1, -1])
+    cut = (held[:, None] | held) & (exact | ~convex)
+    return jnp.where(cut, jnp.where(eye, abs(matrix), 0), matrix)
+
+
+def partial(problem: Problem, point: Point, old: Metric, least_gap: float) -> Metric:
+    """Return a metric with the top of the spectrum, unless λ₁/α is below the gap."""
     assert old.curvature is not None
-    product, scales = _hessian(problem, point), old.scaling
-    # After a failed step the other choice gets its turn. So no solve stalls before it has tried
-    # both a scaling and the paper's own step.
-    allowed: Any = scales is not None and (tally.failures != 1) | (vector.largest(scales) == 1)
-
-    def if_allowed(scales: Vector) -> Vector:
-        usable = composite.usable_scales(problem, scales)
-        return lanes.select(allowed, usable, scaling.none(scales))
-
-    if old.is_full_rank:
-        axes = block.identity(point.x, old.rank)
-        matrix = block.dot(axes, product(axes))
-        if scales is not None:
-            diagonal = if_allowed(_scales_against_rounding(matrix))
-            matrix, scales = diagonal[:, None] * matrix * diagonal, block.combine(diagonal, axes)
-        return nystrom.complete(matrix, axes), scales, old.rank
-
-    probes = 0
-    measured = None if scales is None else memory.measure_scales(product, scales, allowed, tally)
-    if measured is not None:
-        scales, probes = if_allowed(measured[0]), measured[1]
-    model = nystrom.partial(scaling.on_both_sides(scales, product), old.curvature.vectors)
-    return model, scales, old.rank + probes
+    product = scaling.on_both_sides(old.scales, _hessian(problem, point))
+    model = nystrom.partial(product, old.curvature.vectors)
+    return _metric(problem, point, old, model, old.scales, model.values[0] > 0, least_gap)
 
 
-def run(
+def _metric(
     problem: Problem,
     point: Point,
-    old: Preconditioner,
-    memory: Memory,
-    tally: Tally,
+    old: Metric,
+    model: LowRank,
+    scales: Vector,
+    found: jax.Array,
     least_gap: float,
-) -> tuple[Preconditioner, Any]:
-    """Return a new preconditioner, and the products made.
-
-    Args:
-        problem: F.
-        point: Where to measure.
-        old: Its basis is the start of the power method.
-        memory: May measure W, below full rank.
-        tally: The run so far.
-        least_gap: H is left zero unless λ₁/α is above this.
-    """
-    x, needs_dual = point.x, problem.needs_dual
-    (values, vectors), scales, num_hvps = _measure(problem, point, old, memory, tally)
-    top, eps = values[0], float(jnp.finfo(values.dtype).eps)
+) -> Metric:
+    """Split a model into H and α. If no curvature was found, H is zero and the rest is kept."""
+    values, eps = model.values, vector.eps(point.x)
     # The rest of the spectrum is taken to lie at the smallest eigenvalue found. The floor keeps
     # the rounding error of the solve, which is divided by α, below the step.
-    floor, longest = eps if old.is_full_rank else eps**0.75, linesearch.LONGEST
-    if problem.term is not None:
-        composite_step = needs_dual | ~no_prox_acted(point)
-        floor, longest = lanes.select(
-            composite_step, (eps**0.75, _LONGEST_COMPOSITE), (floor, longest)
-        )
-    damping = jnp.maximum(values[-1], top * floor)
-    slope = vector.norm(scaling.apply(scales, point.slope))
-    extent = vector.extent(x if scales is None else vector.divide(x, scales))
-    damping = jnp.maximum(damping, jnp.where((top > 0) | needs_dual, slope / (longest * extent), 0))
-    # H + αI is to have the eigenvalues that were found.
-    values = jnp.where(top > least_gap * damping, jnp.maximum(values - damping, 0), 0)
-    return Preconditioner(
-        LowRank(values, vectors),
-        jnp.where(damping > 0, damping, old.damping / old.scale),
-        jnp.ones_like(old.scale),
-        lanes.select(damping > 0, scales, old.scaling),
-    ), num_hvps
+    floor = 0 if old.is_full_rank else values[0] * eps**0.75
+    if problem.needs_dual:
+        slope = vector.norm(vector.multiply(scales, point.slope))
+        far = slope / (_LONGEST_COMPOSITE * vector.extent(vector.divide(point.x, scales)))
+        floor = jnp.where(no_prox_acted(point), floor, jnp.maximum(values[0] * eps**0.75, far))
+    damping = jnp.maximum(values[-1], floor)
+    stands_out = found & (values[0] > least_gap * damping)
+    curvature = model._replace(values=jnp.where(stands_out, jnp.maximum(values - damping, 0), 0))
+    new = damping, jnp.ones_like(damping), scales
+    return Metric(curvature, *lanes.select(found, new, (old.damping, old.scale, old.scales)), None)

@@ -35,7 +35,6 @@ class Policy(NamedTuple):
     price: float  # in steps
     shortest_wait: Any  # in steps
     least_gap: float  # the least λ₁/α for which H repays its use in each step
-    full_rank: bool
 
 
 def policy(problem: Problem, point: Point, plan: Plan) -> Policy:
@@ -62,7 +61,7 @@ def policy(problem: Problem, point: Point, plan: Plan) -> Policy:
     # The number of steps goes with the root of the condition number. So H must lower that by the
     # square of what it adds to each step, and twice that leaves a margin.
     gap = max(2 * (1 + use / step) ** 2, _LONG_MEMORY_GAP if adds_little else 0)
-    return Policy(price, wait, gap, rank == size)
+    return Policy(price, wait, gap)
 
 
 def _in_steps(wait: float) -> int:
@@ -99,21 +98,20 @@ def refresh_is_due(
     )
 
 
-def postpone(schedule: RefreshSchedule, count: jax.Array, flag: Any) -> RefreshSchedule:
-    """Put off the next refresh if the flag is set, since the last did not help."""
-    return schedule._replace(resume=jnp.where(flag, _BACKOFF * count, schedule.resume))
-
-
-def after_step(
-    schedule: RefreshSchedule, count: jax.Array, stale: Any, policy: Policy
+def after_stale(
+    schedule: RefreshSchedule, count: jax.Array, stale: jax.Array, full_rank: bool
 ) -> RefreshSchedule:
     """Act on a step that showed H to be stale, if it did.
 
-    A part of the Hessian has been dropped, and did not help. The whole is still in use, and leaves
-    some params where they are while the rest make up for them, perhaps by going to another basin.
-    So it is reviewed as soon as the shortest wait allows, as it is at the start of a run.
+    A part of the Hessian is dropped, and did not help. The whole leaves some params where they are
+    while the rest make up for them, perhaps in another basin, so it is reviewed at once.
     """
-    if not policy.full_rank:
+    if not full_rank:
         return postpone(schedule, count, stale)
-    waited = count >= schedule.previous + policy.shortest_wait
+    waited = count >= schedule.previous + _MIN_STEPS
     return schedule._replace(previous=jnp.where(stale & waited, 0, schedule.previous))
+
+
+def postpone(schedule: RefreshSchedule, count: jax.Array, flag: Any) -> RefreshSchedule:
+    """Put off the next refresh if the flag is set, since the last did not help."""
+    return schedule._replace(resume=jnp.where(flag, _BACKOFF * count, schedule.resume))

@@ -10,11 +10,9 @@ import numpy as np
 from jaxspec._linalg import block, lanes, pairs, vector
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.pairs import Pairs
-from jaxspec._solvers.lbfgs import layout, named_rank
-from jaxspec._solvers.lbfgs.adaptive import Adaptive
-from jaxspec._solvers.lbfgs.estimates import Dense, LongPairs
-from jaxspec._solvers.lbfgs.layout import SpectralLBFGSState
-from jaxspec._solvers.lbfgs.preconditioner import Preconditioner
+from jaxspec._solvers.lbfgs import layout
+from jaxspec._solvers.lbfgs.layout import LongPairs, SpectralLBFGSState
+from jaxspec._solvers.lbfgs.metric import Dense, Metric
 
 
 def upgrade_state(saved: Any, template: Any) -> Any:
@@ -115,34 +113,29 @@ def _saved_structure(saved: Any, path: tuple[Any, ...], template: Any) -> Any:
     )
 
 
-def _convert(old: Any, blank: Any) -> SpectralLBFGSState:
+def _convert(saved: Any, template: Any) -> SpectralLBFGSState:
     """Return a state that has pairs or no memory in the layout of a blank one."""
-    initial = layout.preconditioner_of(old)
-    if blank.scaling is not None and initial.scaling is None:
-        initial = named_rank.scales_from_basis(initial)
-    if initial.scaling is None:
-        initial = initial._replace(scaling=blank.scaling)
-    same_rank = initial.rank == layout.preconditioner_of(blank).rank
-    new = old._replace(curvature=initial.curvature if same_rank else blank.curvature)
-    if blank.pairs is None:
-        return new
-    if isinstance(old.pairs, Adaptive):
-        learnt, ring = old.pairs, old.pairs.pairs
-    else:
-        balance = blank.pairs.balance._replace(scales=initial.scaling)
-        scaled = vector.largest(initial.scaling) > 1
-        learnt, ring = blank.pairs._replace(balance=balance, scaled=scaled), old.pairs
-    memory = _convert_pairs(ring, initial, blank.pairs.memory)
-    return new._replace(scaling=initial.scaling, pairs=learnt._replace(memory=memory))
+    if template.pairs is None:
+        same_rank = layout.plan_of(saved).rank == layout.plan_of(template).rank
+        return saved._replace(curvature=(saved if same_rank else template).curvature)
+    old = layout.unpack(saved, like=template.scaling)
+    blank, habits, metric = layout.unpack(template), old.habits, old.metric
+    assert blank.habits is not None
+    if habits is None:
+        habits = blank.habits.with_scales(vector.largest(metric.scales) > 1, metric.scales)
+    metric = metric._replace(
+        curvature=(metric if metric.rank == blank.metric.rank else blank.metric).curvature,
+        memory=_convert_pairs(metric, blank.metric.memory),
+    )
+    return layout.pack(old._replace(metric=metric, habits=habits))
 
 
-def _convert_pairs(
-    ring: Any, initial: Preconditioner, blank: Dense | LongPairs
-) -> Dense | LongPairs:
-    if isinstance(blank, LongPairs):
-        return LongPairs(pairs.replay(ring, blank.pairs))
-    axes = block.identity(initial.scaling, vector.size(initial.scaling))
-    matrix = jax.vmap(lambda axis: pairs.solve(ring, initial.apply, axis)[0])(axes)
+def _convert_pairs(old: Metric, blank: Any) -> Dense | Pairs:
+    assert isinstance(old.memory, Pairs)
+    if isinstance(blank, Pairs):
+        return pairs.replay(old.memory, blank)
+    axes = block.identity(old.scales, vector.size(old.scales))
+    matrix = jax.vmap(lambda axis: old.solve(old.precondition, axis)[0])(axes)
     # W is zero in the place of a boolean leaf, whose rows the matrix must not have.
-    valid = (initial.damping > 0) & (vector.least(initial.scaling) > 0)
-    return lanes.select(valid, Dense(matrix, jnp.int32(len(ring.products))), blank)
+    valid = (old.damping > 0) & (vector.least(old.scales) > 0)
+    return lanes.select(valid, Dense(matrix, jnp.int32(len(old.memory.products))), blank)
