@@ -26,7 +26,10 @@ class Status(enum.IntEnum):
 
 def first_that_holds(cases: dict[Any, jax.Array], otherwise: Any) -> jax.Array:
     """Return the first code whose flag is set, as an int32."""
-    return jnp.select(list(cases.values()), list(map(jnp.int32, cases)), jnp.int32(otherwise))
+    code = jnp.int32(otherwise)
+    for case, flag in reversed(cases.items()):
+        code = jnp.where(flag, jnp.int32(case), code)
+    return code
 
 
 _MESSAGES = {

@@ -2,7 +2,6 @@
 
 import multiprocessing
 import statistics
-import tempfile
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,29 +18,31 @@ from benchmarks.options import Options
 from benchmarks.problems import Case
 from benchmarks.timing import kernels_in, time_once
 
-DEFAULTS, WITH_TOL = "defaults", "tol"
+EAGER, JITTED, WITH_TOL = "defaults", "jit", "tol"
+REPEATS = 2
 NOTES = (
     "Seconds from the call to the answer, each in a new process that has made its imports and its "
-    "data, with the kernels that it compiled in brackets. jaxspec is called as typed, and optax's "
-    "loop is jitted. The persistent cache is on: empty, and for the last columns as the first "
-    "process left it. A ratio above 1 means that jaxspec takes longer."
+    f"data and has no compilation cache: the least of {REPEATS}, with the kernels compiled in "
+    "brackets. jaxspec is called as typed, under `jit` with the whole result returned, and as "
+    "typed with a `tol`. optax's loop is jitted. A ratio above 1 means that jaxspec takes longer. "
+    "The last problems have 2,000 params, in one leaf or in 200."
 )
 
 
-def deep_network(folder: Folder, dtype: DTypeLike) -> Case:
-    """Six layers, and so a dozen leaves."""
+def _joined_regression(params: Any, features: jax.Array, targets: jax.Array) -> jax.Array:
+    x = jnp.concatenate(params)
+    return jnp.mean(jnp.cosh(features @ x - targets)) + x @ x / 2
+
+
+def leaves(count: int, folder: Folder, dtype: DTypeLike) -> Case:
+    """One regression, with its params cut into so many arrays."""
     rng = np.random.default_rng(0)
-    inputs, layers = rng.normal(size=(200, 4)), problems.random_layers(rng, [4, *[8] * 5, 1], 0.4)
-    args = inputs, np.sin(inputs[:, 0] * inputs[:, 1])
-    loss = problems.regression_network_loss
-    return problems.make_case("deep-network", loss, layers, args, dtype, accuracy=1e-3)
+    args = rng.normal(size=(100, 2000)) / 10, rng.normal(size=100)
+    start = np.split(np.zeros(2000), count)
+    return problems.make_case(f"leaves-{count}", _joined_regression, start, args, dtype)
 
 
-BUILDERS = {
-    **jobs.JOBS,
-    **{name: problems.PROBLEMS[name] for name in ("german.numer", "australian")},
-    "deep-network": deep_network,
-}
+BUILDERS = {**jobs.JOBS, **{f"leaves-{count}": partial(leaves, count) for count in (1, 200)}}
 
 
 class First(NamedTuple):
@@ -54,14 +55,15 @@ def _live_kernels() -> int:
     return sum(kernels_in(each.hlo_modules()[0].to_string()) for each in programs)
 
 
-def _first_answer(name: str, solver: str, data: Folder, cache: str) -> First:
+def _first_answer(name: str, solver: str, data: Folder) -> First:
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_compilation_cache_dir", cache)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_enable_compilation_cache", False)
     case = BUILDERS[name](data, jnp.float64)
     call: Any = partial(jaxspec.minimize, case.fun, tol=case.tol if solver == WITH_TOL else None)
     if solver == peers.OPTAX:
-        call = jax.jit(partial(peers.optax_lbfgs, case.fun, tol=case.tol, max_steps=jobs.MAX_STEPS))
+        call = partial(peers.optax_lbfgs, case.fun, tol=case.tol, max_steps=jobs.MAX_STEPS)
+    if solver in (JITTED, peers.OPTAX):
+        call = jax.jit(call)
     before = _live_kernels()
     seconds = time_once(lambda: jax.block_until_ready(call(case.x0, case.args))).seconds
     return First(seconds, _live_kernels() - before)
@@ -73,21 +75,21 @@ def _in_new_process(*arguments: Any) -> First:
 
 
 def run(options: Options) -> None:
-    ours = list(options.chosen(dict.fromkeys([DEFAULTS, WITH_TOL])))
-    lines, ratios = [], []
+    ours = list(options.chosen(dict.fromkeys([EAGER, JITTED, WITH_TOL])))
+    solvers, lines, of_jobs = [*ours, peers.OPTAX], [], []
     for case in options.build(BUILDERS) if ours else ():
-        first, second = {}, {}
-        for solver in [*ours, peers.OPTAX]:
-            with tempfile.TemporaryDirectory() as cache:
-                first[solver] = _in_new_process(case.name, solver, options.data, cache)
-                if solver in (ours[0], peers.OPTAX):
-                    second[solver] = _in_new_process(case.name, solver, options.data, cache).seconds
-        ratios.append([first[solver].seconds / first[peers.OPTAX].seconds for solver in ours])
-        cells = [f"{report.number(each.seconds)} ({each.kernels})" for each in first.values()]
-        lines.append([case.name, *cells, *map(report.number, [*ratios[-1], *second.values()])])
-    if lines:
-        means = map(statistics.geometric_mean, zip(*ratios, strict=True))
-        lines.append(["**geometric mean**", *[""] * len(first), *map(report.number, means), "", ""])
-    header = ["problem", *ours, peers.OPTAX, *(f"{solver} / optax" for solver in ours)]
-    header += [f"{solver}, cached" for solver in [*ours[:1], peers.OPTAX]]
+        rounds = [
+            [_in_new_process(case.name, solver, options.data) for solver in solvers]
+            for _ in range(REPEATS)
+        ]
+        firsts = list(map(min, zip(*rounds, strict=True)))
+        ratios = [each.seconds / firsts[-1].seconds for each in firsts[:-1]]
+        cells = [f"{report.number(each.seconds)} ({each.kernels})" for each in firsts]
+        lines.append([case.name, *cells, *map(report.number, ratios)])
+        of_jobs += [ratios] * (case.name in jobs.JOBS)
+    if of_jobs:
+        means = map(statistics.geometric_mean, zip(*of_jobs, strict=True))
+        label = "**geometric mean of the jobs**"
+        lines.append([label, *[""] * len(solvers), *map(report.number, means)])
+    header = ["problem", *solvers, *(f"{solver} / optax" for solver in ours)]
     report.publish(options, "compile", NOTES, report.table(header, lines))

@@ -69,7 +69,14 @@ def begin(
     return Descent(own, jax.tree.map(jnp.zeros_like, _begin_finish(task, own)), active)
 
 
+def _for_finish(task: Task) -> Task:
+    """Return the task with the direct step within bounds, where the solver took the paper's."""
+    term = task.problem.term
+    return task._replace(problem=task.problem._replace(term=term and term._replace(by_dual=False)))
+
+
 def _begin_finish(task: Task, own: Progress) -> Progress:
+    task = _for_finish(task)
     problem, x = task.problem, own.best.x
     size = vector.size(x)
     plan = budget.for_problem(problem, x, size if size <= budget.MAX_RANK else 0, None)
@@ -99,7 +106,7 @@ def take_steps(task: Task, descent: Descent, log: Log) -> tuple[Descent, Log]:
     # A fixed damping that is too small throws the iterates out, and the user should hear of it.
     diverged = own.stalled & state.tally.met_non_finite & (state.point.loss > first.loss)
     is_open = best.finite & ~(
-        own.settled | own.stopped | diverged | tolerance.is_unbounded(first, best)
+        own.settled | own.stopped | diverged | tolerance.is_unbounded(first, best, own.distance)
     )
     is_open &= (own.work.num_steps < task.max_steps) | (best.grad_norm == 0)
     return Descent(own, descent.finish, descent.due & (own.active | is_open)), log
@@ -110,7 +117,7 @@ def finish_steps(task: Task, descent: Descent, log: Log) -> tuple[Descent, Log]:
     arriving = descent.due & log.has_time
     finish = lanes.select(arriving, _begin_finish(task, descent.own), descent.finish)
     assert finish is not None
-    finish, log = steps.run(task, finish, log, task.max_steps, finishes=True)
+    finish, log = steps.run(_for_finish(task), finish, log, task.max_steps, finishes=True)
     return Descent(descent.own, finish, descent.due & ~arriving), log
 
 
@@ -125,7 +132,7 @@ def halted(descent: Descent, flag: jax.Array) -> Descent:
 
 def _ending(last: Progress) -> tuple[Any, ...]:
     non_finite = last.state.tally.met_non_finite | (last.check is not None and last.check.spike)
-    return last.best, last.settled, last.stalled, last.stopped, non_finite
+    return last.best, last.settled, last.stalled, last.stopped, non_finite, last.distance
 
 
 def outcome(task: Task, descent: Descent) -> Outcome:
@@ -134,16 +141,16 @@ def outcome(task: Task, descent: Descent) -> Outcome:
     tol, ending = task.target(first), _ending(own)
     if finish is not None:
         ending = lanes.select(finish.state.tally.num_grads > 0, _ending(finish), ending)
-    best, success, stalled, stopped, non_finite = ending
+    best, success, stalled, stopped, non_finite, distance = ending
     if task.tol is not None:
         success = first.finite & (best.grad_norm <= tol)
     else:
-        success &= ~tolerance.is_in_trough(first, best)
+        success &= ~tolerance.is_in_trough(first, best, distance)
         stalled |= ending[1]
         # The tolerance reported is one that decides as the verdict did.
         failed = jnp.where(best.grad_norm <= tol, jnp.where(best.grad_norm == 0, -1, 0 * tol), tol)
         tol = jnp.where(success, jnp.maximum(tol, best.grad_norm), failed)
-    non_finite |= tolerance.ended_unbounded(task.problem, first, best)
+    non_finite |= tolerance.ended_unbounded(task.problem, first, best, distance)
     cases = {
         Status.CONVERGED: success,
         Status.STOPPED: stopped,

@@ -62,7 +62,7 @@ def solve(call: Call, watch: Watch) -> Result:
             bar = stack.enter_context(contextlib.closing(progress.Bar()))
         ended = _run_in_parts(run, call, watch, bar)
         conclude = _with_derivatives if derivatives_around() else _result
-        result, for_bar = run(conclude, ended, _places(ended))
+        result, for_bar = run(conclude, ended)
         if bar is not None:
             bar.show(*for_bar)
     return result
@@ -73,8 +73,7 @@ def _run_in_parts(run: Runner, call: Call, watch: Watch, bar: progress.Bar | Non
     paused: Any = None
     stop, allowance, is_new = None, 1, run.is_new
     if not _may_span_devices(call):
-        # With a run to write over, one program serves for the first part and for the rest.
-        paused, lane = run(_blank, keep_unused=True)
+        paused, lane = run(_begin, keep_unused=True)
         if has_callback:
             stop = concrete.on_each_lane(lambda _: np.False_, lane)
     elif bar is None and not has_callback:
@@ -84,11 +83,11 @@ def _run_in_parts(run: Runner, call: Call, watch: Watch, bar: progress.Bar | Non
     options = {} if transformed else {"donate_argnums": 1}
     if is_new and paused is not None and not transformed:
         _compile_together(run, paused, stop, options)
-    is_first, going, finishing = True, True, False
+    going, finishing = True, False
     while going:
-        start, order = time.perf_counter(), _order(is_first, allowance)
+        start, order = time.perf_counter(), np.int32(allowance)
         paused, report = run(_finish if finishing else _advance, paused, order, stop, **options)
-        is_first, (going, finishing) = False, np.asarray(report.left)
+        going, finishing = np.asarray(report.left)
         if bar is not None:
             bar.show(*report.for_bar)
         if has_callback:
@@ -100,27 +99,11 @@ def _run_in_parts(run: Runner, call: Call, watch: Watch, bar: progress.Bar | Non
     return paused
 
 
-def _order(is_first: bool, allowance: int) -> np.ndarray:
-    return np.array([is_first, allowance], np.int32)
-
-
 def _compile_together(run: Runner, paused: Paused, stop: Any, options: dict[str, Any]) -> None:
     """Compile the programs that a run is sure to reach."""
     with run.compiling() as start:
-        start(_advance, paused, _order(True, 1), stop, **options)
-        start(_result, paused, _places(paused))
-
-
-def _places(paused: Paused) -> list[Any]:
-    """Return 0, 1, 2 and so on for the scalars of its longest row, each as an array of its own."""
-    # Keeping them on the device saves a transfer each, but under a mesh they would belong to that.
-    place: Any = _kept_on_device if jax.sharding.get_abstract_mesh().empty else np.uint32
-    return [place(index) for index in range(max(map(len, paused.rows)))]
-
-
-@functools.cache
-def _kept_on_device(index: int) -> jax.Array:
-    return jax.device_put(np.uint32(index))
+        start(_advance, paused, np.int32(1), stop, **options)
+        start(_result, paused)
 
 
 def _may_span_devices(call: Call) -> bool:
@@ -133,34 +116,28 @@ def _may_span_devices(call: Call) -> bool:
     )
 
 
-def _blank(call: Call) -> tuple[Paused, jax.Array]:
-    """Return zeros in the shape of a run, and False. Under `vmap` all have the call's lanes."""
-    shapes = jax.eval_shape(lambda: Packed.of(Setting(call).begin()))
+def _begin(call: Call) -> tuple[Paused, jax.Array]:
+    """Return the run before its first step, and False. Under `vmap` all have the call's lanes."""
+    paused = without_derivatives(lambda: Packed.of(Setting(call).begin()))
     no = lanes.false_in_each(jax.lax.stop_gradient(jax_arrays(call)))
-    return jax.tree.map(lambda like: jnp.full(like.shape, no, like.dtype), shapes), no
+    return jax.tree.map(lambda leaf: jnp.where(no, jnp.zeros_like(leaf), leaf), paused), no
 
 
 def _advance(
-    call: Call, paused: Paused | None, order: jax.Array, stop: Any, finishes: bool = False
+    call: Call, paused: Paused | None, allowance: jax.Array, stop: Any, finishes: bool = False
 ) -> tuple[Paused, _Report]:
-    """Begin if the order says so, and go on for as long as it allows."""
+    """Begin unless the run has, and go on for so many gradients and products."""
     setting, observers = Setting(call), call.observers
     task = setting.task
 
     def part() -> tuple[Paused, tuple[jax.Array, jax.Array], Any]:
-        if paused is None:
-            run = setting.begin()
-        elif finishes:
-            run = setting.take_up(paused.unpacked())
-        else:
-            begun = lanes.when_any(order[0] > 0, lambda _: Packed.of(setting.begin()), paused)
-            run = begun.unpacked()
+        run = setting.begin() if paused is None else setting.take_up(paused.unpacked())
         if stop is not None:
             run = run._replace(descent=descent.halted(run.descent, stop))
         latest = None
         if observers.progress or observers.has_callback:
             latest = Latest(jnp.int32(0), run.descent.own.best)
-        run = run._replace(log=Log(run.log.history, order[1], latest))
+        run = run._replace(log=Log(run.log.history, allowance, latest))
         run = loop.advance(task, run, descent.finish_steps if finishes else descent.take_steps)
         ended, latest = Packed.of(run._replace(log=Log(run.log.history))), run.log.latest
         for_callback = for_bar = None
@@ -179,25 +156,18 @@ def _advance(
     return ended, _Report(jnp.stack([going, going & ~stepping]), for_callback, for_bar)
 
 
-def _finish(call: Call, paused: Paused, order: jax.Array, stop: Any) -> tuple[Paused, _Report]:
-    return _advance(call, paused, order, stop, finishes=True)
+def _finish(call: Call, paused: Paused, allowance: jax.Array, stop: Any) -> tuple[Paused, _Report]:
+    return _advance(call, paused, allowance, stop, finishes=True)
 
 
-def _result(
-    call: Call, paused: Paused, places: list[jax.Array], differentiable: bool = False
-) -> tuple[Result, Any]:
+def _result(call: Call, paused: Paused, differentiable: bool = False) -> tuple[Result, Any]:
     """Return the result of a run that has ended."""
     setting = Setting(call)
-
-    def read(row: jax.Array) -> list[jax.Array]:
-        # With its place as an input, one kernel is compiled for all the scalars of a row.
-        return [jax.lax.dynamic_index_in_dim(row, at, keepdims=False) for at in places[: len(row)]]
-
-    result = without_derivatives(lambda: loop.result(setting.task, paused.unpacked(read)))
+    result = without_derivatives(lambda: setting.result(paused.unpacked()))
     shown = result.num_steps, result.num_steps, result.grad_norm
     for_bar = progress.summary(*shown) if call.observers.progress else None
     return setting.for_user(result, differentiable), for_bar
 
 
-def _with_derivatives(call: Call, paused: Paused, places: list[jax.Array]) -> tuple[Result, Any]:
-    return _result(call, paused, places, differentiable=True)
+def _with_derivatives(call: Call, paused: Paused) -> tuple[Result, Any]:
+    return _result(call, paused, differentiable=True)

@@ -14,6 +14,7 @@ from jaxspec._driver.result import Result
 from jaxspec._driver.steps import Task
 from jaxspec._driver.watch import Step
 from jaxspec._linalg import vector
+from jaxspec._linalg.packing import Packed
 from jaxspec._linalg.vector import Vector
 from jaxspec._objective.parts import Fixed
 from jaxspec._objective.space import Params, Space
@@ -100,6 +101,10 @@ class Setting:
         work = batching.lane_work(self.problem, self.x0, self._state_size)
         return batching.in_groups(solve, work, vector.size(carried))
 
+    def result(self, run: loop.Run) -> Result:
+        """Return the result of a run that has ended, in terms of vectors."""
+        return Packed.of(loop.result(self.task, run)).unpacked(as_outputs=True)
+
     def for_user(self, result: Result, differentiable: bool = True) -> Result:
         """Return a result in terms of the free params."""
         call, x, value = self._call, result.params, result.value
@@ -108,8 +113,8 @@ class Setting:
             if call.ending is not None:
                 problem = call.ending.for_derivatives(problem, result)
             x, value = implicit.attach(problem, x, value)
-        params, aux = self._params_and_aux(x)
-        state = self.space.unpack(result.state)
+        leaves, state = self.space.unpack((x, result.state), as_outputs=True)
+        params, aux = self._params_and_aux(leaves)
         state = stored.store(self.task.method, state, call.x0, call.fixed, call.state)
         result = dataclasses.replace(result, params=params, value=value, aux=aux, state=state)
         return result if call.ending is None else call.ending.conclude(self, x, result)
@@ -124,7 +129,7 @@ def solve(call: Call) -> Result:
         setting.problem.start(setting.x0)  # The loop is traced even so. This lets a debugger in.
 
     def whole() -> Result:
-        return loop.result(setting.task, loop.advance(setting.task, setting.begin()))
+        return setting.result(loop.advance(setting.task, setting.begin()))
 
     if observers.progress or observers.has_callback:  # Those follow all lanes step by step.
         return setting.for_user(without_derivatives(whole))

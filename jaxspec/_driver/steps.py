@@ -64,12 +64,19 @@ class Progress(NamedTuple):
     state: State
     check: Check | None  # for the quasi-Newton method with the default tolerance
     first: Answer  # what the progress is measured against
-    best: Answer
+    kept: Answer  # the best point, but for its x while that is the state's
+    is_best: jax.Array
     offset: Work  # of the run's work from the state's tally
+    distance: jax.Array  # of the point from the first
     records: _Records | None  # unless the method judges itself
     active: jax.Array
     stalled: jax.Array
     stopped: jax.Array
+
+    @property
+    def best(self) -> Answer:
+        """The best point. Copying its x a turn late keeps the choice out of that kernel."""
+        return self.kept._replace(x=lanes.select(self.is_best, self.state.point.x, self.kept.x))
 
     @property
     def work(self) -> Work:
@@ -96,7 +103,9 @@ def begin(
     offset = work.minus(state.tally.work)
     if records is not None and isinstance(state, Iterate):  # Its search lets nothing diverge.
         records = records._replace(highest=jnp.full_like(point.loss, jnp.inf))
-    return Progress(state, check, first, point, offset, records, active, no, no)
+    return Progress(
+        state, check, first, point, no, offset, jnp.zeros_like(point.loss), records, active, no, no
+    )
 
 
 def entry(state: State, work: Work) -> History:
@@ -131,7 +140,7 @@ def _track(
 def _step(task: Task, old: Progress) -> Progress:
     problem, state, check, active = task.problem, old.state, old.check, old.active
     if check is not None:
-        state, check = checking.take_step(problem, old.first, state, check, active)
+        state, check = checking.take_step(problem, old.first, state, check, active, old.distance)
     elif isinstance(state, Iterate):
         state = quasi_newton.take(problem, state, active)[0]
     else:
@@ -146,8 +155,26 @@ def _tolerance(task: Task, progress: Progress) -> jax.Array:
     return jnp.where(judges and getattr(state, "is_late", True), -1, tol)
 
 
+def _with_best(task: Task, old: Progress, new: Progress, started: jax.Array) -> Progress:
+    state, best, tol = new.state, old.best, _tolerance(task, new)
+    # A failed step may have evaluated nothing new, and its point may be a resumed state's.
+    moved = state.tally.count > old.state.tally.count
+    moved &= (state.tally.failures == 0) | (state.point.loss != old.state.point.loss)
+    if new.check is not None:
+        moved &= ~new.check.lost | (state.point.loss < best.loss)
+    if not isinstance(state, Iterate):
+        for other in task.method.answers(state)[1:]:
+            better = moved & _is_better(task.problem, best, other, tol)
+            best = lanes.select(better, Answer.at(other), best)
+    take = started | (moved & _is_better(task.problem, best, state.point, tol))
+    if task.tol is None:
+        take |= old.active & new.settled
+    kept = lanes.select(take, Answer.at(state.point)._replace(x=best.x), best)
+    return new._replace(kept=kept, is_best=take)
+
+
 def _goes_on(task: Task, progress: Progress, limit: Any) -> Progress:
-    state, best, work = progress.state, progress.best, progress.work
+    state, best, work = progress.state, progress.kept, progress.work
     ended = progress.stalled | progress.stopped | ~best.finite
     ended |= best.grad_norm <= _tolerance(task, progress)
     if task.tol is None:
@@ -175,7 +202,7 @@ def run(
         old, log = carry
         new = _step(task, old)
         state, point, work = new.state, new.state.point, new.work
-        first, best, records, active = old.first, old.best, old.records, old.active
+        first, records, active = old.first, old.records, old.active
         # The quasi-Newton method also takes turns that are no step: its start, and its probes.
         stepped, started = work.num_steps > old.work.num_steps, jnp.array(False)
         if isinstance(state, Iterate) and not finishes:
@@ -187,30 +214,26 @@ def run(
         log = log.with_step(work.num_steps, point, stepped)
         stopped = old.stopped | monitor.should_stop(work.num_steps, point, stepped)
 
-        # A failed step evaluated nothing new, and its point may be a resumed state's.
-        moved, tol = stepped & (state.tally.failures == 0), _tolerance(task, new)
-        if isinstance(state, Iterate):
-            moved = stepped & (point.loss != old.state.point.loss) | moved
-        if new.check is not None:
-            moved &= ~new.check.lost | (point.loss < best.loss)
-        for each in (point,) if isinstance(state, Iterate) else task.method.answers(state):
-            take = started | (moved & _is_better(problem, best, each, tol))
-            if task.tol is None:
-                take |= active & new.settled
-            best = lanes.select(take, Answer.at(each), best)
+        new = _with_best(task, old, new, started)
+        best = new.kept
+        distance = tolerance.distance(first, point)
         stuck = state.tally.failures >= _MAX_FAILURES + isinstance(state, Iterate)
         if records is not None:
             vanished = task.tol is None and tolerance.has_vanished(first, point)
             records = _track(problem, records, point, work.num_steps, vanished)
             stuck |= work.num_steps - records.step > _PATIENCE + records.step // _PATIENCE_SHARE
-            stuck |= tolerance.is_unbounded(first, best)
+            stuck |= tolerance.is_unbounded(first, best, distance)
         if new.check is not None:
             stuck = (stuck & ~new.check.probing) | new.check.lost
         if monitor.bar is not None:
             monitor.bar.update(work.num_steps, task.max_steps, best.grad_norm)
         stalled = old.stalled | (active & stuck)
         new = new._replace(
-            first=first, best=best, records=records, stalled=stalled, stopped=stopped
+            first=first,
+            distance=distance,
+            records=records,
+            stalled=stalled,
+            stopped=stopped,
         )
         return _goes_on(task, new, limit), log.after(work.minus(old.work).evaluations)
 

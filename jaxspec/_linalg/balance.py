@@ -58,10 +58,10 @@ def learn(
         *((part, part) for part in (*own, *theirs, change, step))
     )
     # Only ratios matter, so the common factor is kept near 1, where nothing overflows.
-    centre = jnp.sqrt(jnp.sqrt(plain_yy / yy) * jnp.sqrt(ss / plain_ss))
+    centre = ((plain_yy / yy) * (ss / plain_ss)) ** 0.25
     # sᵀy is the same under any W, so it drops out of the ratio of the cosines.
     gain = jnp.log((baseline_yy / yy) * (baseline_ss / ss))
-    flag &= jnp.isfinite(gain + jnp.log(centre))
+    flag &= jnp.isfinite(gain + centre) & (centre > 0)
     most = float(jnp.finfo(centre.dtype).max) ** _RANGE
     # The barrier keeps the compiler from working these out again for every entry.
     per_yy, per_ss, centre = jax.lax.optimization_barrier(jnp.stack([1 / yy, 1 / ss, centre]))

@@ -108,10 +108,14 @@ def when(flag: jax.Array, change: Callable[[T], T], value: T) -> T:
 def when_any(flag: jax.Array, change: Callable[[T], T], value: T) -> T:
     """Return `change(value)` in all lanes if the flag is set in any, and otherwise the value."""
 
-    def trip(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+    def changed(packed: Packed[T]) -> Packed[T]:
+        return Packed.of(change(packed.unpacked()), packed)
+
+    def trip(carry: tuple[jax.Array, Packed[T]]) -> tuple[jax.Array, Packed[T]]:
         # The `cond` keeps the compiler from hoisting part of the change out of the loop.
-        needed, value = carry
-        return jnp.zeros_like(needed), jax.lax.cond(needed, lambda: change(value), lambda: value)
+        needed, packed = carry
+        return jnp.zeros_like(needed), jax.lax.cond(needed, changed, lambda same: same, packed)
 
     # Zero or one trips: unlike a `cond` alone, a loop that does not run copies nothing.
-    return jax.lax.while_loop(lambda carry: carry[0], trip, (any_lane(flag), value))[1]
+    start = any_lane(flag), Packed.of(value)
+    return jax.lax.while_loop(lambda carry: carry[0], trip, start)[1].unpacked()

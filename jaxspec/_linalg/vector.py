@@ -146,7 +146,7 @@ def largest_of(
         zeros, axes = tuple(np.zeros((), part.dtype) for part in parts), range(parts[0].ndim)
         return jax.lax.reduce(parts, zeros, lambda a, b: tuple(map(jnp.maximum, a, b)), axes)
 
-    by_leaf = map(of_leaf, *map(jax.tree.leaves, trees))
+    by_leaf = map(of_leaf, *map(jax.tree.leaves, jax.lax.stop_gradient(trees)))
     return tuple(functools.reduce(jnp.maximum, parts) for parts in zip(*by_leaf, strict=True))
 
 
@@ -174,4 +174,6 @@ def absolute(tree: Vector) -> Vector:
 
 def relative_size(step: Vector, x: Vector) -> jax.Array:
     """Return the largest move of a coordinate of x, as a share of 1 + its size."""
-    return largest(jax.tree.map(lambda step, x: abs(step) / (1 + abs(x)), step, x))
+    # A maximum by itself is compiled as several kernels, and beside another as one.
+    size, moves = largest_of(lambda step, x: (abs(step) / (1 + abs(x)), step != 0), step, x)
+    return jnp.where(moves, size, 0)

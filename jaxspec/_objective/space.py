@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspec._linalg import packing
 from jaxspec._linalg.vector import Vector
 from jaxspec._tracing import as_new, may_be_sharded
 
@@ -147,18 +148,14 @@ class Space:
 
         return jax.tree.map(join, like, tree, is_leaf=_is_packed)
 
-    def unpack(self, tree: Any) -> Any:
-        """Undo `pack`."""
+    def unpack(self, tree: Any, *, as_outputs: bool = False) -> Any:
+        """Undo `pack`. Leaves that leave the program are cheaper cut `as_outputs`."""
         if not self.packed:
             return tree
-        shapes = self._shapes
+        shapes, treedef = tuple(self._shapes), self._vector_treedef()
+        split = packing.split if as_outputs and len(shapes) > 1 else packing.split_inside
 
-        def split(node: Any) -> Any:
-            if not _is_packed(node):
-                return node
-            lead = node.flat.shape[:-1]
-            parts = jax.lax.split(node.flat, [math.prod(shape) for shape in shapes], len(lead))
-            leaves = [part.reshape(lead + s) for part, s in zip(parts, shapes, strict=True)]
-            return self._vector_treedef().unflatten(leaves)
+        def cut(node: Any) -> Any:
+            return treedef.unflatten(split(node.flat, shapes)) if _is_packed(node) else node
 
-        return jax.tree.map(split, tree, is_leaf=_is_packed)
+        return jax.tree.map(cut, tree, is_leaf=_is_packed)

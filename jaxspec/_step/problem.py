@@ -104,12 +104,12 @@ class Problem(NamedTuple):
     @property
     def separable(self) -> Separable | None:
         """The term, if it is separable. Each point then has the shortest F′ that there is."""
-        return None if self.term is None else self.term.separable
+        return None if self.term is None or self.term.by_dual else self.term.separable
 
     @property
     def needs_dual(self) -> bool:
         """Whether a step is the composite one, which takes a dual problem to find."""
-        return self.term is not None and self.term.separable is None
+        return self.term is not None and self.separable is None
 
     @property
     def accuracy(self) -> float:

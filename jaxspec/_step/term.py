@@ -30,6 +30,7 @@ class Term:
     _takes_steps: bool = dataclasses.field(default=False, metadata={"static": True})
     # The `Separable` whose fields are `_args`, if there is one.
     _separable: Any = dataclasses.field(default=None, metadata={"static": True})
+    _by_dual: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 class Proximal(NamedTuple):
@@ -39,6 +40,7 @@ class Proximal(NamedTuple):
     value: Callable[[Vector], jax.Array]  # on its domain
     takes_steps: bool  # whether the step may be a vector, and not only a number
     separable: Separable | None = None  # the same term, if a step under it needs no dual
+    by_dual: bool = False  # whether the step is to be the paper's even so
 
     def project(self, x: Vector) -> Vector:
         """Return the nearest point of the domain: the prox, as its step goes to zero."""
@@ -62,7 +64,7 @@ def check(prox: Any) -> Term | None:
 
 def through_dual(term: Term | None) -> Term | None:
     """Return the term for a method that takes the paper's composite step, whatever ψ is."""
-    return None if term is None else dataclasses.replace(term, _separable=None)
+    return None if term is None else dataclasses.replace(term, _by_dual=True)
 
 
 def check_dtypes(space: Space) -> None:
@@ -100,6 +102,13 @@ def bind(term: Term, space: Space) -> Proximal:
         like = space.treedef.unflatten(space.leaves)
         fields = zip(term._separable._fields, term._args, strict=True)
         vectors = (space.encode(per_entry(name, option, like)) for name, option in fields)
-        return Proximal(prox, value, True, term._separable(*vectors))
+        separable = term._separable(*vectors)
+        if space.packed:  # On the one vector, the count of leaves costs nothing.
+            return Proximal(
+                lambda z, step: term._prox(z, step, *separable),
+                lambda x: jnp.asarray(term._value(x, *separable), space.dtype).reshape(()),
+                *(True, separable, term._by_dual),
+            )
+        return Proximal(prox, value, True, separable, term._by_dual)
     example = space.treedef.unflatten(space.leaves), jax.ShapeDtypeStruct((), space.dtype)
     return Proximal(prox, value, term._takes_steps or is_entrywise(on_params, *example))

@@ -91,7 +91,9 @@ def choose(
         products_pay = share <= prices.BREAK_EVEN
     if not named_pairs:
         pairs = _default_memory(size, cost, needs_dual, alone=not products_pay)
-    if not (named_rank or products_pay) and prices.is_long(size, pairs):
+    if not (named_rank or products_pay) and (
+        pairs is None or pairs >= min(rank, prices.LONG_PAIRS)
+    ):
         # They are then not compiled either, which halves the time for that.
         return Plan(0, pairs)
     if rank == size and not named_pairs:

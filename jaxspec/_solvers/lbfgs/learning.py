@@ -149,7 +149,11 @@ def is_stale(metric: Metric, old: Point, found: Found) -> jax.Array:
     def claimed() -> jax.Array:
         return block.matmul(known, block.dot(vectors, step) ** 2) / metric.scale
 
-    claim = claimed() if metric.is_full_rank else lanes.branch(metric.has_curvature, claimed, lambda: 0 * bend)
+    claim = (
+        claimed()
+        if metric.is_full_rank
+        else lanes.branch(metric.has_curvature, claimed, lambda: 0 * bend)
+    )
     return (bend > 0) & (claim > _STALE * bend)
 
 

@@ -91,10 +91,14 @@ class Metric(NamedTuple):
 
     def restart(self, flag: jax.Array, damping: jax.Array, scales: Vector) -> "Metric":
         """Return M = W² / α if the flag is set."""
-        return self.without_memory(flag).without_curvature(flag)._replace(
-            damping=jnp.where(flag, damping, self.damping),
-            scale=jnp.where(flag, 1, self.scale),
-            scales=lanes.select(flag, scales, self.scales),
+        return (
+            self.without_memory(flag)
+            .without_curvature(flag)
+            ._replace(
+                damping=jnp.where(flag, damping, self.damping),
+                scale=jnp.where(flag, 1, self.scale),
+                scales=lanes.select(flag, scales, self.scales),
+            )
         )
 
 

@@ -19,7 +19,7 @@ _MATRIX_ENTRY = 0.35  # two products and an update
 # one for less than this share of that.
 BREAK_EVEN = 0.6
 # With this many pairs, the memory can hold all that a refresh would find.
-_LONG_PAIRS = 64
+LONG_PAIRS = 64
 
 
 class Plan(NamedTuple):
@@ -31,7 +31,7 @@ class Plan(NamedTuple):
 
 def is_long(size: int, pairs: int | None) -> bool:
     """Return whether a memory leaves little for a refresh to add."""
-    return pairs is None or pairs >= min(size, _LONG_PAIRS)
+    return pairs is None or pairs >= min(size, LONG_PAIRS)
 
 
 def plain_step(cost: Cost, size: int) -> float:

@@ -33,10 +33,14 @@ class Found(NamedTuple):
     before: jax.Array  # the slopes of F along it, at its two ends
     after: jax.Array
     promise: jax.Array  # the gain that the model expects of the size 1
-    length: jax.Array  # of that step, with each entry as a share of its coordinate
+    shares: jax.Array  # Σ (s_i / x_i)² of that step
     mismatch: jax.Array  # the most by which a trial's value has exceeded what its slopes allow
     met_non_finite: jax.Array
     trials: jax.Array
+
+    def is_within(self, share: float) -> jax.Array:
+        """Return whether the model's step moves no entry by more than this share of itself."""
+        return self.shares <= share**2
 
 
 class _Bracket(NamedTuple):
@@ -62,7 +66,7 @@ def run(
 
     The size grows no further than `longest(promise)`.
     """
-    eps = float(jnp.finfo(size.dtype).eps)
+    eps, per_size = float(jnp.finfo(size.dtype).eps), 1 / size
 
     def attempt(carry: tuple[Found, _Bracket]) -> tuple[Found, _Bracket]:
         old, bracket = carry
@@ -90,8 +94,8 @@ def run(
         # An entry at zero has no short steps, and goes by the others if the slopes explain nothing.
         unexplained = mismatch > _UNEXPLAINED * (abs(before) + abs(after))
         rounding = (shares <= eps) | ((step_squared <= eps**1.5 * x_squared) & unexplained)
-        terms = abs(after - before) * (x_squared / step_squared)
-        rounding &= mismatch <= abs(origin.loss) + _CANCELLED * eps * terms
+        terms = _CANCELLED * eps * abs(after - before) * x_squared
+        rounding &= (mismatch - abs(origin.loss)) * step_squared <= terms
         noise = jnp.maximum(old.point.noise, jnp.where(rounding, _NOISE_MARGIN * mismatch, 0))
         resolution = problem.resolution(origin._replace(noise=noise))
 
@@ -106,6 +110,9 @@ def run(
         passed &= point.loss <= bracket.ceiling
         passed &= (drop <= _TOO_GOOD * (resolution - before)) | ~(smooth & (shares > SHORT**2))
 
+        if problem.needs_dual:  # A step that stays may still bring a truer subgradient.
+            passed |= finite & (step_squared == 0) & (point.grad_norm < origin.grad_norm)
+
         first, trials = old.trials == 0, old.trials + 1
         new = Found(
             point=point._replace(noise=noise),
@@ -113,16 +120,24 @@ def run(
             passed=passed,
             before=before,
             after=after,
-            promise=jnp.where(first, abs(before) / (2 * size), old.promise),
-            length=jnp.where(first, jnp.sqrt(shares) / size, old.length),
+            promise=jnp.where(first, abs(before) * (per_size / 2), old.promise),
+            shares=jnp.where(first, shares * per_size**2, old.shares),
             mismatch=jnp.maximum(old.mismatch, jnp.where(rise > resolution, rise, 0)),
             met_non_finite=old.met_non_finite | ~finite,
             trials=trials,
         )
         # On a path that a prox bends, a step that sets out uphill says nothing of shorter ones.
         hopeless = once | (finite & (before > 0) & (problem.term is None)) | jnp.isnan(size)
+        # By the noise known before, which spares the compiler a copy of all the above.
+        decrease = jnp.where(abs(drop) <= problem.resolution(origin), -(before + after) / 2, drop)
         decrease = jnp.where(finite, decrease, -jnp.inf)
-        bracket = _narrow(bracket, new, decrease, point.loss + resolution, jnp.where(smooth, longest(new.promise), 0))
+        bracket = _narrow(
+            bracket,
+            new,
+            decrease,
+            point.loss + resolution,
+            jnp.where(smooth, longest(new.promise), 0),
+        )
         return new, bracket._replace(going=bracket.going & ~hopeless)
 
     zero, no = jnp.zeros_like(size), jnp.array(False)
@@ -152,7 +167,9 @@ def _narrow(
     # Where the slope, rising as it has, would reach zero.
     growth = jnp.minimum(jnp.where(after > before, before / (before - after), jnp.inf), _MAX_GROWTH)
     size = jnp.where(
-        low == 0, size * shrink, jnp.where(high == jnp.inf, jnp.minimum(size * growth, longest), (low + high) / 2)
+        low == 0,
+        size * shrink,
+        jnp.where(high == jnp.inf, jnp.minimum(size * growth, longest), (low + high) / 2),
     )
     # Only the latest trial is kept, so the last one returns to the best.
     # That is at once if a steep slope has led to no lower value, since halving would find no better.

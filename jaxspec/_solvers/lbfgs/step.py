@@ -78,12 +78,13 @@ def take(
     noisy, one = problem.is_noisy(origin), jnp.ones_like(origin.loss)
     length = _CAUTIOUS * one if problem.needs_dual else vector.relative_size(direction, origin.x)
     reach = jnp.where(noisy, _IN_NOISE, jnp.where(request.newton, _CAUTIOUS, one))
-    size = one if problem.needs_dual else jnp.minimum(1, reach / length)
+    per_length = 1 / length
+    size = one if problem.needs_dual else jnp.minimum(1, reach * per_length)
 
     def longest(promise: jax.Array) -> jax.Array:
         late = request.slight is not None and promise <= request.slight
-        far = jnp.where(late, jnp.maximum(2, _CAUTIOUS / length), jnp.inf)
-        return jnp.where(noisy, _IN_NOISE / length, far)
+        far = jnp.where(late, jnp.maximum(2, _CAUTIOUS * per_length), jnp.inf)
+        return jnp.where(noisy, _IN_NOISE * per_length, far)
 
     def propose(size: jax.Array, going: jax.Array) -> Proposal:
         proposal = path.propose(direction, size, going & ~errand)
@@ -106,7 +107,7 @@ def take(
     found = found._replace(passed=found.passed & stepping)
     if request.slight is not None:
         poor = ~found.passed | (origin.loss - found.point.loss < _POOR * found.promise)
-        near = found.length <= search.SHORT * vector.size(origin.x) ** 0.5
+        near = found.is_within(search.SHORT * vector.size(origin.x) ** 0.5)
         is_noise = (poor & near) | (found.promise <= request.slight)
         found = search.with_noise(found, is_noise & (found.mismatch <= abs(origin.loss)))
     point = lanes.select(found.passed | starting, found.point, origin)
