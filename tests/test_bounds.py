@@ -9,12 +9,14 @@ from cases import least_squares, symmetric
 
 import jaxspec
 from jaxspec import prox
+from jaxspec._linalg.lowrank import LowRank
 from jaxspec._solvers.lbfgs.layout import plan_of
+from jaxspec._step import bounded
 from jaxspec._step.separable import Piece
 
 # (n, options, the rank and the pairs that they lead to)
 LAYOUTS = {
-    "full-rank": (9, {}, (9, 10)),
+    "full-rank": (9, {}, (9, None)),
     "matrix": (130, {"rank": 0, "memory": "auto"}, (0, None)),
     "matrix-on-h": (130, {"rank": 8, "memory": "auto"}, (8, None)),
     "pairs-on-h": (130, {"memory": 20, "hvp": "forward_over_reverse"}, (24, 20)),
@@ -53,29 +55,38 @@ def test_every_memory_finds_the_bounds_that_hold_and_ignores_the_rest(name):
     np.testing.assert_allclose(boxed.params, free.params, atol=1e-7)
 
 
-def test_the_step_minimises_its_model_over_the_box():
+@pytest.mark.parametrize("rank", [4, 12])
+def test_the_step_minimises_its_model_over_the_box(rank):
     lower, upper = -np.ones(12), np.where(np.arange(12) % 3, 1, np.inf)
 
     @jax.jit
-    def step(inverse, x, gradient):
-        box, no = Piece(lower, upper, 0 * x), jnp.array(False)
-        metric = projected.Metric(lambda v: inverse @ v, jnp.diag(inverse), lambda s: 0.0, None, no)
-        first = -inverse @ (gradient + box.forces(x, gradient))
-        return projected.solve(lambda: metric, x, gradient, box, first, 30), x + first
+    def step(curvature, x, gradient):
+        box = Piece(lower - x, upper - x, None)
+        return bounded.solve(curvature, jnp.array(1.0), gradient, box, jnp.array(True)).step
 
-    gains = []
     for seed in range(20):
-        rng, root = np.random.default_rng(seed), symmetric(np.geomspace(1, 10, 12), seed)
+        rng, values = np.random.default_rng(seed), np.geomspace(1e4, 1, rank)
+        vectors = np.linalg.qr(rng.normal(size=(12, rank)))[0].T
+        root = np.linalg.cholesky((vectors.T * values) @ vectors + np.eye(12)).T
         x, gradient = np.clip(rng.normal(size=12), lower, upper), 30 * rng.normal(size=12)
-        target = root @ x - np.linalg.solve(root, gradient)
-        truth = scipy.optimize.lsq_linear(root, target, (lower, upper), method="bvls").x
-        found, unbent = step(np.linalg.inv(root @ root), x, gradient)
-        assert np.all((lower <= found) & (found <= upper))
-        points = np.array([x, truth, found, np.clip(unbent, lower, upper)])
-        values = np.sum((points @ root - target) ** 2, axis=1)
-        gains.append((values[0] - values[2:]) / (values[0] - values[1]))
-    ours, clipped = np.min(gains, axis=0)
-    assert ours > 0.98 and clipped < 0.5
+        target = -np.linalg.solve(root.T, gradient)
+        truth = scipy.optimize.lsq_linear(root, target, (lower - x, upper - x), "bvls", 1e-14).x
+        np.testing.assert_allclose(step(LowRank(values, vectors), x, gradient), truth, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_ill_conditioned_least_squares_in_a_box_has_no_failing_search():
+    @jax.jit
+    def fit(*data):
+        return jaxspec.minimize(least_squares, np.zeros(100), data, prox=prox.box(-1, 1))
+
+    for seed, spread in enumerate([1e2, 1e3, 1e4, 1e5, 1e6]):
+        features, rng = symmetric(np.geomspace(spread, 1, 100), seed), np.random.default_rng(seed)
+        targets = features @ rng.normal(size=100) + rng.normal(size=100)
+        truth = scipy.optimize.lsq_linear(features, targets, (-1, 1), "bvls", 1e-15, max_iter=9999)
+        result = fit(features, targets)
+        assert result.success and result.num_grads < min(100, 2 * result.num_steps + 10)
+        np.testing.assert_allclose(result.params, truth.x, atol=1e-5)
 
 
 @pytest.mark.parametrize("size", [8, 40])

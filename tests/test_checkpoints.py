@@ -237,6 +237,7 @@ PICKLED_NAMES = """
     _solvers.gauss_newton.formed.Formed _solvers.gauss_newton.matrix_free.MatrixFree
     _solvers.gauss_newton.roots.RootState _fitting.least_squares.LeastSquaresResult
     _solvers.gauss_newton.cheapest.StagedState _fitting.curve_fit.Fit _fitting.root.RootResult
+    _solvers.lbfgs.layout.Adaptive _solvers.lbfgs.layout.LongPairs _solvers.lbfgs.metric.Dense
 """
 
 
@@ -255,4 +256,4 @@ def test_every_class_in_a_state_is_known_by_a_frozen_name():
     states += [jax.eval_shape(fit, UNITS, (UNITS,)).state for fit in FITS.values()]
     used = {f"{kind.__module__}.{kind.__name__}" for kind in classes(tuple(states))}
     ours = {name for name in used if name.startswith("jaxspec")}
-    assert "jaxspec._solvers.lbfgs.estimates.Dense" in ours and ours <= names
+    assert "jaxspec._solvers.lbfgs.metric.Dense" in ours and ours <= names

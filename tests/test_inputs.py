@@ -172,7 +172,7 @@ def test_every_kind_of_objective_gets_its_true_curvature(name):
 
 def test_minimize_takes_a_callback():
     result = jaxspec.minimize(called_back, np.zeros(3))
-    assert result.success and result.num_hvps > 0
+    assert result.success
     np.testing.assert_allclose(result.params, TARGET, atol=1e-8)
 
 

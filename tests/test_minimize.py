@@ -59,18 +59,18 @@ def test_curvature_removes_outliers_that_plain_lbfgs_pays_for():
     assert easy.success and easy.num_hvps == 0
 
 
-def test_a_misleading_direction_falls_back_on_the_papers_step():
+def test_a_misleading_memory_costs_one_step():
     solver = jaxspec.spectral_lbfgs(logistic, 12)
     x, state = ZERO, solver.init(ZERO, *ARGS)
     for _ in range(2):
         x, state = solver.update(state, x, *ARGS)
     # A pair with a negative product sends the quasi-Newton direction uphill.
     broken = state._replace(pairs=state.pairs._replace(products=-1e9 * state.pairs.products))
-    new, after = solver.update(broken, x, *ARGS)
-    gradient, step = jax.grad(logistic)(x, *ARGS), new - x
-    damping = np.linalg.norm(gradient) / np.linalg.norm(step)
-    np.testing.assert_allclose(step, -gradient / damping, rtol=1e-9)
-    assert state.point.loss - after.point.loss >= after.point.grad_norm**2 / (8 * damping)
+    same, state = solver.update(broken, x, *ARGS)
+    np.testing.assert_array_equal(same, x)
+    gradient, hessian = jax.grad(logistic)(x, *ARGS), jax.hessian(logistic)(x, *ARGS)
+    step, newton = solver.update(state, x, *ARGS)[0] - x, -np.linalg.solve(hessian, gradient)
+    np.testing.assert_allclose(step / np.linalg.norm(step), newton / np.linalg.norm(newton))
 
 
 @solvers
@@ -166,7 +166,7 @@ def test_a_first_call_compiles_each_of_its_programs_once(precision):
     # They compile in other threads, which a setting such as this does not reach.
     with jax.default_matmul_precision(precision), compilations() as compiled:
         result = jaxspec.minimize(loss, np.zeros(3 if precision else 2), rank=0)
-    assert compiled.count("jit(_check)") == 1 and len(compiled) == len(set(compiled))
+    assert compiled.count("jit(_advance)") == 1 and len(compiled) == len(set(compiled))
     np.testing.assert_allclose(result.params, 2, rtol=1e-6)
 
 

@@ -140,9 +140,9 @@ def test_a_small_gradient_in_a_falling_valley_is_no_success():
         assert result.success and result.value < 1e-10
 
 
-def test_newton_steps_count_and_are_recorded():
-    x0, args = np.array([1.55, 0]), (1.0, 1e-12)
-    result = jaxspec.minimize(stiff_and_soft, x0 - 1, args, history=True, max_steps=50)
+def test_the_steps_that_finish_a_run_count_and_are_recorded():
+    solver, x0 = jaxspec.spectral_gd(stiff_and_soft, 0), np.array([0.55, -1])
+    result = jaxspec.solve(solver, x0, (1.0, 1e-12), history=True, max_steps=200)
     steps, history = int(result.num_steps), result.history
     assert result.success and steps > result.state.tally.count
     assert history.value[steps] == result.value and np.isnan(history.value[steps + 1])

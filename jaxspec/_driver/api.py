@@ -123,8 +123,9 @@ def solve(
             int or a string, stays a Python value. The objective is traced at each call, and the
             compiled loop is reused if only its arrays and floats have changed.
         tol: The bound on the Euclidean norm of the gradient, or of F′ with a prox. None asks for
-            a point whose Newton step is negligible in every parameter, or gains nothing beyond
-            the objective's noise, in any units. Newton steps finish a run left short.
+            a point where what is left to go is negligible in every parameter, or gains nothing
+            beyond the objective's noise, in any units. The steps of `spectral_lbfgs` then finish
+            and check the run of any other solver.
         max_steps: The limit on steps. It cannot be traced with `history=True`.
         escape_saddles: Whether to look for negative curvature where the run would end, step along
             it, and go on. Success then also means that none was found, and `result.min_eigenvalue`

@@ -37,16 +37,6 @@ def solve(curvature: LowRank | None, damping: jax.Array, rhs: Vector) -> Vector:
     return vector.add_scaled(block.combine(weights, vectors), 1 / damping, rhs)
 
 
-def inverse_diagonal(curvature: LowRank, damping: jax.Array) -> Vector:
-    """Return the diagonal of damping · (H + damping · I)⁻¹."""
-    values, vectors = curvature
-    squares = vector.multiply(vectors, vectors)
-    inside = block.combine(damping / (values + damping), squares)
-    if block.spans_all(vectors):
-        return inside
-    return jax.tree.map(lambda d, rows: d + jnp.maximum(1 - rows.sum(axis=0), 0), inside, squares)
-
-
 def project(curvature: LowRank | None, rhs: Vector) -> Vector:
     """Return the projection of rhs onto the image of H."""
     if curvature is None:

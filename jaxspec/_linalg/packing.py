@@ -45,11 +45,13 @@ class Packed(Generic[T]):
         """Return the tree. Scalars that leave the program are cheaper read `as_outputs`."""
         if self.row is None:
             return jax.tree.unflatten(self.treedef, self.arrays)
-        parts = jnp.unstack(self.row)
+        parts = list(jnp.unstack(self.row))
         if (
             as_outputs
         ):  # The compiler would compute the row again for each, but not a concatenation.
-            parts = split(jnp.append(self.row, np.zeros(1, self.row.dtype)), [()] * (len(self.row) + 1))
+            parts = split(
+                jnp.append(self.row, np.zeros(1, self.row.dtype)), [()] * (len(self.row) + 1)
+            )
         entries = iter(parts)
 
         def read(kind: Any) -> jax.Array:
@@ -87,11 +89,16 @@ def _entries(scalar: jax.Array, dtype: Any) -> list[jax.Array]:
 
 def _stack(entries: list[jax.Array]) -> jax.Array:
     """Stack scalars by selection, which fuses into one kernel where concatenation may not."""
-    size = len(entries)
-    row = jax.lax.broadcast(entries[0], (size,))
-    for place, entry in enumerate(entries[1:], 1):
-        row = jax.lax.select(np.arange(size) == place, jax.lax.broadcast(entry, (size,)), row)
+    spread = [jax.lax.broadcast(entry, (len(entries),)) for entry in entries]
+    row = spread[0]
+    for mask, entry in zip(_masks(len(entries))[1:], spread[1:], strict=True):
+        row = jax.lax.select(mask, entry, row)
     return row
+
+
+@functools.cache
+def _masks(size: int) -> list[np.ndarray]:
+    return list(np.eye(size, dtype=bool))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -118,4 +125,4 @@ def split_inside(array: jax.Array, shapes: Sequence[tuple[int, ...]]) -> list[ja
     return [part.reshape(*array.shape[:-1], *s) for part, s in zip(parts, shapes, strict=True)]
 
 
-split.defjvp(lambda shapes, x, dx: (split(*x, shapes), split_inside(*dx, shapes)))
+split.defjvp(lambda shapes, x, dx: (split(x[0], shapes), split_inside(dx[0], shapes)))

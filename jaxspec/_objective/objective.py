@@ -192,6 +192,14 @@ class Objective:
 
         return apply
 
+    def hessian_times(self, x: Vector, vectors: Block) -> Block:
+        """Return `hessian(x)(vectors)`, for a caller that has no other block."""
+        if not self.names_product and block.length(vectors) <= self.chunk_size(x):
+            shared = self._chunk_size or not self.cost(x).shares_little
+            if shared and (images := products.in_one_pass(self.gradient, x, vectors)) is not None:
+                return images
+        return self.hessian(x)(vectors)
+
     def _own_product(self, hvp: Callable[..., Any], params: Any, direction: Vector) -> Vector:
         image = hvp(params, self.space.decode(direction), *self._args)
         _checks.like_params(image, params, "`hvp` must return")

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._linalg import vector
+from jaxspec._linalg.block import Block
 from jaxspec._linalg.vector import Map, Vector
 from jaxspec._objective import cost
 from jaxspec._tracing.linear import linear_solve
@@ -58,13 +59,25 @@ def failure(way: Callable[[Map, Vector], Map], function: Map, x: Vector) -> Exce
         pair = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), x)
         return jax.vmap(way(function, x))(pair)
 
-    traced = jax.jit(block_product)
-    if (error := refusal(traced, x)) is not None:
+    return _failure(jax.jit(block_product), x)
+
+
+def _failure(jitted: Any, *inputs: Any) -> Exception | None:
+    if (error := refusal(lambda inputs: jitted(*inputs), inputs)) is not None:
         return error
     # This one traces, and would fail only when the whole solve is lowered.
-    if "custom_lin" in cost.primitives(traced.trace(x).jaxpr.jaxpr):
+    if "custom_lin" in cost.primitives(jitted.trace(*inputs).jaxpr.jaxpr):
         return TypeError("a custom_vjp function has no forward derivative")
     return None
+
+
+def in_one_pass(gradient: Map, x: Vector, vectors: Block) -> Block | None:
+    """Return a block's forward derivatives beside the gradient itself, or None if there are none.
+
+    That keeps nothing for a second block, and so is a smaller program than `forward_over_reverse`.
+    """
+    jitted = jax.jit(jax.vmap(lambda x, v: jax.jvp(gradient, (x,), (v,))[1], (None, 0)))
+    return jitted(x, vectors) if _failure(jitted, x, vectors) is None else None
 
 
 def resolve(mode: str, gradient: Map, x: Vector) -> str:

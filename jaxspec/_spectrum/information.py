@@ -13,7 +13,7 @@ All of that stays near the point. Far from it, a model may hang or raise an erro
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -123,7 +123,7 @@ def _step(
     """Return x and f after as much of a step as lowers f. All of it may raise f to the ceiling."""
     move, sizes = block.from_coordinates(step, point.x), jnp.asarray(_SIZES, step.dtype)
 
-    def attempt(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def attempt(carry: Any) -> Any:
         trials = carry[0]
         value = problem.objective.value(vector.add_scaled(point.x, sizes[trials], move))
         passed = jnp.where(trials == 0, value <= ceiling, value < point.loss)

@@ -43,37 +43,6 @@ def factors_of(curvature: LowRank) -> Factors:
     return Factors(curvature.vectors, jnp.sqrt(curvature.values), jnp.ones_like(curvature.values))
 
 
-class Metric(NamedTuple):
-    """αI + Σ sign_i · b_i b_iᵀ in the variables x / W."""
-
-    factors: Factors | None
-    damping: jax.Array
-    scales: Vector | None
-
-    def before_prox(
-        self, prox: Map, x: Vector, length: Any, force: Vector, error: jax.Array, active: jax.Array
-    ) -> tuple[Vector, Any]:
-        """Return the z whose prox is the step from x, and whether it was found to within the error.
-
-        Without the factors, z would be x + length · W² force.
-        """
-        scales = self.scales
-        to_users = functools.partial(scaling.apply, scales)
-
-        def to_scaled(x: Vector) -> Vector:
-            return x if scales is None else vector.divide(x, scales)
-
-        centre = to_scaled(x)
-        z = vector.add_scaled(centre, length, to_users(force))
-        if self.factors is None:
-            return to_users(z), True
-        factors = self.factors._replace(weights=self.factors.weights * jax.lax.rsqrt(self.damping))
-        z, found = _solve_dual(
-            lambda z: to_scaled(prox(to_users(z))), centre, z, factors, error, active
-        )
-        return to_users(z), found
-
-
 def usable_scales(problem: Problem, scales: Vector) -> Vector:
     """Return W, for a dual in powers of two: x / W is then exact, so a bound stays a bound."""
     if not problem.needs_dual:
@@ -111,15 +80,23 @@ def solve(
         slack: The error allowed in the optimality condition, as a share of |F′(x)|.
         scales: W, if B and α are those of the variables x / W: see `usable_scales`.
     """
-    step, size = 1 / damping, point.grad_norm
+    to_users, step = functools.partial(scaling.apply, scales), 1 / damping
+
+    def to_scaled(x: Vector) -> Vector:
+        return x if scales is None else vector.divide(x, scales)
+
+    centre, size = to_scaled(point.x), point.grad_norm
+    z = vector.add_scaled(centre, -step, to_users(point.gradient))
     if scales is not None:
-        step = scaling.apply(scales, vector.scale(step, scales))
-        size = vector.norm(scaling.apply(scales, point.slope))
-    metric, error = Metric(factors, damping, scales), slack * size / damping
-    z, _ = metric.before_prox(
-        lambda z: term.prox(z, step), point.x, -1 / damping, point.gradient, error, active
-    )
-    return propose(term, z, step)
+        step, size = to_users(vector.scale(step, scales)), vector.norm(to_users(point.slope))
+    if factors is not None:
+        factors = factors._replace(weights=factors.weights * jax.lax.rsqrt(damping))
+
+        def prox(z: Vector) -> Vector:
+            return to_scaled(term.prox(to_users(z), step))
+
+        z = _solve_dual(prox, centre, z, factors, slack * size / damping, active)
+    return propose(term, to_users(z), step)
 
 
 def propose(term: Proximal, z: Vector, step: Any) -> Proposal:
@@ -141,11 +118,8 @@ class _Newton(NamedTuple):
 
 def _solve_dual(
     prox: Map, x: Vector, z: Vector, factors: Factors, allowed: jax.Array, active: jax.Array
-) -> tuple[Vector, jax.Array]:
-    """Return the prox's argument at the root of T, and whether that was found.
-
-    It is given U, and that argument at u = 0.
-    """
+) -> Vector:
+    """Return the prox's argument at the root of T, given U and that argument at u = 0."""
     rows, weights = factors.rows, factors.weights
     count, eps = len(weights), float(jnp.finfo(weights.dtype).eps)
     signs = jnp.where(jnp.arange(count) < count - factors.negative, 1, -1).astype(weights.dtype)
@@ -177,7 +151,7 @@ def _solve_dual(
     end = lanes.loop(
         lambda state: state.going, lambda old: lanes.select(old.going, newton(old), old), start
     )
-    return end.z, end.steps < _MAX_NEWTON_STEPS
+    return end.z
 
 
 def _gram(prox: Map, z: Vector, factors: Factors) -> jax.Array:

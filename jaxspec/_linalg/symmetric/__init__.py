@@ -21,36 +21,22 @@ from jaxspec._linalg.vector import Vector
 
 Prepared: TypeAlias = Direct | Iterative
 
-# Up to this size the matrix costs about as much as an iteration. If a block of products is no
-# cheaper than as many single ones, it is the second.
-_DENSE_SIZE, _DENSE_SIZE_UNSHARED = 128, 64
+_DENSE_SIZE = 128  # up to which the matrix costs about as much as an iteration
 
 
-def forms_matrix(like: Vector, shares_work: bool = True) -> bool:
+def forms_matrix(like: Vector) -> bool:
     """Return whether a system in such vectors is solved directly."""
-    return vector.size(like) <= (_DENSE_SIZE if shares_work else _DENSE_SIZE_UNSHARED)
+    return vector.size(like) <= _DENSE_SIZE
 
 
-def prepare(
-    system: System,
-    start: Vector,
-    active: jax.Array,
-    only_for: tuple[Vector, Block] | None = None,
-) -> Prepared:
-    """Measure H.
-
-    Args:
-        system: H.
-        start: An earlier estimate of W, or ones.
-        active: False in lanes whose answer is not needed.
-        only_for: The b and its errors, if one rough solve is all that is wanted.
-    """
-    if forms_matrix(start, system.shares_work):
-        return direct.factor(system, start, active, only_for)
+def prepare(system: System, start: Vector, active: jax.Array) -> Prepared:
+    """Measure H in the `active` lanes, given an earlier estimate of W, or ones."""
+    if forms_matrix(start):
+        return direct.factor(system, start, active)
     product, scales, count = system.product_at(0), system.scales, jnp.int32(0)
     if scales is None:
         scales, count = scaling.equilibrate(product, start, active)
-    return Iterative(product, scales, system.eps, count, deflates=only_for is None)
+    return Iterative(product, scales, system.eps, count)
 
 
 def tabulate(product: Operator, start: Vector, active: jax.Array) -> tuple[Operator, Vector, Any]:

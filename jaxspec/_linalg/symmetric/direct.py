@@ -39,7 +39,7 @@ class Modes(NamedTuple):
     soft: jax.Array  # whether the matrix alone could not give the value accurately
     top: jax.Array  # the largest size of a value, and at least 1
     scatter: jax.Array  # by how much a soft value changed when it was measured again
-    finite: jax.Array  # whether all products were, unless it is for one b
+    finite: jax.Array  # whether all products were
 
 
 class Direct(NamedTuple):
@@ -49,8 +49,7 @@ class Direct(NamedTuple):
     scales: Vector
     eps: float
     num_products: jax.Array
-    slopes: tuple[jax.Array, jax.Array] | None  # of the one b that it is for, and their errors
-    flat_basis: jax.Array | None = None  # orthonormal columns, unless it is for one b
+    flat_basis: jax.Array | None = None  # orthonormal columns
 
     @property
     def rounding(self) -> jax.Array:
@@ -70,9 +69,8 @@ class Direct(NamedTuple):
         sizes = abs(modes.values)
         if request.errors is None:
             x, solved = self._pseudo_inverse(rhs)
-            slopes, noise = block.matmul(modes.directions, rhs), jnp.zeros_like(rhs)
         else:
-            slopes, noise = self.slopes or _slopes(modes, request.rhs, request.errors, eps)
+            slopes, noise = _slopes(modes, request.rhs, request.errors, eps)
             # Along a flat direction, noise over next to no curvature is a long step to nowhere.
             idle = (sizes < eps**0.5 * modes.top) & (abs(slopes) <= NOISE_MARGIN * noise)
             weights = jnp.where(idle, 0, slopes / jnp.maximum(sizes, eps**2 * modes.top))
@@ -86,8 +84,6 @@ class Direct(NamedTuple):
         return Found(
             x=block.from_coordinates(x, self.scales),
             solved=solved,
-            within_error=vector.within(slopes, NOISE_MARGIN * noise),
-            valley=along(jnp.where(_falls_softly(modes, slopes, noise), slopes, 0)),
             curves_down=jnp.any(modes.values < 0),
             down=along(down),
             softest=jnp.min(sizes),
@@ -120,25 +116,15 @@ def _slopes(modes: Modes, rhs: Vector, errors: Block, eps: float) -> tuple[jax.A
     return slopes, jnp.maximum(noise, null * pooled / jnp.maximum(count, 1)) + eps * total
 
 
-def _falls_softly(modes: Modes, slopes: jax.Array, noise: jax.Array) -> jax.Array:
-    return modes.soft & (abs(slopes) > 2 * NOISE_MARGIN * noise)
-
-
-def factor(
-    system: System, like: Vector, active: jax.Array, only_for: tuple[Vector, Block] | None = None
-) -> Direct:
-    """Form the matrix and make it diagonal.
-
-    Given the one b that it is for and its errors, the soft values are measured again only if b has
-    a part along them. Otherwise they are measured often enough to tell which are `flat`.
-    """
+def factor(system: System, like: Vector, active: jax.Array) -> Direct:
+    """Form the matrix and make it diagonal, and measure the soft values until `flat` is known."""
     size, eps, dtype = vector.size(like), system.eps, vector.dtype(like)
-    eye, last = jnp.eye(size, dtype=dtype), 1 + _REPEATS * (only_for is None)
+    eye = jnp.eye(size, dtype=dtype)
 
     # Pass 0 decomposes the matrix, with every direction counted as soft. Pass 1 decomposes the soft
     # ones again from their own products. Later passes only see how far those values scatter.
     def one_pass(carry: Any) -> Any:
-        old, slopes, passes, going = carry
+        old, passes, going = carry
         first, soft, both = passes == 0, old.soft, old.soft[:, None] & old.soft
         length = 1 + _LENGTHENING * passes.astype(dtype)
         vectors = block.from_coordinates(length * old.directions, like)
@@ -176,26 +162,19 @@ def factor(
             soft=jnp.where(first, abs(values) < eps**_SOFT_POWER * top, soft),
             top=top,
             scatter=old.scatter,
-            finite=old.finite if only_for else old.finite & jnp.all(known > 0),
+            finite=old.finite & jnp.all(known > 0),
         )
-        if only_for is None:
-            scatter = jnp.where(soft, abs(block.diagonal(schur) - old.values), 0)
-            repeated = old._replace(scatter=jnp.maximum(old.scatter, scatter))
-            new = lanes.select(passes < 2, new, repeated)
-            again = new.soft
-        else:
-            slopes = lanes.select(going, _slopes(new, *only_for, eps), slopes)
-            again = _falls_softly(new, *slopes)
-        going_on = going & jnp.any(again) & (passes < last)
-        return lanes.select(going, new, old), slopes, passes + going.astype(jnp.int32), going_on
+        scatter = jnp.where(soft, abs(block.diagonal(schur) - old.values), 0)
+        new = lanes.select(passes < 2, new, old._replace(scatter=jnp.maximum(old.scatter, scatter)))
+        going_on = going & jnp.any(new.soft) & (passes <= _REPEATS)
+        return lanes.select(going, new, old), passes + going.astype(jnp.int32), going_on
 
     zeros = jnp.zeros_like(block.coordinates(like))
     everything, one = jnp.ones(size, bool), jnp.ones((), dtype)
     start = Modes(zeros + 1, eye, zeros, everything, one, zeros, jnp.array(True))
-    first = start, None if only_for is None else (zeros, zeros), jnp.int32(0), active
-    modes, slopes, passes, _ = lanes.loop(lambda carry: carry[3], one_pass, first)
-    solver = Direct(modes, block.from_coordinates(modes.weights, like), eps, size * passes, slopes)
-    return solver if only_for else solver._replace(flat_basis=_flat_basis(solver))
+    modes, passes, _ = lanes.loop(lambda carry: carry[2], one_pass, (start, jnp.int32(0), active))
+    solver = Direct(modes, block.from_coordinates(modes.weights, like), eps, size * passes)
+    return solver._replace(flat_basis=_flat_basis(solver))
 
 
 def _flat_basis(solver: Direct) -> jax.Array:

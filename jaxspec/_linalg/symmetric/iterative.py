@@ -67,7 +67,6 @@ class _Carry(NamedTuple):
     curvature: jax.Array  # of the last direction tried, at unit length
     softest: jax.Array
     stiffest: jax.Array
-    within_error: jax.Array
     solved: jax.Array
     steps: jax.Array
     going: jax.Array
@@ -105,7 +104,7 @@ class Iterative(NamedTuple):
             bend, length = vector.dots((direction, image), (direction, direction))
             curvature = bend / length
             if errors is None:
-                is_error, fine = jnp.array(False), abs(curvature) > eps
+                fine = abs(curvature) > eps
                 size = jnp.where(fine, old.squares / bend, 0)
             else:
                 is_error = old.squares <= NOISE_MARGIN * _error_along(direction, errors, eps)
@@ -139,7 +138,6 @@ class Iterative(NamedTuple):
                 curvature=jnp.where(going, curvature, old.curvature),
                 softest=softest,
                 stiffest=stiffest,
-                within_error=old.within_error & (is_error | ~going),
                 solved=solved,
                 steps=steps,
                 going=moving & ~solved & (steps < request.max_products),
@@ -148,7 +146,7 @@ class Iterative(NamedTuple):
         squares, done = vector.dot(rhs, rhs), vector.within(rhs, bounds)
         zero = vector.zeros_like(rhs)
         one, going = jnp.ones_like(squares), active & ~done & (request.max_products > 0)
-        scalars = squares, one, jnp.inf * one, 0 * one, done | going, done, jnp.int32(0), going
+        scalars = squares, one, jnp.inf * one, 0 * one, done, jnp.int32(0), going
         end = _Carry(zero, rhs, rhs, None, *scalars)
 
         def deflated(old: _Carry) -> _Carry:
@@ -166,8 +164,6 @@ class Iterative(NamedTuple):
         return Found(
             x=vector.scale(unit, vector.multiply(scales, end.x)),
             solved=end.solved,
-            within_error=end.within_error,
-            valley=zero,
             curves_down=end.curvature <= 0,
             down=vector.multiply(scales, end.direction),
             softest=end.softest,

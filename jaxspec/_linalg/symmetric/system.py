@@ -21,7 +21,6 @@ class System(NamedTuple):
     product_at: Callable[[Any], Operator]
     eps: float  # the relative error of a product
     scales: Vector | None = None  # a W that brings the rows of W H W near 1, if one is known
-    shares_work: bool = True  # whether a block of products is cheaper than as many single ones
 
 
 class Request(NamedTuple):
@@ -41,10 +40,6 @@ class Found(NamedTuple):
 
     x: Vector
     solved: jax.Array
-    within_error: jax.Array  # whether b is nothing but its error, in every direction tried
-    # The part of b that is more than its error, along directions whose curvature is all but lost in
-    # rounding. It is given as a direction for x, of any length.
-    valley: Vector
     curves_down: jax.Array
     down: Vector  # a direction that does so
     softest: jax.Array  # the least size of a curvature that was followed, in the scaled variables

@@ -64,17 +64,27 @@ def begin(problem: Problem, iterate: Iterate, *, near: bool = False) -> Check:
 
 
 def take_step(
-    problem: Problem, first: Answer, old: Iterate, check: Check, active: jax.Array, distance: jax.Array
+    problem: Problem,
+    first: Answer,
+    old: Iterate,
+    check: Check,
+    active: jax.Array,
+    distance: jax.Array,
 ) -> tuple[Iterate, Check]:
-    """Take a step or make a probe, and judge the point. It has come this distance from the first."""
+    """Take a step or make a probe, and judge the point, which is at a distance from the first."""
     # A refresh costs all lanes alike, so those that are ready wait for the rest.
     if old.metric.is_full_rank:
         active &= ~(check.newton & lanes.any_lane(active & ~check.newton))
     noisy = problem.objective.eps**_NOISY_POWER * tolerance.span(first, old.point)
     request, going, verdict = Request(check.newton, slight=noisy), active, None
     if check.probes is not None:
-        verdict, offset = probes.before_turn(problem, first, old.point, old.metric, check.probes, active)
-        old, going = _rescaled(problem, old, verdict.damping, offset), active & (check.probes.turns != 1)
+        verdict, offset = probes.before_turn(
+            problem, first, old.point, old.metric, check.probes, active
+        )
+        old, going = (
+            _rescaled(problem, old, verdict.damping, offset),
+            active & (check.probes.turns != 1),
+        )
         request = request._replace(probe=going & check.probing, offset=offset)
     new, report = step.take(problem, old, going, request)
     point, stepped = new.point, new.tally.count > old.tally.count

@@ -55,7 +55,10 @@ def _within_bounds(
     """Let the preconditioner choose the entries that stay on a bound, and M move the rest."""
     x, scales, piece = origin.x, metric.scales, term.piece(origin.x, origin.gradient)
     slope = vector.add(origin.gradient, piece.slope)
-    room = Piece(*(vector.divide(vector.sub(side, x), scales) for side in piece[:2]), None)
+    lower, upper = (
+        vector.divide(vector.sub(side, x), scales) for side in (piece.lower, piece.upper)
+    )
+    room = piece._replace(lower=lower, upper=upper)
     force = vector.scale(multiple * metric.scale, vector.multiply(scales, slope))
     face = bounded.solve(metric.curvature, metric.damping, force, room, active)
 

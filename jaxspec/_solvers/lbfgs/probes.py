@@ -50,7 +50,9 @@ def none(point: Point) -> Probes:
     return Probes(jnp.int32(0), vector.zeros_like(point.x), zero, zero)
 
 
-def after_turn(old: Probes, point: Point, found: Found, active: jax.Array, due: jax.Array) -> Probes:
+def after_turn(
+    old: Probes, point: Point, found: Found, active: jax.Array, due: jax.Array
+) -> Probes:
     """Take in the probe that a turn has found, if it made one. Begin anew if that is `due`."""
     adds, kept = active & (old.turns > 1) & found.point.finite, old.turns <= _COUNT
     bend, is_whole = jnp.where(adds, abs(found.after - found.before), 0), _is_whole(old.turns)

@@ -1,5 +1,6 @@
 """A refresh: one block of Hessian products, made into a new preconditioner."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +29,7 @@ class Seen(NamedTuple):
 
 
 def _hessian(problem: Problem, point: Point) -> Operator:
-    product, term = problem.objective.hessian(point.x), problem.separable
+    product, term = functools.partial(problem.objective.hessian_times, point.x), problem.separable
     if term is None or term.curvature is None:
         return product
     return lambda vectors: vector.add(product(vectors), vector.multiply(term.curvature, vectors))

@@ -171,8 +171,8 @@ def _narrow(
         size * shrink,
         jnp.where(high == jnp.inf, jnp.minimum(size * growth, longest), (low + high) / 2),
     )
-    # Only the latest trial is kept, so the last one returns to the best.
-    # That is at once if a steep slope has led to no lower value, since halving would find no better.
+    # Only the latest trial is kept, so the last one returns to the best. That is at once if a
+    # steep slope has led to no lower value, since halving would find no better.
     futile = ~trial.passed & trial.point.finite & (after < _CURVATURE * before)
     size = jnp.where((futile | (trial.trials == MAX_TRIALS - 1)) & (low > 0), low, size)
     going = (short | ~(trial.passed | lost | (old.size == old.low))) & (trial.trials < MAX_TRIALS)

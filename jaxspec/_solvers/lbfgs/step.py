@@ -142,7 +142,7 @@ def _afresh_if_lost(problem: Problem, old: Iterate, active: jax.Array) -> Iterat
     if problem.term is not None and problem.needs_dual:
         blocked = paths.is_ignored(problem.term, metric) & ~no_prox_acted(old.point)
         lost, plain = lost | blocked, plain | blocked
-    lost &= active
+    lost &= active & (old.point.grad_norm > 0)
     scales = lanes.select(plain, scaling.none(scales), scales)
     if habits is not None:
         habits = habits._replace(log_size=jnp.where(lost, 0, habits.log_size))
