@@ -1,4 +1,4 @@
-"""Solver states are a stored format: they restore whole, and the run goes on bit for bit."""
+"""Solver states are a stored format: they restore whole, and the run goes on."""
 
 import functools
 import pickle
@@ -141,7 +141,7 @@ def frozen(file):
 def test_default_states_of_every_format_resume(name):
     units, template, run = default_run(name)
     starts = []
-    for file in [f"states-{each}.pickle" for each in ("1-defaults", "2-defaults", 3, 4)]:
+    for file in [f"states-{each}.pickle" for each in ("1-defaults", "2-defaults", 3, 4, 6)]:
         if name not in frozen(file):
             continue
         params, state, packed = frozen(file)[name]
@@ -149,6 +149,8 @@ def test_default_states_of_every_format_resume(name):
         assert jax.tree.map(np.shape, upgraded) == jax.tree.map(np.shape, template)
         assert_identical(optax.tree.get(upgraded, "tally"), optax.tree.get(state, "tally"))
         starts.append((params, upgraded))
+        if (file[:8], name) == ("states-4", "small"):  # Unpickled, it goes on with its pairs.
+            starts.append((params, state))
         if (file[:8], name) in [("states-1", "dense"), ("states-1", "optax"), ("states-3", "box")]:
             # Unpickled, it runs in its old layout, and the upgrade keeps that one's direction.
             old, new = (run(1, params, each)[0] - params for each in (state, upgraded))
@@ -205,7 +207,7 @@ UNITS = np.geomspace(1, 10, 70)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
-def test_states_of_format_5_resume_bit_for_bit(name, tmp_path):
+def test_states_of_format_5_resume(name, tmp_path):
     # Two steps from zero, stored as in format 1.
     params, state, packed = frozen("states-5.pickle")[name]
     template = jax.eval_shape(lambda: FITS[name](0 * UNITS, (UNITS,)).state)

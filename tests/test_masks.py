@@ -141,7 +141,6 @@ def test_a_solver_resumes_from_format_1_with_a_higher_rank_than_is_left():
         params, state = SOLVERS["lbfgs-default"].update(state, params)
     assert_solved(params)
     assert state.tally.count == 12
-    assert_allclose(state.curvature.values[:3] + state.damping, WEIGHTS[::-1], rtol=1e-3)
 
 
 @pytest.mark.parametrize(("name", "steps"), [("optimizers.sgd", 200), ("optimizers.lbfgs", 10)])

@@ -55,7 +55,8 @@ def _contract(rows: jax.Array, other: jax.Array) -> jax.Array:
     axes = (tuple(range(1, rows.ndim)), tuple(range(other.ndim - depth, other.ndim)))
     # On a mesh with explicit axes, JAX asks where a sum over a sharded axis should live.
     meshes = [s.mesh for s in (jax.typeof(x).sharding for x in (rows, other)) if any(s.spec)]
-    out = jax.NamedSharding(meshes[0], PartitionSpec()) if meshes else None
+    whole = PartitionSpec(*[None] * (1 + other.ndim - depth))
+    out = jax.NamedSharding(meshes[0], whole) if meshes else None
     return jax.lax.dot_general(rows, other, (axes, ((), ())), precision="highest", out_sharding=out)
 
 

@@ -95,7 +95,7 @@ def _add_outer(
     def update_half(index: jax.Array, matrix: Block) -> Block:
         start = index * (size - half)
         # If the size is odd, the halves share a row.
-        new = flag & (start + jnp.arange(half, dtype=index.dtype) >= index * half)
+        new = flag & (start + jnp.arange(half, dtype=jnp.int32) >= index * half)
         own = jnp.where(new[:, None], jax.lax.dynamic_slice_in_dim(factors, start, half), unchanged)
         own = jax.lax.optimization_barrier(own)
 
@@ -108,4 +108,4 @@ def _add_outer(
 
         return jax.tree.map(write, matrix, first, second)
 
-    return jax.lax.fori_loop(0, 2, update_half, matrix)
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(2), update_half, matrix)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxspec._linalg import lanes
+from jaxspec._linalg import lanes, vector
 from jaxspec._solvers.gauss_newton import GaussNewton, choice
 from jaxspec._solvers.gauss_newton.step import GaussNewtonState
-from jaxspec._solvers.lbfgs import SpectralLBFGS
+from jaxspec._solvers.lbfgs import SpectralLBFGS, budget
 from jaxspec._solvers.method import Method, State, Tally
 from jaxspec._step.problem import Point, Problem
 
@@ -45,7 +45,13 @@ class _Staged(NamedTuple):
     quasi_newton: SpectralLBFGS
 
     def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
-        early = self.quasi_newton.init(point, problem, getattr(like, "early", None))
+        first = self.quasi_newton
+        if like is None and budget.for_problem(problem, point.x, None, None) == (
+            vector.size(point.x),
+            None,
+        ):
+            first = first._replace(memory=budget.USUAL_PAIRS)  # It runs too briefly for a matrix.
+        early = first.init(point, problem, getattr(like, "early", None))
         late = GaussNewton().init(point, problem, getattr(like, "late", None))
         no = late.settled
         return StagedState(early.tally, point, early.damping, _bare(early), _bare(late), no, no)

@@ -27,6 +27,9 @@ _SLIGHT_STEPS, _IDLE_STEPS, _IDLE_SHARE = 4, 6, 10
 _LONG_IDLE_STEPS = 24  # if they are long, since a curved valley or a plateau takes dozens to cross
 # A Newton step within this factor of a negligible one will do, if it cuts the slope by as much.
 _NEARLY = 100
+# A narrow valley shows only once the rest is gone. So without Newton's steps, a run that is short of
+# its target goes on until they are this much less than negligible.
+_DEPTH = 1000
 # In a spike, rounding x changes F by this share, as it does where a variance has collapsed.
 _SPIKE = 1e-4
 _SWAMPED = 1e-2  # noise of this share of the run's gain leaves nothing to believe
@@ -76,7 +79,7 @@ def take_step(
     if old.metric.is_full_rank:
         active &= ~(check.newton & lanes.any_lane(active & ~check.newton))
     noisy = problem.objective.eps**_NOISY_POWER * tolerance.span(first, old.point)
-    request, going, verdict = Request(check.newton, slight=noisy), active, None
+    request, going, verdict = Request(check.newton, check.least < noisy, slight=noisy), active, None
     if check.probes is not None:
         verdict, offset = probes.before_turn(
             problem, first, old.point, old.metric, check.probes, active
@@ -93,7 +96,7 @@ def take_step(
 
     stiffness = 0.0 if report.seen is None else report.seen.stiffness
     if check.probes is not None and verdict is not None:
-        due = stepped & (spent | (new.tally.failures == 1))
+        due = passed
         check = check._replace(
             probes=probes.after_turn(check.probes, old.point, report.found, active, due),
             slight_steps=jnp.where(due, 0, check.slight_steps),
@@ -119,8 +122,11 @@ def _after_step(
     negligible = slight + problem.resolution(point)
     no_gain = origin.loss - point.loss <= negligible
     quiet, on_target = no_gain & (promise <= negligible), point.grad_norm <= tolerance.target(first)
-    # Short of its target, the gradient is followed until the step is negligible beside the run.
-    bound = jnp.where(on_target, slight, (accuracy / 10) ** 2 * tolerance.span(first, point))
+    bound = jnp.where(
+        on_target,
+        slight,
+        (accuracy / (10 if report.seen else _DEPTH)) ** 2 * tolerance.span(first, point),
+    )
     is_slight = quiet & (promise <= bound)
     # Once the value has all but vanished, only another decade of it is progress.
     factor = jnp.where(tolerance.has_vanished(first, point), 10, 2).astype(promise.dtype)
@@ -134,6 +140,8 @@ def _after_step(
     )
     spent = check.slight_steps >= _SLIGHT_STEPS
     if report.seen is None:
+        # A first step, or one after a failure, has no model to promise anything.
+        spent |= ~found.passed & (quiet | (new.tally.count == 1) | (new.tally.failures == 2))
         return check, spent | (check.idle_steps >= 2 * _IDLE_STEPS + new.tally.count // _IDLE_SHARE)
 
     still, near = found.is_within(accuracy), found.is_within(_NEARLY * accuracy)
@@ -145,7 +153,9 @@ def _after_step(
     spent |= swallowed | (quiet & ~found.passed)
     spent &= report.refreshed & (old.newton | ~found.passed)
     # The slope along such a valley is noisy, and may vanish once by chance.
-    valley = jnp.where(report.refreshed, report.seen.valley > negligible, old.valley)
+    valley = jnp.where(
+        report.refreshed, jnp.minimum(report.seen.valley, abs(point.loss)) > negligible, old.valley
+    )
     spent &= (on_target | report.seen.informative) & ~(valley | old.valley)
     wanted = still | is_slight | swallowed | (quiet & (old.newton | (check.idle_steps > 1)))
     return check._replace(newton=wanted & (new.tally.failures < 2), valley=valley), spent

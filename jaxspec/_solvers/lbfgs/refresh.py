@@ -46,7 +46,9 @@ def whole(problem: Problem, point: Point, old: Metric, exact: Any) -> tuple[Metr
     matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
     stiffness = jnp.sum(abs(block.diagonal(matrix)) * x * x)
     # The user's own units are the safer guide, so W may only fend off rounding.
-    scales = scaling.at_least_one(scaling.unit_diagonal(matrix))
+    scales = scaling.unit_diagonal(matrix)
+    linear = jnp.where(slope == 0, 0, jnp.sqrt(1 + abs(x)) * jax.lax.rsqrt(abs(slope)))
+    scales = scaling.at_least_one(jnp.where(scales > 0, scales, linear))
     scales = jnp.where(exact, scales, jnp.maximum(scales * eps**0.25, 1))
     scales = composite.usable_scales(problem, scales)
     if problem.term is not None and not problem.term.takes_steps:
@@ -64,7 +66,9 @@ def whole(problem: Problem, point: Point, old: Metric, exact: Any) -> tuple[Metr
     sizes = abs(values) + jnp.where(exact, 0, jnp.maximum(-values[0], 0))
     # Along a flat direction, a step stays near x. If the slope is only rounding, there is none.
     reaches = jnp.max(abs(columns) * (scales / (1 + abs(x)))[:, None], axis=0)
-    noise = _ROUNDINGS * eps * (jnp.max(abs(slopes)) + jnp.sqrt(top) * jnp.sqrt(abs(point.loss)))
+    noise = eps * (
+        _ROUNDINGS * jnp.max(abs(slopes)) + 2 * jnp.sqrt(top) * jnp.sqrt(abs(point.loss))
+    )
     valley = jnp.sum(
         abs(slopes) / reaches, where=(sizes <= _ROUNDINGS * eps * top) & (abs(slopes) > noise)
     )

@@ -1,7 +1,7 @@
 """The line search, for the weak Wolfe conditions. It is where a step evaluates the objective."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,11 +60,13 @@ def run(
     *,
     active: jax.Array,
     once: jax.Array,
+    wander: Any,
     longest: Callable[[jax.Array], jax.Array],
 ) -> Found:
     """Search along `propose(size, active)` from this size. With `once`, make a single trial.
 
-    The size grows no further than `longest(promise)`.
+    The size grows no further than `longest(promise)`. With `wander`, any step will do that leaves F
+    the same to within rounding.
     """
     eps, per_size = float(jnp.finfo(size.dtype).eps), 1 / size
 
@@ -110,6 +112,7 @@ def run(
         passed &= point.loss <= bracket.ceiling
         passed &= (drop <= _TOO_GOOD * (resolution - before)) | ~(smooth & (shares > SHORT**2))
 
+        passed |= wander & finite & (before != 0) & (abs(drop) <= resolution)
         if problem.needs_dual:  # A step that stays may still bring a truer subgradient.
             passed |= finite & (step_squared == 0) & (point.grad_norm < origin.grad_norm)
 

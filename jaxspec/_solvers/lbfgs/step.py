@@ -17,13 +17,14 @@ from jaxspec._solvers.method import Tally
 from jaxspec._step import composite
 from jaxspec._step.problem import Point, Problem, Proposal, no_prox_acted
 
-# A first trial moves no entry by more than 1 + its size, and in a check by this share of that.
+# A first trial moves no entry by more than 1 + its size, and late in a run by this share of that.
 # Further out an objective may hang, or be wholly wrong.
 _CAUTIOUS = 0.2
 _IN_NOISE = 0.05  # likewise where terms cancel, as they may do more and more
 # Values that contradict the slopes count as noise if a search gains under this share of its
 # promise, and the step is short. Otherwise the gradient is wrong.
 _POOR = 0.01
+_CRAWL = 1e-4  # of F
 
 
 class Iterate(NamedTuple):
@@ -45,6 +46,7 @@ class Request(NamedTuple):
     """What the check of the answer asks of a step."""
 
     newton: Any = False  # to begin with an exact refresh
+    late: Any = False  # to be cautious, since little is left to gain
     probe: Any = False  # only to evaluate at x + offset, and to stay
     offset: Vector | None = None
     slight: Any = None  # a promise below this may be noise, however long the step
@@ -77,7 +79,7 @@ def take(
     direction = lanes.select(errand, offset, path.direction)
     noisy, one = problem.is_noisy(origin), jnp.ones_like(origin.loss)
     length = _CAUTIOUS * one if problem.needs_dual else vector.relative_size(direction, origin.x)
-    reach = jnp.where(noisy, _IN_NOISE, jnp.where(request.newton, _CAUTIOUS, one))
+    reach = jnp.where(noisy, _IN_NOISE, jnp.where(request.newton | request.late, _CAUTIOUS, one))
     per_length = 1 / length
     size = one if problem.needs_dual else jnp.minimum(1, reach * per_length)
 
@@ -102,6 +104,8 @@ def take(
         old.metric.scales,
         active=searching,
         once=errand,
+        # Where nothing else helps, the gradient is mostly rounding, and may be less next door.
+        wander=request.slight is None and old.tally.failures == 2,
         longest=longest,
     )
     found = found._replace(passed=found.passed & stepping)
@@ -114,8 +118,10 @@ def take(
     point = point._replace(noise=jnp.where(stepping, found.point.noise, origin.noise))
 
     metric, habits = learning.after_step(problem, old.metric, old.habits, origin, path, found)
-    # A search that runs out of trials has met a wall or no end, whatever it has gained.
-    succeeded = found.passed & (found.trials < search.MAX_TRIALS)
+    # A search may spend all its trials against values that are not finite, only to crawl.
+    crawled = found.met_non_finite & (found.trials == search.MAX_TRIALS)
+    crawled &= origin.loss - point.loss < _CRAWL * abs(origin.loss)
+    succeeded = found.passed & ~crawled
     reviews = old.schedule
     if habits is not None and metric.rank:
         stale = found.passed & learning.is_stale(old.metric, origin, found)
