@@ -108,12 +108,13 @@ _Reduced = tuple[Callable[[Vector], jax.Array], Callable[[Vector, jax.Array, Vec
 
 def _by_entries(curvature: LowRank, damping: jax.Array) -> _Reduced:
     """Return how to factorize and solve on a face, where H is the whole Hessian."""
-    values, rows = curvature.values, jax.vmap(block.coordinates)(curvature.vectors)
+    values = curvature.values
     eye = jnp.eye(len(values), dtype=values.dtype)
-    matrix = block.matmul(rows.T * (values + damping), rows)
-    matrix *= 1 + 4 * len(values) ** 0.5 * vector.eps(values) * eye  # Rounding must not break it.
 
     def factorize(held: Vector) -> jax.Array:
+        rows = jax.vmap(block.coordinates)(curvature.vectors)
+        matrix = block.matmul(rows.T * (values + damping), rows)
+        matrix *= 1 + 4 * len(values) ** 0.5 * vector.eps(values) * eye  # against a breakdown
         fixed = block.coordinates(jax.tree.map(lambda h: h.astype(eye.dtype), held)) > 0
         return cholesky.inverse_factor(jnp.where(fixed[:, None] | fixed, eye, matrix))
 

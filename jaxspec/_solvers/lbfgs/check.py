@@ -163,9 +163,11 @@ def _after_step(
 
 def _rescaled(problem: Problem, old: Iterate, damping: jax.Array, scales: Vector) -> Iterate:
     """Start afresh in the units that the probes have found, if they give a damping for those."""
-    if old.metric.is_full_rank or not (problem.term is None or problem.term.takes_steps):
-        return old
     flag = damping > 0
+    if old.metric.is_full_rank:
+        return old
+    if problem.term is not None and not problem.term.takes_steps:
+        scales = old.metric.scales
     return old._replace(
         tally=old.tally._replace(failures=jnp.where(flag, 0, old.tally.failures)),
         metric=old.metric.restart(flag, damping, scales),

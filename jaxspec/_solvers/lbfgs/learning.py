@@ -100,9 +100,11 @@ def after_step(
     # Under H the memory is that of one face, and a step between two belongs to neither.
     other_face &= found.passed & metric.has_curvature
     scale = product / y_m_y
-    valid = found.passed & ~other_face & (product > 0) & (scale > 0)
+    valid = found.passed & (product > 0) & (scale > 0)
     valid &= jnp.isfinite(scale + 1 / product)
     pair = _Pair(step, change, product, -size * (unit * found.before) * (unit / product), valid)
+    of_scales, valid = pair, valid & ~other_face
+    pair = pair._replace(valid=valid)
     # A step with no positive curvature gives no γ, so the next one tries twice as far.
     doubled = jnp.where(found.passed & ~other_face, 2 * found.size, 1) * metric.scale
     scale = jnp.where(valid, scale, doubled)
@@ -132,7 +134,7 @@ def after_step(
     )
     if not learns_scales(problem, metric, habits):
         return metric, habits
-    return _learn_scales(problem, metric, habits, pair, new.slope)
+    return _learn_scales(problem, metric, habits, of_scales, new.slope)
 
 
 def is_stale(metric: Metric, old: Point, found: Found) -> jax.Array:

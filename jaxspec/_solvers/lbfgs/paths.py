@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, lanes, pairs, vector
+from jaxspec._linalg import block, lanes, pairs, scaling, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.pairs import Pairs
 from jaxspec._linalg.vector import Map, Vector
-from jaxspec._solvers.lbfgs.metric import Metric
+from jaxspec._solvers.lbfgs.metric import Dense, Metric
 from jaxspec._step import bounded, composite
+from jaxspec._step.bounded import Face
 from jaxspec._step.composite import Factors
 from jaxspec._step.problem import Point, Problem, Proposal
 from jaxspec._step.separable import Piece, Separable
@@ -52,32 +53,65 @@ def _line(origin: Point, metric: Metric, multiple: Any) -> Path:
 def _within_bounds(
     term: Separable, origin: Point, metric: Metric, multiple: Any, active: jax.Array
 ) -> Path:
-    """Let the preconditioner choose the entries that stay on a bound, and M move the rest."""
-    x, scales, piece = origin.x, metric.scales, term.piece(origin.x, origin.gradient)
+    """Return the step of the entries that no bound holds, clipped."""
+    x, piece = origin.x, term.piece(origin.x, origin.gradient)
     slope = vector.add(origin.gradient, piece.slope)
-    lower, upper = (
-        vector.divide(vector.sub(side, x), scales) for side in (piece.lower, piece.upper)
-    )
-    room = piece._replace(lower=lower, upper=upper)
-    force = vector.scale(multiple * metric.scale, vector.multiply(scales, slope))
-    face = bounded.solve(metric.curvature, metric.damping, force, room, active)
-
-    def precondition(rhs: Vector) -> Vector:
-        return vector.multiply(scales, face.solve(vector.multiply(scales, rhs)))
-
-    step, from_memory = metric.solve(precondition, vector.without(face.held, slope))
-    # H ties the free entries to those that are on their way to a bound, and the pairs do not.
-    arriving = vector.max_norm(jax.tree.map(lambda h, s: jnp.where(h, s, 0), face.held, face.step))
-    tied, beyond = metric.has_curvature & (arriving > 0), 1 + 8 * vector.eps(x)
-
-    def entry(held: jax.Array, own: jax.Array, w: jax.Array, step: jax.Array) -> jax.Array:
-        return jnp.where(held, beyond * w * own, jnp.where(tied, w * own, -multiple * step))
 
     def propose(direction: Vector, size: jax.Array, active: jax.Array) -> Proposal:
         return Proposal(piece.clip(vector.add_scaled(x, size, direction)), piece.slope)
 
-    direction = jax.tree.map(entry, face.held, face.step, scales, step)
-    return Path(direction, propose, precondition, jnp.where(tied, 0, from_memory))
+    if metric.curvature is None:
+        face = _face(piece, x, slope, metric, multiple, active)
+        direction, from_memory = _on_face(face, slope, metric, multiple)
+        return Path(direction, propose, scaling.on_both_sides(metric.scales, face.solve), from_memory)
+
+    # Under H a face takes a factorization. M needs none if no bound is in the way, and a matrix
+    # none for the face that it was made on.
+    step, from_memory = metric.solve(metric.precondition, origin.slope)
+    held, touches = piece.holds(x, slope), piece.touches(x)
+    plain = vector.without(held, vector.scale(-multiple, step)), jnp.asarray(from_memory, origin.loss.dtype)
+    known = isinstance(metric.memory, Dense) and metric.memory.age > 0
+    ends = piece.touches(vector.add(x, plain[0]))
+    in_the_way = jax.tree.map(lambda a, b, held: (a | b) & ~(held & known), touches, ends, held)
+    hard = active & vector.largest(in_the_way)
+    face = _face(piece, x, slope, metric, multiple, hard)
+
+    def either(if_hard: Callable[[], Any], otherwise: Any) -> Any:
+        return lanes.branch(hard, lambda: lanes.select(hard, if_hard(), otherwise), lambda: otherwise)
+
+    def precondition(rhs: Vector) -> Vector:
+        on_face = scaling.on_both_sides(metric.scales, face.solve)
+        return either(lambda: on_face(rhs), metric.precondition(rhs))
+
+    direction, from_memory = either(lambda: _on_face(face, slope, metric, multiple), plain)
+    return Path(direction, propose, precondition, from_memory)
+
+
+def _face(
+    piece: Piece, x: Vector, slope: Vector, metric: Metric, multiple: Any, active: jax.Array
+) -> Face:
+    """Let the preconditioner choose the entries that stay on a bound, in the variables x / W."""
+    lower, upper = (
+        vector.divide(vector.sub(side, x), metric.scales) for side in (piece.lower, piece.upper)
+    )
+    force = vector.scale(multiple * metric.scale, vector.multiply(metric.scales, slope))
+    room = piece._replace(lower=lower, upper=upper)
+    return bounded.solve(metric.curvature, metric.damping, force, room, active)
+
+
+def _on_face(face: Face, slope: Vector, metric: Metric, multiple: Any) -> tuple[Vector, jax.Array]:
+    """Return the direction in which M moves the other entries, and the memory's part of it."""
+    precondition = scaling.on_both_sides(metric.scales, face.solve)
+    step, from_memory = metric.solve(precondition, vector.without(face.held, slope))
+    # H ties the free entries to those that are on their way to a bound, and the memory does not.
+    arriving = vector.largest(jax.tree.map(lambda held, s: held & (s != 0), face.held, face.step))
+    tied, beyond = metric.has_curvature & arriving, 1 + 8 * vector.eps(slope)
+
+    def entry(held: jax.Array, own: jax.Array, w: jax.Array, step: jax.Array) -> jax.Array:
+        return jnp.where(held, beyond * w * own, jnp.where(tied, w * own, -multiple * step))
+
+    direction = jax.tree.map(entry, face.held, face.step, metric.scales, step)
+    return direction, jnp.where(tied, jnp.zeros_like(metric.scale), from_memory)
 
 
 def _through_dual(term: Proximal, origin: Point, metric: Metric, multiple: Any) -> Path:

@@ -22,6 +22,7 @@ from jaxspec._step.problem import Answer, Point, Problem
 _COUNT = 6  # three random moves, each made whole and by half
 _MARGIN = 4  # for so few
 _RESCALE = 100  # an entry that fails by this factor shows that the units are wrong
+_OVERREACH = 10  # as does a move of one near zero that changes F so much more than the others'
 # At a kink, a whole and a half move differ on the curvature by the first share, and by a jump of
 # the slope that is worth the second number of times F's noise.
 _KINK, _JUMP = 0.25, 100
@@ -85,7 +86,10 @@ def before_turn(
         reach = jnp.sqrt(span) * jnp.sqrt(metric.scale / metric.damping)
         sizes = jax.tree.map(lambda x, w: abs(x) + jnp.fmin(reach * w, 1), point.x, metric.scales)
         slight, last = tolerance.slight(first, point) + point.noise, probes.turns == 1
-        (worst, stiffness, steepest), scales = _extremes(problem, point, sizes, probes, slight)
+        extremes, scales = _extremes(problem, point, sizes, probes, slight)
+        worst, stiffness, steepest, added = extremes
+        # In the wrong units that length is far too long, and the moves would excuse anything.
+        worst = jnp.where(added > _OVERREACH * (stiffness + tolerance.span(first, point)), jnp.inf, worst)
         # Across a kink the gradient jumps, by as much over half a move as over the whole.
         jump = abs(probes.whole - 4 * probes.half)
         kinked = (jump > _KINK * probes.whole) & (point.grad_norm > tolerance.target(first))
@@ -119,7 +123,10 @@ def _extremes(
     probes: Probes,
     slight: jax.Array,
 ) -> tuple[tuple[jax.Array, ...], Vector]:
-    """Return the worst entry's excess, the stiffness and the largest curvature, and then W."""
+    """Return the largest of four measures over the entries, and then W.
+
+    They are the excess of the slope, H_ii x_i², H_ii, and H_ii (size_i − |x_i|)².
+    """
     energy = 2 * probes.whole / _COUNT
     accuracy, most = problem.accuracy, float(jnp.finfo(energy.dtype).max) ** 0.66
 
@@ -137,7 +144,7 @@ def _extremes(
         gain = jnp.where(swing > accuracy * abs(gradient), ratio * ratio * energy, jnp.inf)
         excused = jnp.minimum(gain, abs(slope) * (1 + abs(x))) <= slight
         own = curvature(x, size, slope, swing)
-        return jnp.where(excused, 0, ratio), own * x * x, own
+        return jnp.where(excused, 0, ratio), own * x * x, own, own * (size - abs(x)) ** 2
 
     def scale(*entries: jax.Array) -> jax.Array:
         own = curvature(*entries)
