@@ -1,4 +1,4 @@
-"""What the default's check costs on the eight jobs, in time and in kernels to compile."""
+"""The warm call as people type it on the eight jobs, and with a `tol`, beside optax."""
 
 import statistics
 from functools import partial
@@ -9,42 +9,30 @@ import jaxspec
 from benchmarks import jobs, peers, report, timing
 from benchmarks.options import Options
 
-_TOL = 1e-6
 NOTES = (
-    f"The jobs in float64 with the defaults, beside a run to `tol={_TOL:g}`. Work is gradients + "
-    "Hessian products, and `†` marks a failure. Kernels are the compiled program's fusions. Each "
-    "ratio is the default's figure over that with the `tol`."
+    "The jobs in float64 under `jit`, with the defaults and with the `tol` of `jobs`, at which "
+    "optax stops too. Work is gradients + Hessian products, and `†` marks a failure. Each ratio is "
+    "optax's time over jaxspec's."
 )
-HEADER = [
-    "job",
-    "work to the tol",
-    "by default",
-    "kernels",
-    "by default",
-    "time ratio",
-    "kernel ratio",
-]
+HEADER = ["job", "work by default", "to the tol", "optax (ms)", "ratio by default", "to the tol"]
 
 
 def run(options: Options) -> None:
     rows, ratios = [], []
     for case in options.build(jobs.JOBS):
-        programs = {
-            str(tol): jax.jit(partial(jaxspec.minimize, case.fun, tol=tol))
-            .lower(case.x0, case.args)
-            .compile()
-            for tol in (_TOL, None)
-        }
-        calls = {name: peers.bind(program, case) for name, program in programs.items()}
-        given, default = timing.best_times(calls, budget=3.0, max_repeats=100).values()
-        kernels = list(map(timing.kernels, programs.values()))
+        calls = {}
+        for tol in (None, case.tol):
+            solve = jax.jit(partial(jaxspec.minimize, case.fun, tol=tol))
+            calls[str(tol)] = peers.bind(solve.lower(case.x0, case.args).compile(), case)
+        calls[peers.OPTAX] = peers.jitted(peers.optax_lbfgs, max_steps=jobs.MAX_STEPS)(case)
+        *ours, peer = timing.best_times(calls, budget=3.0, max_repeats=100).values()
         work = [
             f"{end.num_grads} + {end.num_hvps}{'' if end.success else ' †'}"
-            for end in (given.output, default.output)
+            for end in (each.output for each in ours)
         ]
-        ratios.append([default.seconds / given.seconds, kernels[1] / kernels[0]])
-        rows.append([case.name, *work, *kernels, *map(report.number, ratios[-1])])
+        ratios.append([peer.seconds / each.seconds for each in ours])
+        rows.append([case.name, *work, *map(report.number, [1e3 * peer.seconds, *ratios[-1]])])
     if rows:
         means = map(statistics.geometric_mean, zip(*ratios, strict=True))
-        rows.append(["**geometric mean**", *[""] * 4, *map(report.number, means)])
+        rows.append(["**geometric mean**", *[""] * 3, *map(report.number, means)])
     report.publish(options, "check", NOTES, report.table(HEADER, rows))

@@ -48,7 +48,7 @@ def learn(
         flag: Whether the pair is valid.
     """
     # A coordinate that stood still, as on a bound, shows nothing of its own curvature.
-    change = jax.tree.map(lambda s, y: jnp.where(s == 0, 0, y), step, change)
+    felt, change = change, jax.tree.map(lambda s, y: jnp.where(s == 0, 0, y), step, change)
     own, theirs = (
         (vector.multiply(scales, change), jax.tree.map(jnp.divide, step, scales))
         for scales in (old.scales, baseline)
@@ -66,14 +66,17 @@ def learn(
     # The barrier keeps the compiler from working these out again for every entry.
     per_yy, per_ss, centre = jax.lax.optimization_barrier(jnp.stack([1 / yy, 1 / ss, centre]))
 
-    def adjust(scale: jax.Array, y: jax.Array, s: jax.Array, slope: jax.Array) -> jax.Array:
+    def adjust(*entries: jax.Array) -> jax.Array:
+        scale, y, s, slope, felt = entries
         # A scale grows if its coordinate has more of s than of y, and shrinks if it has less.
         y_share, s_share = per_yy * y * y, per_ss * s * s
         moved, up, down = y_share + s_share > 0, 1 + _RATE / 2, 1 - _RATE / 2
         ratio = (up * s_share + down * y_share) / (down * s_share + up * y_share)
         new = jnp.clip(scale * centre * jnp.where(moved, ratio, up / down), 1 / most, most)
-        return jnp.where(moved | (slope != 0), new, scale)
+        # One that was too small to move grows until the others' moves would show most in it.
+        grows = (slope != 0) & (per_yy * (scale * felt) ** 2 < 1)
+        return jnp.where(moved | grows, new, scale)
 
-    scales = jax.tree.map(adjust, old.scales, *own, slope)
+    scales = jax.tree.map(adjust, old.scales, *own, slope, felt)
     new = Balance(scales, old.evidence + _SMOOTHING * (gain - old.evidence))
     return lanes.select(flag, new, old), yy

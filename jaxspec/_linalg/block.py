@@ -19,9 +19,22 @@ from jaxspec._tracing import may_be_sharded
 Block: TypeAlias = Any
 Operator: TypeAlias = Callable[[Block], Block]
 
+# Up to this side, a product is a sum that fuses. Under `vmap` that is quicker than a library's.
+_TINY = 8
+
+
+def _is_tiny(*arrays: jax.Array) -> bool:
+    sides = [side for array in arrays for side in array.shape]
+    small = all(isinstance(side, int) and side <= _TINY for side in sides)
+    return small and all(a.ndim <= 2 and not any(jax.typeof(a).sharding.spec) for a in arrays)
+
 
 def matmul(first: jax.Array, second: jax.Array) -> jax.Array:
     """Multiply small matrices at full precision, which accelerators do not by default."""
+    if _is_tiny(first, second):
+        left = first if second.ndim == 1 else first[..., None]
+        right = jnp.expand_dims(second, range(first.ndim - 1))
+        return jnp.sum(left * right, axis=-second.ndim)
     return jnp.matmul(first, second, precision="highest")
 
 
@@ -52,6 +65,8 @@ def spans_all(block: Block) -> bool:
 
 def _contract(rows: jax.Array, other: jax.Array) -> jax.Array:
     depth = rows.ndim - 1
+    if depth == 1 and _is_tiny(rows, other):
+        return matmul(rows, other.T)
     axes = (tuple(range(1, rows.ndim)), tuple(range(other.ndim - depth, other.ndim)))
     # On a mesh with explicit axes, JAX asks where a sum over a sharded axis should live.
     meshes = [s.mesh for s in (jax.typeof(x).sharding for x in (rows, other)) if any(s.spec)]
@@ -67,7 +82,13 @@ def dot(block: Block, other: Vector | Block) -> jax.Array:
 
 def combine(weights: jax.Array, block: Block) -> Vector | Block:
     """Return Σ weights[..., i] · block[i]: a vector, or a block for a matrix of weights."""
-    return jax.tree.map(lambda leaf: jnp.tensordot(weights, leaf, 1, precision="highest"), block)
+
+    def of_leaf(leaf: jax.Array) -> jax.Array:
+        if _is_tiny(weights, leaf):
+            return matmul(weights, leaf)
+        return jnp.tensordot(weights, leaf, 1, precision="highest")
+
+    return jax.tree.map(of_leaf, block)
 
 
 def scale(factors: jax.Array, block: Block) -> Block:

@@ -32,7 +32,9 @@ _NEARLY = 100
 _DEPTH = 1000
 # In a spike, rounding x changes F by this share, as it does where a variance has collapsed.
 _SPIKE = 1e-4
-_SWAMPED = 1e-2  # noise of this share of the run's gain leaves nothing to believe
+# Noise of this share of the run's gain leaves nothing to believe. Far less does so if the params
+# are still adrift, since that is how terms come to cancel.
+_SWAMPED = 1e-2
 _TRAVELLED = 0.5  # a run has left its start once an entry has moved by this share of 1 + its size
 
 
@@ -78,7 +80,8 @@ def take_step(
     # A refresh costs all lanes alike, so those that are ready wait for the rest.
     if old.metric.is_full_rank:
         active &= ~(check.newton & lanes.any_lane(active & ~check.newton))
-    noisy = problem.objective.eps**_NOISY_POWER * tolerance.span(first, old.point)
+    rough = problem.objective.eps**_NOISY_POWER
+    noisy = rough * tolerance.span(first, old.point)
     request, going, verdict = Request(check.newton, check.least < noisy, slight=noisy), active, None
     if check.probes is not None:
         verdict, offset = probes.before_turn(
@@ -106,7 +109,9 @@ def take_step(
     passed |= active & (point.grad_norm == 0) & point.finite
 
     travelled = distance > _TRAVELLED
-    swamped = travelled & (point.noise > _SWAMPED * (first.loss - point.loss))
+    adrift = (passed | report.refreshed) & stepped & ~report.found.is_within(search.SHORT)
+    share = jnp.where(adrift, min(5 * rough, _SWAMPED), _SWAMPED).astype(point.loss.dtype)
+    swamped = travelled & (point.noise > share * (first.loss - point.loss))
     spike = check.spike | _is_spike(problem, first, point, stiffness, travelled)
     spike |= swamped & (point.grad_norm > first.grad_norm)
     lost = spike | swamped

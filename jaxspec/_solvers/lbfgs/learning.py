@@ -134,7 +134,10 @@ def after_step(
     )
     if not learns_scales(problem, metric, habits):
         return metric, habits
-    return _learn_scales(problem, metric, habits, of_scales, new.slope)
+    slope, term = new.slope, problem.separable
+    if term is not None:  # What stays on a bound is not too small to move, whatever its slope.
+        slope = vector.without(term.piece(new.x, new.gradient).touches(new.x), slope)
+    return _learn_scales(problem, metric, habits, of_scales, slope)
 
 
 def is_stale(metric: Metric, old: Point, found: Found) -> jax.Array:

@@ -63,13 +63,18 @@ def _within_bounds(
     if metric.curvature is None:
         face = _face(piece, x, slope, metric, multiple, active)
         direction, from_memory = _on_face(face, slope, metric, multiple)
-        return Path(direction, propose, scaling.on_both_sides(metric.scales, face.solve), from_memory)
+        return Path(
+            direction, propose, scaling.on_both_sides(metric.scales, face.solve), from_memory
+        )
 
     # Under H a face takes a factorization. M needs none if no bound is in the way, and a matrix
     # none for the face that it was made on.
     step, from_memory = metric.solve(metric.precondition, origin.slope)
     held, touches = piece.holds(x, slope), piece.touches(x)
-    plain = vector.without(held, vector.scale(-multiple, step)), jnp.asarray(from_memory, origin.loss.dtype)
+    plain = (
+        vector.without(held, vector.scale(-multiple, step)),
+        jnp.asarray(from_memory, origin.loss.dtype),
+    )
     known = isinstance(metric.memory, Dense) and metric.memory.age > 0
     ends = piece.touches(vector.add(x, plain[0]))
     in_the_way = jax.tree.map(lambda a, b, held: (a | b) & ~(held & known), touches, ends, held)
@@ -77,7 +82,9 @@ def _within_bounds(
     face = _face(piece, x, slope, metric, multiple, hard)
 
     def either(if_hard: Callable[[], Any], otherwise: Any) -> Any:
-        return lanes.branch(hard, lambda: lanes.select(hard, if_hard(), otherwise), lambda: otherwise)
+        return lanes.branch(
+            hard, lambda: lanes.select(hard, if_hard(), otherwise), lambda: otherwise
+        )
 
     def precondition(rhs: Vector) -> Vector:
         on_face = scaling.on_both_sides(metric.scales, face.solve)

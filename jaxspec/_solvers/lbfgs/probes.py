@@ -89,7 +89,9 @@ def before_turn(
         extremes, scales = _extremes(problem, point, sizes, probes, slight)
         worst, stiffness, steepest, added = extremes
         # In the wrong units that length is far too long, and the moves would excuse anything.
-        worst = jnp.where(added > _OVERREACH * (stiffness + tolerance.span(first, point)), jnp.inf, worst)
+        worst = jnp.where(
+            added > _OVERREACH * (stiffness + tolerance.span(first, point)), jnp.inf, worst
+        )
         # Across a kink the gradient jumps, by as much over half a move as over the whole.
         jump = abs(probes.whole - 4 * probes.half)
         kinked = (jump > _KINK * probes.whole) & (point.grad_norm > tolerance.target(first))
