@@ -27,14 +27,14 @@ _SLIGHT_STEPS, _IDLE_STEPS, _IDLE_SHARE = 4, 6, 10
 _LONG_IDLE_STEPS = 24  # if they are long, since a curved valley or a plateau takes dozens to cross
 # A Newton step within this factor of a negligible one will do, if it cuts the slope by as much.
 _NEARLY = 100
-# A narrow valley shows only once the rest is gone. So without Newton's steps, a run that is short of
-# its target goes on until they are this much less than negligible.
-_DEPTH = 1000
+# A narrow valley shows only once the rest is gone. So a run that is short of its target goes on
+# until its steps are this much less than negligible, or the second if they are Newton's.
+_DEPTH, _NEWTON_DEPTH = 1000, 10
 # In a spike, rounding x changes F by this share, as it does where a variance has collapsed.
 _SPIKE = 1e-4
-# Noise of this share of the run's gain leaves nothing to believe. Far less does so if the params
-# are still adrift, since that is how terms come to cancel.
-_SWAMPED = 1e-2
+# Noise of this share of the run's gain leaves nothing to believe. While the params are adrift,
+# which is how terms come to cancel, so does the second times an inner solver's.
+_SWAMPED, _ADRIFT = 1e-2, 5
 _TRAVELLED = 0.5  # a run has left its start once an entry has moved by this share of 1 + its size
 
 
@@ -87,10 +87,8 @@ def take_step(
         verdict, offset = probes.before_turn(
             problem, first, old.point, old.metric, check.probes, active
         )
-        old, going = (
-            _rescaled(problem, old, verdict.damping, offset),
-            active & (check.probes.turns != 1),
-        )
+        old = _rescaled(problem, old, verdict.damping, offset)
+        going &= check.probes.turns != 1
         request = request._replace(probe=going & check.probing, offset=offset)
     new, report = step.take(problem, old, going, request)
     point, stepped = new.point, new.tally.count > old.tally.count
@@ -99,19 +97,19 @@ def take_step(
 
     stiffness = 0.0 if report.seen is None else report.seen.stiffness
     if check.probes is not None and verdict is not None:
-        due = passed
         check = check._replace(
-            probes=probes.after_turn(check.probes, old.point, report.found, active, due),
-            slight_steps=jnp.where(due, 0, check.slight_steps),
-            idle_steps=jnp.where(due, 0, check.idle_steps),
+            probes=probes.after_turn(check.probes, old.point, report.found, active, due=passed),
+            slight_steps=jnp.where(passed, 0, check.slight_steps),
+            idle_steps=jnp.where(passed, 0, check.idle_steps),
         )
         passed, stiffness = verdict.passed, jnp.maximum(stiffness, verdict.stiffness)
     passed |= active & (point.grad_norm == 0) & point.finite
 
     travelled = distance > _TRAVELLED
     adrift = (passed | report.refreshed) & stepped & ~report.found.is_within(search.SHORT)
-    share = jnp.where(adrift, min(5 * rough, _SWAMPED), _SWAMPED).astype(point.loss.dtype)
-    swamped = travelled & (point.noise > share * (first.loss - point.loss))
+    share = jnp.where(adrift, min(_ADRIFT * rough, _SWAMPED), _SWAMPED).astype(point.loss.dtype)
+    swamped = problem.is_noisy(point) & (point.noise > share * (first.loss - point.loss))
+    swamped &= travelled
     spike = check.spike | _is_spike(problem, first, point, stiffness, travelled)
     spike |= swamped & (point.grad_norm > first.grad_norm)
     lost = spike | swamped
@@ -127,11 +125,8 @@ def _after_step(
     negligible = slight + problem.resolution(point)
     no_gain = origin.loss - point.loss <= negligible
     quiet, on_target = no_gain & (promise <= negligible), point.grad_norm <= tolerance.target(first)
-    bound = jnp.where(
-        on_target,
-        slight,
-        (accuracy / (10 if report.seen else _DEPTH)) ** 2 * tolerance.span(first, point),
-    )
+    depth = _DEPTH if report.seen is None else _NEWTON_DEPTH
+    bound = jnp.where(on_target, slight, (accuracy / depth) ** 2 * tolerance.span(first, point))
     is_slight = quiet & (promise <= bound)
     # Once the value has all but vanished, only another decade of it is progress.
     factor = jnp.where(tolerance.has_vanished(first, point), 10, 2).astype(promise.dtype)

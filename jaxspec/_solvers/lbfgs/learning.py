@@ -100,11 +100,10 @@ def after_step(
     # Under H the memory is that of one face, and a step between two belongs to neither.
     other_face &= found.passed & metric.has_curvature
     scale = product / y_m_y
-    valid = found.passed & (product > 0) & (scale > 0)
-    valid &= jnp.isfinite(scale + 1 / product)
-    pair = _Pair(step, change, product, -size * (unit * found.before) * (unit / product), valid)
-    of_scales, valid = pair, valid & ~other_face
-    pair = pair._replace(valid=valid)
+    valid = found.passed & (product > 0) & (scale > 0) & jnp.isfinite(scale + 1 / product)
+    best_size = -size * (unit * found.before) * (unit / product)
+    any_face, valid = _Pair(step, change, product, best_size, valid), valid & ~other_face
+    pair = any_face._replace(valid=valid)
     # A step with no positive curvature gives no γ, so the next one tries twice as far.
     doubled = jnp.where(found.passed & ~other_face, 2 * found.size, 1) * metric.scale
     scale = jnp.where(valid, scale, doubled)
@@ -129,15 +128,14 @@ def after_step(
     deviation = jnp.clip(jnp.log(pair.best_size) - habits.log_size, -_MAX_DEVIATION, _MAX_DEVIATION)
     # Newton's step is best left at its own size.
     counts = valid & ~jnp.isnan(deviation) & ~(metric.has_curvature & metric.is_full_rank)
-    habits = habits._replace(
-        log_size=habits.log_size + jnp.where(counts, _SMOOTHING * deviation, 0)
-    )
+    log_size = habits.log_size + jnp.where(counts, _SMOOTHING * deviation, 0)
+    habits = habits._replace(log_size=log_size)
     if not learns_scales(problem, metric, habits):
         return metric, habits
     slope, term = new.slope, problem.separable
     if term is not None:  # What stays on a bound is not too small to move, whatever its slope.
         slope = vector.without(term.piece(new.x, new.gradient).touches(new.x), slope)
-    return _learn_scales(problem, metric, habits, of_scales, slope)
+    return _learn_scales(problem, metric, habits, any_face, slope)
 
 
 def is_stale(metric: Metric, old: Point, found: Found) -> jax.Array:

@@ -10,6 +10,7 @@ from jaxspec._linalg.vector import Vector
 from jaxspec._solvers.lbfgs import learning, paths, refresh, schedule, search
 from jaxspec._solvers.lbfgs.learning import Habits
 from jaxspec._solvers.lbfgs.metric import Dense, Metric
+from jaxspec._solvers.lbfgs.paths import Path
 from jaxspec._solvers.lbfgs.prices import Plan
 from jaxspec._solvers.lbfgs.schedule import RefreshSchedule
 from jaxspec._solvers.lbfgs.search import Found
@@ -24,7 +25,7 @@ _IN_NOISE = 0.05  # likewise where terms cancel, as they may do more and more
 # Values that contradict the slopes count as noise if a search gains under this share of its
 # promise, and the step is short. Otherwise the gradient is wrong.
 _POOR = 0.01
-_CRAWL = 1e-4  # of F
+_CRAWL = 1e-4  # a step that gains under this share of F is no way past a wall
 
 
 class Iterate(NamedTuple):
@@ -75,45 +76,7 @@ def take(
 
     multiple = 1.0 if old.habits is None else old.habits.multiple
     path = paths.choose(problem, origin, old.metric, multiple, stepping)
-    offset = vector.zeros_like(origin.x) if request.offset is None else request.offset
-    direction = lanes.select(errand, offset, path.direction)
-    noisy, one = problem.is_noisy(origin), jnp.ones_like(origin.loss)
-    length = _CAUTIOUS * one if problem.needs_dual else vector.relative_size(direction, origin.x)
-    reach = jnp.where(noisy, _IN_NOISE, jnp.where(request.newton | request.late, _CAUTIOUS, one))
-    per_length = 1 / length
-    size = one if problem.needs_dual else jnp.minimum(1, reach * per_length)
-
-    def longest(promise: jax.Array) -> jax.Array:
-        late = request.slight is not None and promise <= request.slight
-        far = jnp.where(late, jnp.maximum(2, _CAUTIOUS * per_length), jnp.inf)
-        return jnp.where(noisy, _IN_NOISE * per_length, far)
-
-    def propose(size: jax.Array, going: jax.Array) -> Proposal:
-        proposal = path.propose(direction, size, going & ~errand)
-        if not problem.needs_dual:
-            return proposal
-        stay = Proposal(vector.add(origin.x, offset), origin.subgradient, 0 * size)
-        return lanes.select(errand, stay, proposal)
-
-    searching = active & (origin.grad_norm != 0)
-    found = search.run(
-        problem,
-        origin,
-        propose,
-        size,
-        old.metric.scales,
-        active=searching,
-        once=errand,
-        # Where nothing else helps, the gradient is mostly rounding, and may be less next door.
-        wander=request.slight is None and old.tally.failures == 2,
-        longest=longest,
-    )
-    found = found._replace(passed=found.passed & stepping)
-    if request.slight is not None:
-        poor = ~found.passed | (origin.loss - found.point.loss < _POOR * found.promise)
-        near = found.is_within(search.SHORT * vector.size(origin.x) ** 0.5)
-        is_noise = (poor & near) | (found.promise <= request.slight)
-        found = search.with_noise(found, is_noise & (found.mismatch <= abs(origin.loss)))
+    found = _search(problem, old, path, request, active, errand)
     point = lanes.select(found.passed | starting, found.point, origin)
     point = point._replace(noise=jnp.where(stepping, found.point.noise, origin.noise))
 
@@ -131,6 +94,53 @@ def take(
     tally = old.tally.after_step(stepping, 0, 0, succeeded, found.met_non_finite)
     tally = tally._replace(num_grads=tally.num_grads + found.trials)
     return Iterate(tally, point, metric, habits, reviews), Report(found, refreshed, seen)
+
+
+def _search(
+    problem: Problem, old: Iterate, path: Path, request: Request, active: jax.Array, errand: Any
+) -> Found:
+    """Search the path as far as is safe. On an errand, only evaluate at the request's offset."""
+    origin, noisy = old.point, problem.is_noisy(old.point)
+    offset = vector.zeros_like(origin.x) if request.offset is None else request.offset
+    direction, one = lanes.select(errand, offset, path.direction), jnp.ones_like(origin.loss)
+    if problem.needs_dual:  # Its length is not known beforehand, and α keeps it near.
+        size, per_length = one, one / _CAUTIOUS
+    else:
+        per_length = 1 / vector.relative_size(direction, origin.x)
+        reach = jnp.where(request.newton | request.late, _CAUTIOUS, one)
+        size = jnp.minimum(1, jnp.where(noisy, _IN_NOISE, reach) * per_length)
+
+    def longest(promise: jax.Array) -> jax.Array:
+        late = request.slight is not None and promise <= request.slight
+        far = jnp.where(late, jnp.maximum(2, _CAUTIOUS * per_length), jnp.inf)
+        return jnp.where(noisy, _IN_NOISE * per_length, far)
+
+    def propose(size: jax.Array, going: jax.Array) -> Proposal:
+        proposal = path.propose(direction, size, going & ~errand)
+        if not problem.needs_dual:
+            return proposal
+        stay = Proposal(vector.add(origin.x, offset), origin.subgradient, 0 * size)
+        return lanes.select(errand, stay, proposal)
+
+    found = search.run(
+        problem,
+        origin,
+        propose,
+        size,
+        old.metric.scales,
+        active=active & (origin.grad_norm != 0),
+        once=errand,
+        # Where nothing else helps, the gradient is mostly rounding, and may be less next door.
+        wander=request.slight is None and old.tally.failures == 2,
+        longest=longest,
+    )
+    found = found._replace(passed=found.passed & active & ~errand)
+    if request.slight is None:
+        return found
+    poor = ~found.passed | (origin.loss - found.point.loss < _POOR * found.promise)
+    near = found.is_within(search.SHORT * vector.size(origin.x) ** 0.5)
+    is_noise = (poor & near) | (found.promise <= request.slight)
+    return search.with_noise(found, is_noise & (found.mismatch <= abs(origin.loss)))
 
 
 def _afresh_if_lost(problem: Problem, old: Iterate, active: jax.Array) -> Iterate:
