@@ -19,10 +19,9 @@ from benchmarks.problems import Case
 from benchmarks.timing import kernels_in, time_once
 
 EAGER, JITTED, WITH_TOL = "defaults", "jit", "tol"
-REPEATS = 2
 NOTES = (
     "Seconds from the call to the answer, each in a new process that has made its imports and its "
-    f"data and has no compilation cache: the least of {REPEATS}, with the kernels compiled in "
+    "data and has no compilation cache, with the kernels compiled in "
     "brackets. jaxspec is called as typed, under `jit` with the whole result returned, and as "
     "typed with a `tol`. optax's loop is jitted. A ratio above 1 means that jaxspec takes longer. "
     "The last problems have 2,000 params, in one leaf or in 200."
@@ -78,11 +77,7 @@ def run(options: Options) -> None:
     ours = list(options.chosen(dict.fromkeys([EAGER, JITTED, WITH_TOL])))
     solvers, lines, of_jobs = [*ours, peers.OPTAX], [], []
     for case in options.build(BUILDERS) if ours else ():
-        rounds = [
-            [_in_new_process(case.name, solver, options.data) for solver in solvers]
-            for _ in range(REPEATS)
-        ]
-        firsts = list(map(min, zip(*rounds, strict=True)))
+        firsts = [_in_new_process(case.name, solver, options.data) for solver in solvers]
         ratios = [each.seconds / firsts[-1].seconds for each in firsts[:-1]]
         cells = [f"{report.number(each.seconds)} ({each.kernels})" for each in firsts]
         lines.append([case.name, *cells, *map(report.number, ratios)])

@@ -23,7 +23,7 @@ from jaxspec._step.problem import Answer, Point, Problem
 _NOISY_POWER = 0.36
 # The model is spent after so many slight promises in a row, or after so many hidden by rounding
 # that do not halve. Without Newton's steps, the second grows with the length of the run.
-_SLIGHT_STEPS, _IDLE_STEPS, _IDLE_SHARE = 4, 6, 10
+_SLIGHT_STEPS, _IDLE_STEPS, _IDLE_SHARE = 4, 6, 5
 _LONG_IDLE_STEPS = 24  # if they are long, since a curved valley or a plateau takes dozens to cross
 # A Newton step within this factor of a negligible one will do, if it cuts the slope by as much.
 _NEARLY = 100

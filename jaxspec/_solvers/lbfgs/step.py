@@ -25,7 +25,7 @@ _IN_NOISE = 0.05  # likewise where terms cancel, as they may do more and more
 # Values that contradict the slopes count as noise if a search gains under this share of its
 # promise, and the step is short. Otherwise the gradient is wrong.
 _POOR = 0.01
-_CRAWL = 1e-4  # a step that gains under this share of F is no way past a wall
+_CRAWL = 1e-4  # a step that gains under this share of F is a crawl
 
 
 class Iterate(NamedTuple):
@@ -81,8 +81,9 @@ def take(
     point = point._replace(noise=jnp.where(stepping, found.point.noise, origin.noise))
 
     metric, habits = learning.after_step(problem, old.metric, old.habits, origin, path, found)
-    # A search may spend all its trials against values that are not finite, only to crawl.
-    crawled = found.met_non_finite & (found.trials == search.MAX_TRIALS)
+    # A search may spend all its trials only to crawl: against values that are not finite, or on
+    # growing a step that began dozens of decades too short.
+    crawled = (found.trials == search.MAX_TRIALS) & (found.met_non_finite | (found.size > 1))
     crawled &= origin.loss - point.loss < _CRAWL * abs(origin.loss)
     succeeded = found.passed & ~crawled
     reviews = old.schedule
@@ -112,7 +113,7 @@ def _search(
 
     def longest(promise: jax.Array) -> jax.Array:
         late = request.slight is not None and promise <= request.slight
-        far = jnp.where(late, jnp.maximum(2, _CAUTIOUS * per_length), jnp.inf)
+        far = jnp.where(late, jnp.maximum(1, _CAUTIOUS * per_length), jnp.inf)
         return jnp.where(noisy, _IN_NOISE * per_length, far)
 
     def propose(size: jax.Array, going: jax.Array) -> Proposal:
