@@ -1,18 +1,21 @@
 """Spectral preconditioning for JAX (Doikov, Stich and Jaggi, ICML 2024)."""
 
 from jaxspec import optimizers, plot, problems, prox, rules, theory
-from jaxspec._driver.api import minimize, solve
-from jaxspec._driver.result import History, Result
-from jaxspec._fitting.curve_fit import Fit, curve_fit
-from jaxspec._fitting.least_squares import LeastSquaresResult, least_squares
-from jaxspec._fitting.root import root
+from jaxspec._api.curve_fit import Fit, curve_fit
+from jaxspec._api.least_squares import LeastSquaresResult, least_squares
+from jaxspec._api.minimize import minimize, solve
+from jaxspec._api.root import RootResult as _RootResult
+from jaxspec._api.root import root
+from jaxspec._api.scipy import scipy_method
+from jaxspec._methods.gauss_newton import gauss_newton
+from jaxspec._methods.gd import spectral_gd
+from jaxspec._methods.lbfgs import spectral_lbfgs
+from jaxspec._methods.lbfgs.upgrade import upgrade_state
+from jaxspec._methods.solver import Solver
+from jaxspec._migrate import pickles as _pickles
 from jaxspec._optax.spectral import scale_by_spectral
-from jaxspec._scipy import scipy_method
-from jaxspec._solvers.gauss_newton import gauss_newton
-from jaxspec._solvers.gd import spectral_gd
-from jaxspec._solvers.lbfgs import spectral_lbfgs
-from jaxspec._solvers.lbfgs.upgrade import upgrade_state
-from jaxspec._solvers.solver import Solver
+from jaxspec._solve.result import ExaminedResult as _ExaminedResult
+from jaxspec._solve.result import History, Result
 from jaxspec._spectrum.covariance import Covariance, covariance
 from jaxspec._spectrum.dense import grade, hessian_spectrum
 from jaxspec._spectrum.density import SpectralDensity, spectral_density
@@ -55,3 +58,5 @@ __all__ = [
     "top_eigenpairs",
     "upgrade_state",
 ]
+
+_pickles.register([History, Result, _ExaminedResult, LeastSquaresResult, Fit, _RootResult])

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from jaxspec import _checks
-from jaxspec._driver.result import Result
-from jaxspec._fitting import band
-from jaxspec._fitting.curve_fit import Fit
-from jaxspec._objective.objective import check_args
+from jaxspec._api import band
+from jaxspec._api.curve_fit import Fit
+from jaxspec._problem.objective import check_args
+from jaxspec._solve.result import Result
 from jaxspec._spectrum.density import SpectralDensity, default_width
 from jaxspec._spectrum.eigenpairs import Eigenpairs
 

@@ -15,9 +15,9 @@ import jax
 import numpy as np
 
 from jaxspec import _checks
-from jaxspec._step import operators as _terms
-from jaxspec._step import separable as _separable
-from jaxspec._step.term import Term
+from jaxspec._problem.terms import operators as _terms
+from jaxspec._problem.terms import separable as _separable
+from jaxspec._problem.terms.term import Term
 
 __all__ = [
     "Term",

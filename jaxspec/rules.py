@@ -7,8 +7,8 @@ Every constant may be traced.
 import chex
 
 from jaxspec._checks import nonnegative as _nonnegative
-from jaxspec._step import damping as _damping
-from jaxspec._step.damping import Rule
+from jaxspec._methods import damping as _damping
+from jaxspec._methods.damping import Rule
 
 __all__ = ["Rule", "adaptive", "cubic", "lipschitz", "quasi_self_concordant"]
 

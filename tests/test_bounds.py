@@ -10,9 +10,9 @@ from cases import least_squares, symmetric
 import jaxspec
 from jaxspec import prox
 from jaxspec._linalg.lowrank import LowRank
-from jaxspec._solvers.lbfgs.layout import plan_of
-from jaxspec._step import bounded
-from jaxspec._step.separable import Piece
+from jaxspec._methods import bounded
+from jaxspec._methods.lbfgs.layout import plan_of
+from jaxspec._problem.terms.separable import Piece
 
 # (n, options, the rank and the pairs that they lead to)
 LAYOUTS = {

@@ -22,9 +22,10 @@ from sklearn.linear_model import ElasticNet, Lasso, MultiTaskLasso
 import jaxspec
 from jaxspec import prox
 from jaxspec._linalg.lowrank import LowRank
-from jaxspec._objective.space import Space
-from jaxspec._step import composite, term
-from jaxspec._step.problem import point_from
+from jaxspec._methods import composite
+from jaxspec._problem.problem import point_from
+from jaxspec._problem.space import Space
+from jaxspec._problem.terms import term
 
 SIZE = 12
 ZERO = np.zeros(SIZE)

@@ -10,9 +10,9 @@ from cases import classification, flat, logistic, quadratic, quadratic_data, sym
 import jaxspec
 from benchmarks import broyden as reference
 from jaxspec._linalg import broyden, pairs
-from jaxspec._objective import cost
-from jaxspec._solvers.lbfgs import budget
-from jaxspec._solvers.lbfgs.layout import plan_of
+from jaxspec._methods.lbfgs import budget
+from jaxspec._methods.lbfgs.layout import plan_of
+from jaxspec._problem import cost
 
 
 def bfgs(matrix, s, y, weight=1.0):

@@ -20,7 +20,7 @@ from sklearn.datasets import load_breast_cancer
 
 import jaxspec
 from jaxspec import Status, problems
-from jaxspec._solvers.lbfgs import budget
+from jaxspec._methods.lbfgs import budget
 
 ZERO = np.zeros(12)
 ARGS = (*classification(), 0.01)

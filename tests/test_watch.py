@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 
 import jaxspec
 from jaxspec import Status
-from jaxspec._driver import eager
+from jaxspec._solve import eager
 
 
 def loss(params):

@@ -8,9 +8,9 @@ import jax
 import optax
 
 from jaxspec import _checks
-from jaxspec._objective.objective import split_output
-from jaxspec._objective.parts import Fixed
-from jaxspec._objective.space import Params
+from jaxspec._problem.objective import split_output
+from jaxspec._problem.parts import Fixed
+from jaxspec._problem.space import Params
 
 ValueFn = Callable[..., Any]
 

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 
 from jaxspec import _checks
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective.objective import Objective
-from jaxspec._objective.parts import Fixed
-from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params, Space
+from jaxspec._methods import stored
+from jaxspec._methods.lbfgs.layout import Adaptive
 from jaxspec._optax.arguments import ValueFn
-from jaxspec._solvers import stored
-from jaxspec._solvers.lbfgs.layout import Adaptive
-from jaxspec._step.problem import Problem
+from jaxspec._problem.objective import Objective
+from jaxspec._problem.parts import Fixed
+from jaxspec._problem.problem import Problem
+from jaxspec._problem.products import Hvp
+from jaxspec._problem.space import Params, Space
 from jaxspec._tracing import compiled, manual
 
 

@@ -7,7 +7,7 @@ from jaxspec._linalg import lanes, lowrank, power, vector
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.power import Eigenbasis
 from jaxspec._linalg.vector import Vector
-from jaxspec._step import damping as damping_rules
+from jaxspec._methods import damping as damping_rules
 
 
 def split(basis: Eigenbasis, rank: int) -> tuple[LowRank, jax.Array]:

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import optax
 
 from jaxspec import _checks
-from jaxspec._objective import parts, snapshot
-from jaxspec._objective.objective import check_options
-from jaxspec._objective.parts import Fixed
-from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params, Space
 from jaxspec._optax import arguments, core
 from jaxspec._optax.arguments import ValueFn
 from jaxspec._optax.core import Method
+from jaxspec._problem import parts, snapshot
+from jaxspec._problem.objective import check_options
+from jaxspec._problem.parts import Fixed
+from jaxspec._problem.products import Hvp
+from jaxspec._problem.space import Params, Space
 from jaxspec._tracing import capture, compiled, manual, scope
 
 _compiled_update = compiled(core.update)

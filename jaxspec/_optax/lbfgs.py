@@ -9,16 +9,16 @@ from jax.typing import DTypeLike
 
 from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params, Space
+from jaxspec._methods.lbfgs import MemoryOption, SpectralLBFGS, check_memory, make_method
+from jaxspec._methods.lbfgs.layout import SpectralLBFGSState
+from jaxspec._methods.method import State
 from jaxspec._optax import front
 from jaxspec._optax.arguments import ValueFn, check_schedule
 from jaxspec._optax.core import Call
-from jaxspec._solvers.lbfgs import MemoryOption, SpectralLBFGS, check_memory, make_method
-from jaxspec._solvers.lbfgs.layout import SpectralLBFGSState
-from jaxspec._solvers.method import State
-from jaxspec._step import implicit
-from jaxspec._step.problem import Problem, point_from
+from jaxspec._problem.problem import Problem, point_from
+from jaxspec._problem.products import Hvp
+from jaxspec._problem.space import Params, Space
+from jaxspec._solve import implicit
 from jaxspec._tracing import is_transformed, without_derivatives
 
 

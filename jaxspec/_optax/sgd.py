@@ -12,12 +12,12 @@ from jaxspec._linalg import block, lanes, lowrank, power, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.power import Eigenbasis
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective import parts
-from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params, Space
 from jaxspec._optax import default_damping, front
 from jaxspec._optax.arguments import ValueFn, check_schedule
 from jaxspec._optax.core import Call
+from jaxspec._problem import parts
+from jaxspec._problem.products import Hvp
+from jaxspec._problem.space import Params, Space
 
 _USUAL_RANK = 16  # every step pays for it, and a batch shows few eigenvectors clearly
 _WARMUP_STEPS = 4  # of the power method, since the first basis is random

@@ -13,15 +13,15 @@ from jaxspec._linalg import lanes, lowrank, power, vector
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.power import Eigenbasis
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Space
+from jaxspec._methods import backtracking
+from jaxspec._methods import damping as damping_rules
+from jaxspec._methods.damping import Rule
 from jaxspec._optax import default_damping, front
 from jaxspec._optax.arguments import ValueFn, check_schedule
 from jaxspec._optax.core import Call
-from jaxspec._step import backtracking
-from jaxspec._step import damping as damping_rules
-from jaxspec._step.damping import Rule
-from jaxspec._step.problem import point_from
+from jaxspec._problem.problem import point_from
+from jaxspec._problem.products import Hvp
+from jaxspec._problem.space import Space
 
 
 class ScaleBySpectralState(NamedTuple):

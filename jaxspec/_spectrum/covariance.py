@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec._linalg import block
-from jaxspec._objective import parts
-from jaxspec._objective.parts import Fixed
-from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params, Space
+from jaxspec._problem import parts
+from jaxspec._problem.parts import Fixed
+from jaxspec._problem.products import Hvp
+from jaxspec._problem.space import Params, Space
 from jaxspec._spectrum import information
 from jaxspec._spectrum.hessian import Request
 from jaxspec._status import first_that_holds

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 
 from jaxspec import _checks
 from jaxspec._linalg import block
-from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params
+from jaxspec._problem.products import Hvp
+from jaxspec._problem.space import Params
 from jaxspec._spectrum.batches import Batches
 from jaxspec._spectrum.hessian import Hessian, Request
 from jaxspec._tracing import compiled

@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 from jaxspec import _checks
 from jaxspec._linalg import block, krylov
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective.objective import CHUNK_BUDGET
-from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params
+from jaxspec._problem.objective import CHUNK_BUDGET
+from jaxspec._problem.products import Hvp
+from jaxspec._problem.space import Params
 from jaxspec._spectrum.batches import Batches
 from jaxspec._spectrum.hessian import Request
 from jaxspec._tracing import compiled

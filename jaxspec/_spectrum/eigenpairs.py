@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxspec import _checks
 from jaxspec._linalg import block, krylov
-from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params
+from jaxspec._problem.products import Hvp
+from jaxspec._problem.space import Params
 from jaxspec._spectrum.batches import Batches
 from jaxspec._spectrum.hessian import Request
 from jaxspec._status import Status, first_that_holds

@@ -12,11 +12,11 @@ from jaxspec._linalg import vector
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.symmetric.system import System, nearby, rounding
 from jaxspec._linalg.vector import Vector
-from jaxspec._objective import differences, parts, products, snapshot
-from jaxspec._objective.objective import Objective, check_args, check_options
-from jaxspec._objective.parts import Fixed
-from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params, Space
+from jaxspec._problem import differences, parts, products, snapshot
+from jaxspec._problem.objective import Objective, check_args, check_options
+from jaxspec._problem.parts import Fixed
+from jaxspec._problem.products import Hvp
+from jaxspec._problem.space import Params, Space
 from jaxspec._spectrum.batches import Batches, Group, group
 from jaxspec._tracing import explicit, manual
 

@@ -25,8 +25,8 @@ from jaxspec._linalg.symmetric import direct
 from jaxspec._linalg.symmetric.direct import Direct
 from jaxspec._linalg.symmetric.system import NOISE_MARGIN, jittered, known_at_first
 from jaxspec._linalg.vector import Vector
+from jaxspec._problem.problem import NEGLIGIBLE_FLOAT64, Point, Problem
 from jaxspec._spectrum.hessian import Hessian
-from jaxspec._step.problem import NEGLIGIBLE_FLOAT64, Point, Problem
 
 _DISTANCE = 0.1  # to the minimum, in standard errors, beyond which a point is not one
 _NOISE_MARGIN = 30  # a solve may leave this many times the noise of f to gain

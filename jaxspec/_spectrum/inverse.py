@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from jaxspec import _checks
 from jaxspec._linalg.symmetric import inverse
-from jaxspec._objective import parts
-from jaxspec._objective.products import Hvp
-from jaxspec._objective.space import Params
+from jaxspec._problem import parts
+from jaxspec._problem.products import Hvp
+from jaxspec._problem.space import Params
 from jaxspec._spectrum.batches import Batches
 from jaxspec._spectrum.hessian import Request
 from jaxspec._tracing import compiled, manual

@@ -1,0 +1,163 @@
+"""`curve_fit` and its result."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from jaxspec import _checks
+from jaxspec._api import fit_data as data
+from jaxspec._api import fit_errors as errors
+from jaxspec._api import minimize as api
+from jaxspec._api.least_squares import LeastSquaresResult, cheapest_solver, objective_of
+from jaxspec._linalg import block, vector
+from jaxspec._linalg.vector import Vector
+from jaxspec._methods.method import State
+from jaxspec._problem import parts, squares
+from jaxspec._problem.objective import check_args
+from jaxspec._problem.problem import Problem
+from jaxspec._problem.space import Params, Space
+from jaxspec._problem.terms.term import Term
+from jaxspec._solve.program import Setting
+from jaxspec._solve.result import Result
+from jaxspec._solve.watch import Step
+from jaxspec._spectrum import covariance
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Fit(LeastSquaresResult):
+    """The outcome of `curve_fit`: a `LeastSquaresResult` whose residuals are (model − y) / sigma.
+
+    Attributes:
+        standard_errors: The roots of the covariance's diagonal, shaped like the params.
+        covariance: SciPy's `pcov`, in the order of `jax.flatten_util.ravel_pytree(params)`. A
+            parameter that is redundant or at a bound has inf on the diagonal, and NaN in the rest
+            of its row and column. So have all, if there are too few points.
+    """
+
+    standard_errors: Params
+    covariance: jax.Array
+    # R with covariance = R Rᵀ for the free params, and finite even so. It gives a curve's errors.
+    _spread: jax.Array
+    _freedom: jax.Array  # the degrees of freedom of their scale, which are inf if it was given
+
+    def _lines(self) -> dict[str, Any]:
+        return super()._lines() | {"standard_errors": self.standard_errors}
+
+
+class _WithErrors(NamedTuple):
+    """The ending of `curve_fit`."""
+
+    absolute_sigma: bool
+    num_left_out: Any
+
+    def for_derivatives(self, problem: Problem, result: Result) -> Problem:
+        return problem
+
+    def conclude(self, setting: Setting, x: Vector, result: Result) -> Result:
+        objective, problem, space = objective_of(setting), setting.problem, setting.space
+        residuals, loss = objective.as_given(x), objective.loss
+        plain = squares.Residuals(lambda x: squares.flatten(objective.as_given(x), space.dtype), x)
+        columns = plain.jacobian(x)[1]
+        if loss is not None:
+            weights = loss.stiffness(residuals).astype(space.dtype).ravel()
+            columns *= jnp.tile(weights, 1 + jnp.iscomplexobj(residuals))
+        if problem.separable is not None:
+            held = problem.separable.piece(x, vector.zeros_like(x)).touches(x)
+            free = block.coordinates(vector.without(held, jax.tree.map(jnp.ones_like, x)))
+            columns = jnp.where(free[:, None] > 0, columns, 0)
+
+        inverse = errors.invert(columns, plain.count, objective.eps)
+        (size, count), undetermined = columns.shape, inverse.undetermined
+        count = jnp.asarray(count, jnp.int32) - self.num_left_out * (
+            1 + jnp.iscomplexobj(residuals)
+        )
+        undetermined |= count < size + (not self.absolute_sigma)
+        variance, freedom = jnp.array([1, jnp.inf], space.dtype)
+        if not self.absolute_sigma:
+            cost = result.value if problem.term is None else objective.value(x)
+            freedom = (count - inverse.rank).astype(space.dtype)
+            variance = 2 * cost / jnp.maximum(freedom, 1)
+        units = jnp.sqrt(variance) / inverse.norms
+        units = jnp.where(jnp.isfinite(result.value) & (not problem.needs_dual), units, jnp.nan)
+        undetermined &= jnp.isfinite(units)
+        # Taken before the units are squared, these stay in range where the covariance does not.
+        roots = jnp.sqrt(jnp.where(undetermined, 1, block.diagonal(inverse.matrix)))
+        deviations = block.from_coordinates(jnp.where(undetermined, jnp.inf, units * roots), x)
+        matrix = units[:, None] * inverse.matrix * units
+        return Fit(
+            **vars(result),
+            residuals=residuals,
+            standard_errors=parts.with_zeros(space, deviations, setting.fixed),
+            covariance=covariance.in_layout(matrix, undetermined, result.params, setting.fixed),
+            _spread=units[:, None] * inverse.root,
+            _freedom=freedom,
+        )
+
+
+def curve_fit(
+    model: Callable[..., Any],
+    p0: Params,
+    x: Any,
+    y: Any,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    *,
+    args: tuple[Any, ...] = (),
+    loss: str | None = None,
+    loss_scale: chex.Numeric = 1.0,
+    prox: Term | None = None,
+    tol: chex.Numeric | None = None,
+    max_steps: int = api.MAX_STEPS,
+    has_aux: bool = False,
+    history: bool = False,
+    progress: bool = False,
+    callback: Callable[[Step], Any] | None = None,
+    stop: Callable[[Step], Any] | None = None,
+    state: State = None,
+) -> Fit:
+    """Fit `model(params, x, *args)` to `y` by `least_squares`, and return the params' errors too.
+
+    The errors are SciPy's, in any units. A parameter that is redundant or at a bound has an error
+    of inf, and the others are as if it were held fixed. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: Returns an array of y's shape, real or complex.
+        p0: The start: any pytree, as in `solve`, of at most 8,192 numbers.
+        x: The model's input: an array, or any pytree.
+        y: The observed values.
+        sigma: Their standard deviations, as a number or an array like `y`, or their covariance
+            matrix. An entry of inf leaves its point out, so lanes may have different numbers of
+            points. One that is traced and not positive ends the fit as `Status.NON_FINITE`.
+        absolute_sigma: Whether to take `sigma` as it is. Otherwise only its ratios count, and the
+            covariance is scaled by the residuals' variance.
+        args: Further arguments of the model.
+        loss: A robust loss, as in `least_squares`.
+        loss_scale: The size from which a residual counts as an outlier, in units of `sigma`.
+        prox: A term ψ from `jaxspec.prox`, such as bounds. The errors leave a penalty's own
+            curvature out. Under a term that couples the params, such as a simplex, they are NaN.
+        tol: The bound on the gradient's Euclidean norm, as in `solve`.
+        max_steps: The limit on steps.
+        has_aux: Whether `model` returns `(curve, aux)`.
+        history: Whether to record each step in `result.history`.
+        progress: Whether to show a tqdm bar.
+        callback: Python to call after each step, as in `solve`.
+        stop: A traced rule for ending early, as in `solve`.
+        state: An earlier result's state, to resume from.
+    """
+    data.check_model(model, check_args(args))
+    misfit = data.Misfit.checked(model, y, sigma, has_aux)
+    if (size := Space.of(parts.split(p0, "p0").free).size) > covariance.MAX_SIZE:
+        raise ValueError(
+            f"`p0` holds {size:,} numbers, and a covariance is limited to {covariance.MAX_SIZE:,}. "
+            "Use jaxspec.least_squares."
+        )
+    solver = cheapest_solver(misfit, loss, loss_scale, prox, has_aux)
+    ending = _WithErrors(_checks.flag("absolute_sigma", absolute_sigma), misfit.num_left_out)
+    following = api.Following(history, progress, callback, stop)
+    args = data.as_data(x), *args
+    return api.run(solver, p0, args, tol, max_steps, following, state, ending=ending)

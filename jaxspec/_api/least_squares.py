@@ -1,0 +1,106 @@
+"""`least_squares` and its result."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+
+from jaxspec._api import minimize as api
+from jaxspec._linalg.vector import Vector
+from jaxspec._methods import lbfgs
+from jaxspec._methods.gauss_newton.cheapest import Cheapest
+from jaxspec._methods.method import State
+from jaxspec._methods.solver import Solver
+from jaxspec._methods.squares import make_squares_solver
+from jaxspec._problem import robust
+from jaxspec._problem.problem import Problem
+from jaxspec._problem.space import Params
+from jaxspec._problem.squares import SumOfSquares
+from jaxspec._problem.terms.term import Term
+from jaxspec._solve.program import Setting
+from jaxspec._solve.result import Result
+from jaxspec._solve.watch import Step
+from jaxspec._status import FOR_RESIDUALS, Advice
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class LeastSquaresResult(Result):
+    """The outcome of `least_squares` or `root`: a `Result` whose `value` is SciPy's cost.
+
+    Attributes:
+        residuals: What the function returns at `params`, before any robust loss.
+    """
+
+    residuals: Any
+
+    def _advice(self) -> Advice:
+        return FOR_RESIDUALS
+
+
+class WithResiduals(NamedTuple):
+    """The ending of a solve that adds the residuals to its result."""
+
+    def for_derivatives(self, problem: Problem, result: Result) -> Problem:
+        return problem
+
+    def conclude(self, setting: Setting, x: Vector, result: Result) -> Result:
+        return LeastSquaresResult(**vars(result), residuals=objective_of(setting).as_given(x))
+
+
+def objective_of(setting: Setting) -> SumOfSquares:
+    """Return the objective of a solve whose function returns residuals."""
+    assert isinstance(setting.problem.objective, SumOfSquares)
+    return setting.problem.objective
+
+
+def cheapest_solver(residuals: Any, loss: Any, loss_scale: Any, prox: Any, has_aux: bool) -> Solver:
+    """Return the solver that chooses its method by price, if the options are valid."""
+    method = Cheapest(lbfgs.make_method(None, None, 0))
+    return make_squares_solver(method, residuals, robust.check(loss, loss_scale), prox, has_aux)
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: Params,
+    args: tuple[Any, ...] = (),
+    *,
+    loss: str | None = None,
+    loss_scale: chex.Numeric = 1.0,
+    prox: Term | None = None,
+    tol: chex.Numeric | None = None,
+    max_steps: int = api.MAX_STEPS,
+    has_aux: bool = False,
+    history: bool = False,
+    progress: bool = False,
+    callback: Callable[[Step], Any] | None = None,
+    stop: Callable[[Step], Any] | None = None,
+    state: State = None,
+) -> LeastSquaresResult:
+    """Minimise half the sum of the squares of `residuals(params, *args)`, from `x0`.
+
+    It runs `gauss_newton`. Where that has dear steps, `spectral_lbfgs` goes first, or alone, as on
+    a network. It works under `jit` and `vmap`, and its derivatives use the true Hessian.
+
+    Args:
+        residuals: Returns any pytree of real or complex arrays.
+        x0: The start: any pytree, as in `solve`.
+        args: The function's data, as in `solve`.
+        loss: "huber", "soft_l1", "cauchy" or "arctan", as in SciPy: a residual r costs
+            ½ C² ρ(|r / C|²). None or "linear" is ρ(z) = z.
+        loss_scale: C, the size from which a residual counts as an outlier: SciPy's `f_scale`.
+        prox: A term ψ from `jaxspec.prox`, such as bounds.
+        tol: The bound on the gradient's Euclidean norm, as in `solve`.
+        max_steps: The limit on steps.
+        has_aux: Whether the function returns `(residuals, aux)`.
+        history: Whether to record each step in `result.history`.
+        progress: Whether to show a tqdm bar.
+        callback: Python to call after each step, as in `solve`.
+        stop: A traced rule for ending early, as in `solve`.
+        state: An earlier result's state, to resume from.
+    """
+    solver = cheapest_solver(residuals, loss, loss_scale, prox, has_aux)
+    following = api.Following(history, progress, callback, stop)
+    return api.run(solver, x0, args, tol, max_steps, following, state, ending=WithResiduals())

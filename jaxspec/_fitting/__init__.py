@@ -1,1 +1,0 @@
-"""Least squares, curve fits and roots: their fronts on the driver, and their results."""

@@ -1,0 +1,128 @@
+"""`Solver`: the `init` / `update` pair around a method, on the user's params."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+from jaxspec._linalg import lanes, vector
+from jaxspec._methods import stored
+from jaxspec._methods.method import Method, State, restart
+from jaxspec._problem import parts, snapshot
+from jaxspec._problem.objective import Objective, check_options, split_output
+from jaxspec._problem.parts import Fixed, Parts
+from jaxspec._problem.problem import Problem
+from jaxspec._problem.products import Hvp
+from jaxspec._problem.space import Params, Space
+from jaxspec._problem.terms import custom, term
+from jaxspec._problem.terms.term import Term
+from jaxspec._tracing import compiled, manual
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solver:
+    """A pair of pure functions, as `spectral_gd`, `spectral_lbfgs` and `gauss_newton` return.
+
+    Both compile themselves, and work under `jit`, `vmap` and `scan`. They assume that the
+    objective stays the same from step to step: minibatches belong to the optax transformations.
+    """
+
+    _method: Method
+    _fun: Callable[..., Any]
+    _prox: Term | None
+    _has_aux: bool
+    _hvp: Hvp
+    _chunk_size: int | None
+
+    _split_output = staticmethod(split_output)
+
+    def init(self, params: Params, *args: Any) -> State:
+        """Return the first state, for `fun(params, *args)`."""
+        given = parts.split(params)
+        solver, free, data = self._snapshot(given, args)
+        return _init(solver, free, given.fixed, data)
+
+    def update(self, state: State, params: Params, *args: Any) -> tuple[Params, State]:
+        """Take one step, and return the new params and state.
+
+        If `params` are not those last returned, the objective is evaluated at them first.
+        """
+        stored.check_is_state(state)
+        given = parts.split(params)
+        solver, free, data = self._snapshot(given, args, state)
+        free, state = _update(solver, state, free, given.fixed, data)
+        return given.whole(free, given.fixed), state
+
+    def __iter__(self) -> Iterator[Callable[..., Any]]:
+        return iter((self.init, self.update))
+
+    def _snapshot(
+        self,
+        params: Parts,
+        args: tuple[Any, ...],
+        others: Any = None,
+        keep_aux: Callable[[Any], Any] | None = None,
+    ) -> tuple["Solver", Params, list[Any]]:
+        """Return this solver with the user's functions as they are now, and the inputs for them.
+
+        Its objective is `fun(free, fixed, data)`, and has an aux only with `keep_aux`. `others`
+        holds any further arrays that decide the steps.
+        """
+        options = [value for name, value in vars(self).items() if name not in ("_fun", "_hvp")]
+        params = params._replace(free=manual.vary_alike(params.free, options, others))
+        now = snapshot.take(
+            self._fun, self._hvp, params, args, self._has_aux, keep_aux, self._split_output
+        )
+        params = params._replace(free=now.free)
+        prox = None if self._prox is None else custom.snapshot(self._prox, params)
+        solver = dataclasses.replace(
+            self, _fun=now.fun, _hvp=now.hvp, _prox=prox, _has_aux=keep_aux is not None
+        )
+        return solver, now.free, now.data
+
+    def _objective(self, space: Space, args: tuple[Any, ...], **options: Any) -> Objective:
+        return Objective(self._fun, space, args, **options)
+
+    def _problem(self, space: Space, args: tuple[Any, ...]) -> Problem:
+        bound = None if self._prox is None else term.bind(self._prox, space)
+        objective = self._objective(
+            space,
+            args,
+            has_aux=self._has_aux,
+            hvp=self._hvp,
+            chunk_size=self._chunk_size,
+            project=None if bound is None else bound.project,
+        )
+        return Problem(objective, bound)
+
+
+def make_solver(
+    method: Method, fun: Any, prox: Any, has_aux: bool, hvp: Hvp, chunk_size: int | None
+) -> Solver:
+    """Return a solver if the options that all solvers share are valid."""
+    chunk_size = check_options(fun, hvp, chunk_size)
+    return Solver(method, fun, term.check(prox), bool(has_aux), hvp, chunk_size)
+
+
+@compiled
+def _init(solver: Solver, free: Params, fixed: Fixed, data: list[Any]) -> State:
+    space = Space.of(free)
+    problem = solver._problem(space, (fixed, data))
+    state = solver._method.init(problem.start(space.encode(free)), problem)
+    return manual.vary_alike(stored.store(solver._method, state, free, fixed, None))
+
+
+@compiled
+def _update(
+    solver: Solver, given: State, free: Params, fixed: Fixed, data: list[Any]
+) -> tuple[Params, State]:
+    space = Space.of(free)
+    problem, x = solver._problem(space, (fixed, data)), space.encode(free)
+    state, other_masks = stored.load(solver._method, given, free, fixed, problem.term is not None)
+    moved = ~vector.equal(x, state.point.x) | other_masks
+    point = lanes.when(moved, lambda _: problem.start(x), state.point)
+    state = lanes.select(moved, restart(state, point), state)
+    state = solver._method.step(problem, state, point.finite)
+    return space.decode(state.point.x), stored.store(solver._method, state, free, fixed, given)

@@ -1,0 +1,1 @@
+"""Stored states, converted at the door. Nothing else knows of their layouts."""

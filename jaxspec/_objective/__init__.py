@@ -1,1 +1,0 @@
-"""Values, gradients and Hessian products of the user's function. It knows no method."""

@@ -1,0 +1,209 @@
+"""F = f + ψ: points, and how much a step between two of them gained."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec._linalg import vector
+from jaxspec._linalg.vector import Vector
+from jaxspec._problem.objective import Objective
+from jaxspec._problem.terms.separable import Separable, least_subgradient
+from jaxspec._problem.terms.term import Proximal
+
+# A step below this share of its coordinate is negligible: it leaves six right digits with room to
+# spare, or in float32 four.
+NEGLIGIBLE_FLOAT64, NEGLIGIBLE_FLOAT32 = 2e-7, 2e-5
+_ROUNDINGS = 16  # in a value of f, as a guess for a sum of many terms
+# A change of F is noise if it is this many times what the slopes explain. It is then recorded with
+# this margin, and fades by this factor a step, since the noise falls with F's terms.
+_UNEXPLAINED, _NOISE_MARGIN, _NOISE_DECAY = 8, 4, 0.9
+
+
+class Point(NamedTuple):
+    """An iterate and what is known there. Its fields are a stored format."""
+
+    x: Vector
+    loss: jax.Array  # F(x)
+    gradient: Vector  # ∇f(x)
+    subgradient: Vector | None  # ψ′(x), None without a prox
+    grad_norm: jax.Array  # |F′(x)| = |∇f(x) + ψ′(x)|
+    noise: jax.Array  # the rounding error seen in differences of F
+
+    @property
+    def slope(self) -> Vector:
+        """F′(x)."""
+        return _plus(self.gradient, self.subgradient)
+
+    @property
+    def finite(self) -> jax.Array:
+        """Whether the value and the gradient are finite."""
+        return jnp.isfinite(self.loss) & jnp.isfinite(self.grad_norm)
+
+
+class Answer(NamedTuple):
+    """A point that a solve may return."""
+
+    x: Vector
+    loss: jax.Array
+    grad_norm: jax.Array
+
+    @classmethod
+    def at(cls, point: "Point | Answer") -> "Answer":
+        """Return a point as an answer."""
+        return cls(point.x, point.loss, point.grad_norm)
+
+    @property
+    def finite(self) -> jax.Array:
+        """Whether the value and the gradient are finite."""
+        return jnp.isfinite(self.loss) & jnp.isfinite(self.grad_norm)
+
+
+class Proposal(NamedTuple):
+    """Where a step leads. With a prox, `subgradient` is within `error` of ∂ψ(x)."""
+
+    x: Vector
+    subgradient: Vector | None = None
+    error: Any = 0.0
+
+
+class Trial(NamedTuple):
+    """A proposal, evaluated. The slopes are those of F along the step, at its two ends."""
+
+    point: Point
+    decrease: jax.Array
+    slope_before: jax.Array
+    slope_after: jax.Array
+    length: jax.Array
+    resolution: jax.Array  # of F at its end
+
+
+def _plus(gradient: Vector, subgradient: Vector | None) -> Vector:
+    return gradient if subgradient is None else vector.add(gradient, subgradient)
+
+
+def no_prox_acted(point: Point) -> Any:
+    """Return whether no prox acted on the step that led here."""
+    if point.subgradient is None:
+        return True
+    return vector.max_norm(point.subgradient) == 0
+
+
+def point_from(x: Vector, loss: jax.Array, gradient: Vector) -> Point:
+    """Return the point of a smooth problem whose value and gradient are already known."""
+    return Point(x, loss, gradient, None, vector.norm(gradient), jnp.zeros_like(loss))
+
+
+class Problem(NamedTuple):
+    """The smooth objective f, and the term ψ if there is one."""
+
+    objective: Objective
+    term: Proximal | None = None
+
+    @property
+    def separable(self) -> Separable | None:
+        """The term, if it is separable. Each point then has the shortest F′ that there is."""
+        return None if self.term is None or self.term.by_dual else self.term.separable
+
+    @property
+    def needs_dual(self) -> bool:
+        """Whether a step is the composite one, which takes a dual problem to find."""
+        return self.term is not None and self.separable is None
+
+    @property
+    def accuracy(self) -> float:
+        """The share of a coordinate below which a step is negligible."""
+        wide = self.objective.space.dtype == jnp.float64
+        return max(NEGLIGIBLE_FLOAT64 if wide else NEGLIGIBLE_FLOAT32, self.objective.eps)
+
+    def project(self, x: Vector) -> Vector:
+        """Return the nearest point where F may be evaluated."""
+        return x if self.term is None else self.term.project(x)
+
+    def unevaluated(self, x: Vector) -> Point:
+        """Return x, projected if it is infeasible, as a point where nothing is known."""
+        x, zero = self.project(x), jnp.zeros((), vector.dtype(x))
+        subgradient = None if self.term is None else self.term.subgradient(x)
+        return Point(x, zero + jnp.inf, vector.zeros_like(x), subgradient, zero + jnp.inf, zero)
+
+    def start(self, x: Vector) -> Point:
+        """Evaluate at x, projected if it is infeasible."""
+        point = self.unevaluated(x)
+        return self.evaluate(Proposal(point.x, point.subgradient))
+
+    def evaluate(self, proposal: Proposal) -> Point:
+        """Evaluate at a proposal, rounded to the params' dtypes."""
+        return self.measure(proposal, lambda x, gradient: [])[0]
+
+    def measure(
+        self, proposal: Proposal, pairs: Callable[[Vector, Vector], list[Any]], known: Any = None
+    ) -> tuple[Point, list[jax.Array]]:
+        """Evaluate, and take the inner products of `pairs(x, F′)` in the same pass as |F′|."""
+        x = self.objective.space.round(proposal.x)
+        loss, gradient = known or self.objective.value_and_grad(x)
+        subgradient, error = proposal.subgradient, proposal.error
+        if self.separable is not None:
+            subgradient, error = least_subgradient(self.separable, x, gradient), 0.0
+        slope = _plus(gradient, subgradient)
+        grad_norm, *products = vector.norm_and_dots(slope, *pairs(x, slope))
+        if self.term is not None:
+            loss, grad_norm = loss + self.term.value(x), grad_norm + error
+        noise = jnp.zeros_like(loss)
+        return Point(x, loss, gradient, subgradient, grad_norm, noise), products
+
+    def resolution(self, point: Point) -> jax.Array:
+        """Return the change in F that rounding alone can explain."""
+        return point.noise + _ROUNDINGS * self.objective.loss_eps * jnp.abs(point.loss)
+
+    def is_noisy(self, point: Point) -> jax.Array:
+        """Return whether F has shown more noise than its size explains, as where terms cancel."""
+        return 2 * point.noise > self.resolution(point)
+
+    def attempt(self, origin: Point, proposal: Proposal, known: Any = None) -> Trial:
+        """Evaluate a step. Its decrease is −inf if it leads to anything not finite.
+
+        `known` holds the value and the gradient of f at its end, if the caller has them.
+        """
+
+        def pairs(x: Vector, slope: Vector) -> list[Any]:
+            step, old_slope = vector.sub(x, origin.x), _plus(origin.gradient, proposal.subgradient)
+            return [(old_slope, step), (slope, step), (step, step), (origin.x, origin.x)]
+
+        point, (before, after, step_squared, x_squared) = self.measure(proposal, pairs, known)
+        drop = origin.loss - point.loss
+        eps = jnp.finfo(drop.dtype).eps
+
+        # Cancellation inside f can make its rounding error far larger than eps·|f|. It shows as a
+        # change over a very short step that the slopes cannot account for.
+        unexplained = (step_squared <= eps * x_squared) & (
+            jnp.abs(drop) > _UNEXPLAINED * (jnp.abs(before) + jnp.abs(after))
+        )
+        if self.term is not None:
+            # A step that ends on a kink of ψ gains more than the slopes at its end say.
+            unexplained &= (drop < 0) | no_prox_acted(point)
+        noise = jnp.maximum(
+            _NOISE_DECAY * origin.noise, jnp.where(unexplained, _NOISE_MARGIN * jnp.abs(drop), 0)
+        )
+        # An infinite x can still have a finite value and gradient.
+        finite = point.finite & jnp.isfinite(before)
+        point = point._replace(noise=noise, loss=jnp.where(finite, point.loss, jnp.nan))
+
+        # Gradients stay accurate long after differences of f have drowned, so the trapezoid rule
+        # then stands in for the difference.
+        resolution = self.resolution(point)
+        decrease = jnp.where(jnp.abs(drop) <= resolution, -(before + after) / 2, drop)
+        # Not so after a long step that ends with no slope at all, on a plateau beyond the minimum.
+        long = (step_squared > eps**0.5 * x_squared) & (step_squared != x_squared)
+        plateau = long & (point.grad_norm <= eps**2 * origin.grad_norm + proposal.error)
+        if self.term is not None:
+            plateau &= no_prox_acted(point)
+        decrease = jnp.where(plateau, drop, decrease)
+        return Trial(
+            point,
+            jnp.where(finite, decrease, -jnp.inf),
+            before,
+            after,
+            jnp.sqrt(step_squared),
+            resolution,
+        )

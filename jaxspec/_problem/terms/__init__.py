@@ -1,0 +1,1 @@
+"""The term ψ of f + ψ: bounds, penalties and other prox operators."""

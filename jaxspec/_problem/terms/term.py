@@ -1,0 +1,114 @@
+"""The composite term ψ, and how it acts on vectors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxspec import _checks
+from jaxspec._linalg.vector import Vector
+from jaxspec._problem.space import Params, Space
+from jaxspec._problem.terms.entrywise import is_entrywise
+from jaxspec._problem.terms.operators import is_number, per_entry
+from jaxspec._problem.terms.separable import Separable
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Term:
+    """A closed convex term ψ of the objective f + ψ, as the functions of `jaxspec.prox` return.
+
+    It is a pytree, so it can be passed through `jit` and batched with `vmap`.
+    """
+
+    _args: tuple[Any, ...]
+    _prox: Callable[..., Params] = dataclasses.field(metadata={"static": True})
+    _value: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+    # Whether `_prox` also takes a step for each entry, as a pytree like the params.
+    _takes_steps: bool = dataclasses.field(default=False, metadata={"static": True})
+    # The `Separable` whose fields are `_args`, if there is one.
+    _separable: Any = dataclasses.field(default=None, metadata={"static": True})
+    _by_dual: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
+class Proximal(NamedTuple):
+    """ψ as functions of vectors."""
+
+    prox: Callable[[Vector, Any], Vector]  # argmin_y  ψ(y) + ½ Σ (y_i − z_i)² / step_i
+    value: Callable[[Vector], jax.Array]  # on its domain
+    takes_steps: bool  # whether the step may be a vector, and not only a number
+    separable: Separable | None = None  # the same term, if a step under it needs no dual
+    by_dual: bool = False  # whether the step is to be the paper's even so
+
+    def project(self, x: Vector) -> Vector:
+        """Return the nearest point of the domain: the prox, as its step goes to zero."""
+        dtype = jax.tree.leaves(x)[0].dtype
+        return self.prox(x, jnp.asarray(jnp.finfo(dtype).tiny, dtype))
+
+    def subgradient(self, x: Vector) -> Vector:
+        """Return some subgradient. A norm has the derivative NaN at zero, where 0 is one."""
+        return jax.tree.map(lambda s: jnp.where(jnp.isnan(s), 0, s), jax.grad(self.value)(x))
+
+
+def check(prox: Any) -> Term | None:
+    """Return the `prox` option if it is valid."""
+    if prox is not None and not isinstance(prox, Term):
+        raise TypeError(
+            f"`prox` must come from jaxspec.prox, such as jaxspec.prox.l1(0.1), got {prox!r}. "
+            "Wrap your own operator in jaxspec.prox.custom."
+        )
+    return prox
+
+
+def through_dual(term: Term | None) -> Term | None:
+    """Return the term for a method that takes the paper's composite step, whatever ψ is."""
+    return None if term is None else dataclasses.replace(term, _by_dual=True)
+
+
+def check_dtypes(space: Space) -> None:
+    """Refuse params that a prox cannot keep feasible."""
+    if space.eps > jnp.finfo(space.dtype).eps:
+        dtypes = sorted({leaf.dtype.name for leaf in space.leaves})
+        raise TypeError(
+            f"`prox` needs params that are all float32 or all float64, got {dtypes}: rounding a "
+            "leaf could carry it out of the constraint set. Cast the params first."
+        )
+
+
+def bind(term: Term, space: Space) -> Proximal:
+    """Return the term as functions of the space's vectors."""
+    check_dtypes(space)
+
+    def on_params(params: Params, step: Any) -> Params:
+        moved = term._prox(params, step, *term._args)
+        _checks.like_params(moved, params, "`prox` must keep")
+        return moved
+
+    def prox(z: Vector, step: Any) -> Vector:
+        if not is_number(step):
+            # A projection of the user's own gets here only if it ignores the step.
+            step = space.decode(step) if term._takes_steps else jnp.ones((), space.dtype)
+        return space.encode(on_params(space.decode(z), step))
+
+    def value(x: Vector) -> jax.Array:
+        return jnp.asarray(term._value(space.decode(x), *term._args), space.dtype).reshape(())
+
+    # The two parts of a complex number would get steps of their own, and its size couples them.
+    if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in space.leaves):
+        return Proximal(prox, value, False)
+    if term._separable is not None:
+        like = space.treedef.unflatten(space.leaves)
+        fields = zip(term._separable._fields, term._args, strict=True)
+        vectors = (space.encode(per_entry(name, option, like)) for name, option in fields)
+        separable = term._separable(*vectors)
+        if space.packed:  # On the one vector, the count of leaves costs nothing.
+            return Proximal(
+                lambda z, step: term._prox(z, step, *separable),
+                lambda x: jnp.asarray(term._value(x, *separable), space.dtype).reshape(()),
+                *(True, separable, term._by_dual),
+            )
+        return Proximal(prox, value, True, separable, term._by_dual)
+    example = space.treedef.unflatten(space.leaves), jax.ShapeDtypeStruct((), space.dtype)
+    return Proximal(prox, value, term._takes_steps or is_entrywise(on_params, *example))

@@ -1,1 +1,0 @@
-"""Steps in the metric H + αI and the searches over them, however H was found."""
