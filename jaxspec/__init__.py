@@ -7,15 +7,13 @@ from jaxspec._api.minimize import minimize, solve
 from jaxspec._api.root import RootResult as _RootResult
 from jaxspec._api.root import root
 from jaxspec._api.scipy import scipy_method
-from jaxspec._methods.gauss_newton import gauss_newton
-from jaxspec._methods.gd import spectral_gd
-from jaxspec._methods.lbfgs import spectral_lbfgs
-from jaxspec._methods.lbfgs.upgrade import upgrade_state
-from jaxspec._methods.solver import Solver
+from jaxspec._api.solvers import gauss_newton, spectral_gd, spectral_lbfgs
 from jaxspec._migrate import pickles as _pickles
+from jaxspec._migrate.upgrade import upgrade_state
 from jaxspec._optax.spectral import scale_by_spectral
 from jaxspec._solve.result import ExaminedResult as _ExaminedResult
 from jaxspec._solve.result import History, Result
+from jaxspec._solve.solver import Solver
 from jaxspec._spectrum.covariance import Covariance, covariance
 from jaxspec._spectrum.dense import grade, hessian_spectrum
 from jaxspec._spectrum.density import SpectralDensity, spectral_density

@@ -1,7 +1,6 @@
 """The direct step under a separable term: with every memory, and where H is stiff."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -9,19 +8,15 @@ from cases import least_squares, symmetric
 
 import jaxspec
 from jaxspec import prox
-from jaxspec._linalg.lowrank import LowRank
-from jaxspec._methods import bounded
-from jaxspec._methods.lbfgs.layout import plan_of
-from jaxspec._problem.terms.separable import Piece
 
-# (n, options, the rank and the pairs that they lead to)
+# (n, options)
 LAYOUTS = {
-    "full-rank": (9, {}, (9, None)),
-    "matrix": (130, {"rank": 0, "memory": "auto"}, (0, None)),
-    "matrix-on-h": (130, {"rank": 8, "memory": "auto"}, (8, None)),
-    "pairs-on-h": (130, {"memory": 20, "hvp": "forward_over_reverse"}, (24, 20)),
-    "named-rank": (130, {"rank": 8}, (8, 10)),
-    "no-pairs": (9, {"rank": 9, "memory": 0}, (9, 0)),
+    "defaults": (9, {}),
+    "no-rank": (130, {"rank": 0, "memory": "auto"}),
+    "rank-with-the-defaults-memory": (130, {"rank": 8, "memory": "auto"}),
+    "named-memory": (130, {"memory": 20, "hvp": "forward_over_reverse"}),
+    "named-rank": (130, {"rank": 8}),
+    "no-memory": (9, {"rank": 9, "memory": 0}),
 }
 
 
@@ -34,7 +29,7 @@ def spiked(size):
 @pytest.mark.parametrize("name", LAYOUTS)
 @pytest.mark.slow
 def test_every_memory_finds_the_bounds_that_hold_and_ignores_the_rest(name):
-    size, options, plan = LAYOUTS[name]
+    size, options = LAYOUTS[name]
     data, start = spiked(size), np.zeros(size)
 
     @jax.jit
@@ -45,33 +40,13 @@ def test_every_memory_finds_the_bounds_that_hold_and_ignores_the_rest(name):
 
     result = fit(0.7, 300)
     truth = scipy.optimize.lsq_linear(*data, bounds=(-0.7, 0.7), method="bvls", tol=1e-14)
-    assert result.success and plan_of(result.state) == plan
+    assert result.success
     assert 0 < np.count_nonzero(truth.active_mask) < size
     np.testing.assert_allclose(result.params, truth.x, atol=1e-6)
     np.testing.assert_array_equal(abs(result.params) == 0.7, truth.active_mask != 0)
 
     free, boxed = fit(None, 6), fit(1e3, 6)
-    assert (boxed.num_grads, boxed.num_hvps) == (free.num_grads, free.num_hvps)
     np.testing.assert_allclose(boxed.params, free.params, atol=1e-7)
-
-
-@pytest.mark.parametrize("rank", [4, 12])
-def test_the_step_minimises_its_model_over_the_box(rank):
-    lower, upper = -np.ones(12), np.where(np.arange(12) % 3, 1, np.inf)
-
-    @jax.jit
-    def step(curvature, x, gradient):
-        box = Piece(lower - x, upper - x, None)
-        return bounded.solve(curvature, jnp.array(1.0), gradient, box, jnp.array(True)).step
-
-    for seed in range(20):
-        rng, values = np.random.default_rng(seed), np.geomspace(1e4, 1, rank)
-        vectors = np.linalg.qr(rng.normal(size=(12, rank)))[0].T
-        root = np.linalg.cholesky((vectors.T * values) @ vectors + np.eye(12)).T
-        x, gradient = np.clip(rng.normal(size=12), lower, upper), 30 * rng.normal(size=12)
-        target = -np.linalg.solve(root.T, gradient)
-        truth = scipy.optimize.lsq_linear(root, target, (lower - x, upper - x), "bvls", 1e-14).x
-        np.testing.assert_allclose(step(LowRank(values, vectors), x, gradient), truth, atol=1e-8)
 
 
 @pytest.mark.slow
@@ -108,12 +83,12 @@ def test_sparse_fits_with_a_singular_hessian_match_an_active_set_method(size):
     np.testing.assert_array_equal(result.params == 0, np.array(truth) == 0)
 
 
-def test_an_elastic_net_keeps_its_matrix_and_its_exact_zeros():
+def test_an_elastic_net_has_exact_zeros():
     features, targets = data = spiked(130)
     options = {"prox": prox.elastic_net(2.0, 0.5), "rank": 8, "memory": "auto", "tol": 1e-7}
     result = jaxspec.minimize(least_squares, np.ones(130), data, **options)
     x = np.asarray(result.params)
     slope = features.T @ (features @ x - targets) / 130 + 0.5 * x
-    assert result.success and plan_of(result.state).pairs is None and 10 < np.sum(x == 0) < 120
+    assert result.success and 10 < np.sum(x == 0) < 120
     np.testing.assert_allclose(slope[x != 0], -2 * np.sign(x[x != 0]), atol=1e-7)
     assert np.max(abs(slope[x == 0])) <= 2

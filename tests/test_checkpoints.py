@@ -2,7 +2,6 @@
 
 import functools
 import pickle
-import pkgutil
 from pathlib import Path
 
 import flax.serialization
@@ -224,6 +223,32 @@ def test_states_of_format_5_resume(name, tmp_path):
         assert_identical(FITS[name](params, (UNITS,), state=restored), result)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "other"),
+    [("staged", "matrix-free"), ("matrix-free", "staged"), ("matrix-free", "jacobian")],
+)
+def test_a_fit_is_upgraded_to_the_method_that_is_chosen_today(name, other):
+    params, state, packed = frozen("states-5.pickle")[name]
+    with_jacobian = jaxspec.gauss_newton(misfits, matrix_free=False)
+    fit = FITS.get(other) or functools.partial(jaxspec.solve, with_jacobian)
+    template = fit(0 * UNITS, (UNITS,), max_steps=0).state
+    upgraded = jaxspec.upgrade_state(flax.serialization.msgpack_restore(packed), template)
+    assert jax.tree.map(np.shape, upgraded) == jax.tree.map(np.shape, template)
+    assert_identical((upgraded.tally, upgraded.point), (state.tally, state.point))
+    np.testing.assert_allclose(fit(params, (UNITS,), state=upgraded).params, UNITS, rtol=1e-6)
+
+
+def test_a_matrix_is_upgraded_to_pairs_with_its_point_and_its_scales():
+    params, state, packed = frozen("states-6.pickle")["dense"]
+    units, solver = np.geomspace(1, 1e3, 130), jaxspec.spectral_lbfgs(wide, memory=12)
+    saved = flax.serialization.msgpack_restore(packed)
+    upgraded = jaxspec.upgrade_state(saved, solver.init(params, units))
+    assert_identical(*((each.tally, each.point, each.scaling) for each in (upgraded, state)))
+    result = jaxspec.solve(solver, params, (units,), state=upgraded)
+    np.testing.assert_allclose(result.params, units, rtol=1e-6)
+
+
 # Pickle stores each class by its module and name. Add a name when a class moves, and remove none.
 PICKLED_NAMES = """
     _driver.result.ExaminedResult _driver.result.History _driver.result.Result
@@ -240,6 +265,14 @@ PICKLED_NAMES = """
     _solvers.gauss_newton.roots.RootState _fitting.least_squares.LeastSquaresResult
     _solvers.gauss_newton.cheapest.StagedState _fitting.curve_fit.Fit _fitting.root.RootResult
     _solvers.lbfgs.layout.Adaptive _solvers.lbfgs.layout.LongPairs _solvers.lbfgs.metric.Dense
+    _solve.result.ExaminedResult _solve.result.History _solve.result.Result _api.curve_fit.Fit
+    _api.least_squares.LeastSquaresResult _api.root.RootResult _problem.problem.Point
+    _methods.method.Tally _methods.gd.SpectralGDState _methods.lbfgs.metric.Dense
+    _methods.lbfgs.schedule.RefreshSchedule _migrate.layout.SpectralLBFGSState
+    _migrate.layout.Adaptive _migrate.layout.LongPairs _methods.gauss_newton.step.Course
+    _methods.gauss_newton.step.GaussNewtonState _methods.gauss_newton.formed.Formed
+    _methods.gauss_newton.matrix_free.MatrixFree _methods.gauss_newton.roots.RootState
+    _methods.gauss_newton.cheapest.StagedState
 """
 
 
@@ -251,11 +284,12 @@ def test_every_class_in_a_state_is_known_by_a_frozen_name():
 
     names = {f"jaxspec.{name}" for name in PICKLED_NAMES.split()}
     for name in names:
-        assert isinstance(pkgutil.resolve_name(name), type)
+        module, _, kind = name.rpartition(".")
+        assert isinstance(pickle.loads(f"c{module}\n{kind}\n.".encode()), type)
     states = [jax.eval_shape(solver.init, X0, *ARGS) for solver in SOLVERS.values()]
     states += [jax.eval_shape(tx.init, X0) for tx in OPTIMIZERS.values()]
     states += [jax.eval_shape(jaxspec.optimizers.lbfgs().init, np.zeros(n)) for n in (12, 130)]
     states += [jax.eval_shape(fit, UNITS, (UNITS,)).state for fit in FITS.values()]
     used = {f"{kind.__module__}.{kind.__name__}" for kind in classes(tuple(states))}
     ours = {name for name in used if name.startswith("jaxspec")}
-    assert "jaxspec._solvers.lbfgs.metric.Dense" in ours and ours <= names
+    assert "jaxspec._methods.lbfgs.metric.Dense" in ours and ours <= names

@@ -77,8 +77,9 @@ def run(request):
         assert result.success == (result.status == Status.CONVERGED)
         assert np.all(np.isfinite(result.params))
         if result.success:
-            true_norm = np.linalg.norm(gradient(result.params, *args) / scale) * scale
-            assert true_norm <= result.tol * (1 + 1e-6) + 1e-13 * scale
+            # Every minimum here has a curvature below 1e7, so with the defaults little is left.
+            true_norm = np.linalg.norm(gradient(result.params, *args) / scale)
+            assert true_norm <= options.get("tol", 1e-4 * scale) / scale * (1 + 1e-6) + 1e-13
         return result
 
     return run
@@ -165,12 +166,13 @@ def test_a_kink_is_not_taken_for_rounding(run):
 )
 def test_the_promise_holds_on_drawn_problems(run, name, x0, scale, tol, max_steps):
     scale, x0 = 10**scale, np.array(x0)
-    result = run(name, x0, scale=scale, tol=scale * 10**tol, max_steps=max_steps)
+    tol = scale * 10**tol
+    result = run(name, x0, scale=scale, tol=tol, max_steps=max_steps)
     start = scale * float(OBJECTIVES[name](x0))
     assert result.num_steps <= max_steps
     if np.isfinite(start):
         assert result.value <= start + 1e-9 * abs(start) or result.success
-        assert result.success == (result.grad_norm <= result.tol)
+        assert result.success == (result.grad_norm <= tol)
 
 
 def test_a_fixed_damping_backs_off_from_nan_and_reports_divergence():
@@ -199,6 +201,9 @@ def test_a_tolerance_inside_the_gradients_rounding_error_is_still_sought():
     np.testing.assert_allclose(results.params[0], np.linalg.lstsq(design, targets)[0], rtol=1e-7)
 
 
-def test_the_dense_solver_of_this_file_is_dense():
-    state = jax.eval_shape(SOLVERS["lbfgs-dense"].init, ONES, np.int32(0), 1.0, 0.0)
-    assert state.pairs.memory.matrix.shape == (SIZE, SIZE) and state.curvature is None
+def test_a_dear_objective_takes_no_hessian_products():
+    dear, cheap = (
+        jaxspec.solve(SOLVERS[name], ONES, (np.int32(0), 1.0, 0.0))
+        for name in ("lbfgs-dense", "lbfgs")
+    )
+    assert dear.num_hvps == 0 < cheap.num_hvps

@@ -8,13 +8,13 @@ import jaxspec
 LAYERS = [
     ["_checks", "_status", "_tracing"],
     ["_linalg"],
-    ["_objective"],
-    ["_step"],
-    ["rules", "prox"],
-    ["_solvers"],
-    ["_driver", "_optax", "_spectrum"],
-    ["_fitting"],
-    ["plot", "problems", "theory", "optimizers", "_scipy"],
+    ["_problem"],
+    ["_methods"],
+    ["_migrate", "rules", "prox"],
+    ["_solve"],
+    ["_optax", "_spectrum"],
+    ["_api"],
+    ["plot", "problems", "theory", "optimizers"],
     ["__main__", "__init__"],
 ]
 HEIGHTS = {name: height for height, names in enumerate(LAYERS) for name in names}
@@ -27,5 +27,5 @@ def test_no_import_points_up_or_sideways():
         for module, names in re.findall(r"^ *from jaxspec(?:\.(\w+)\S*)? import (.*)", text, re.M):
             targets = [module] if module else [name.split()[0] for name in names.split(",")]
             edges |= {(source, target) for target in targets if target != source}
-    assert ("_solvers", "_step") in edges
+    assert ("_methods", "_problem") in edges
     assert [edge for edge in edges if HEIGHTS[edge[0]] <= HEIGHTS[edge[1]]] == []

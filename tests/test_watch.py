@@ -9,7 +9,6 @@ import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -150,15 +149,12 @@ def test_an_exception_arrives_through_vmap_and_grad_which_still_works():
         slopes(np.array([0.5, 1]), lambda step: 1 / 0)
 
 
-def test_left_out_they_add_no_callback_to_a_program():
-    def program(**options):
+def test_a_rule_for_stopping_needs_no_host_and_so_can_be_exported():
+    def fit(x0):
         solver = jaxspec.spectral_gd(rosenbrock, 0)
-        return str(
-            jax.make_jaxpr(lambda x: jaxspec.solve(solver, x, tol=1e-6, **options))(np.zeros(2))
-        )
+        return jaxspec.solve(solver, x0, tol=1e-6, stop=lambda step: step.value < 0.5).value
 
-    assert "callback" not in program() + program(stop=lambda step: step.value < 1)
-    assert "callback" in program(callback=print)
+    assert 0.1 < jax.export.export(jax.jit(fit))(np.zeros(2)).call(np.zeros(2)) < 0.5
 
 
 def endless(x0, max_steps, callback=None):
@@ -194,17 +190,11 @@ def test_a_signal_ends_a_run_that_would_take_hours_with_its_handlers_own_excepti
         signal.signal(signal.SIGINT, before)
 
 
-def test_an_eager_solve_compiles_no_callback_and_so_needs_no_cpu_backend(capsys):
-    backend = jax.extend.backend.get_backend()
-    before = backend.live_executables()
-    solver = jaxspec.spectral_gd(jnp.cosh, 0)
-    assert jaxspec.solve(solver, 1.0, tol=1e-6, callback=print, progress=True).success
-    new = [each for each in backend.live_executables() if all(each is not old for old in before)]
-    texts = [each.hlo_modules()[0].to_string() for each in new]
-    assert any("while(" in text for text in texts)
-    assert not any("python_cpu_callback" in text for text in texts)
-    shown = capsys.readouterr()
-    assert "Step(" in shown.out and "100%" in shown.err
+def test_an_eager_solve_calls_back_in_the_callers_thread_beside_its_bar(capsys):
+    threads, solver = set(), jaxspec.spectral_gd(jnp.cosh, 0)
+    options = {"callback": lambda _: threads.add(threading.current_thread()), "progress": True}
+    assert jaxspec.solve(solver, 1.0, tol=1e-6, **options).success
+    assert threads == {threading.current_thread()} and "100%" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("lanes", [False, True])

@@ -21,7 +21,7 @@ from jaxspec._problem.objective import check_args
 from jaxspec._problem.problem import Problem
 from jaxspec._problem.space import Params, Space
 from jaxspec._problem.terms.term import Term
-from jaxspec._solve.program import Setting
+from jaxspec._solve.call import Setup
 from jaxspec._solve.result import Result
 from jaxspec._solve.watch import Step
 from jaxspec._spectrum import covariance
@@ -58,8 +58,8 @@ class _WithErrors(NamedTuple):
     def for_derivatives(self, problem: Problem, result: Result) -> Problem:
         return problem
 
-    def conclude(self, setting: Setting, x: Vector, result: Result) -> Result:
-        objective, problem, space = objective_of(setting), setting.problem, setting.space
+    def conclude(self, setup: Setup, x: Vector, result: Result) -> Result:
+        objective, problem, space = objective_of(setup), setup.problem, setup.space
         residuals, loss = objective.as_given(x), objective.loss
         plain = squares.Residuals(lambda x: squares.flatten(objective.as_given(x), space.dtype), x)
         columns = plain.jacobian(x)[1]
@@ -92,8 +92,8 @@ class _WithErrors(NamedTuple):
         return Fit(
             **vars(result),
             residuals=residuals,
-            standard_errors=parts.with_zeros(space, deviations, setting.fixed),
-            covariance=covariance.in_layout(matrix, undetermined, result.params, setting.fixed),
+            standard_errors=parts.with_zeros(space, deviations, setup.fixed),
+            covariance=covariance.in_layout(matrix, undetermined, result.params, setup.fixed),
             _spread=units[:, None] * inverse.root,
             _freedom=freedom,
         )

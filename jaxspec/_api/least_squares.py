@@ -12,15 +12,14 @@ from jaxspec._linalg.vector import Vector
 from jaxspec._methods import lbfgs
 from jaxspec._methods.gauss_newton.cheapest import Cheapest
 from jaxspec._methods.method import State
-from jaxspec._methods.solver import Solver
-from jaxspec._methods.squares import make_squares_solver
 from jaxspec._problem import robust
 from jaxspec._problem.problem import Problem
 from jaxspec._problem.space import Params
 from jaxspec._problem.squares import SumOfSquares
 from jaxspec._problem.terms.term import Term
-from jaxspec._solve.program import Setting
+from jaxspec._solve.call import Setup
 from jaxspec._solve.result import Result
+from jaxspec._solve.solver import Solver, make_squares_solver
 from jaxspec._solve.watch import Step
 from jaxspec._status import FOR_RESIDUALS, Advice
 
@@ -46,14 +45,14 @@ class WithResiduals(NamedTuple):
     def for_derivatives(self, problem: Problem, result: Result) -> Problem:
         return problem
 
-    def conclude(self, setting: Setting, x: Vector, result: Result) -> Result:
-        return LeastSquaresResult(**vars(result), residuals=objective_of(setting).as_given(x))
+    def conclude(self, setup: Setup, x: Vector, result: Result) -> Result:
+        return LeastSquaresResult(**vars(result), residuals=objective_of(setup).as_given(x))
 
 
-def objective_of(setting: Setting) -> SumOfSquares:
+def objective_of(setup: Setup) -> SumOfSquares:
     """Return the objective of a solve whose function returns residuals."""
-    assert isinstance(setting.problem.objective, SumOfSquares)
-    return setting.problem.objective
+    assert isinstance(setup.problem.objective, SumOfSquares)
+    return setup.problem.objective
 
 
 def cheapest_solver(residuals: Any, loss: Any, loss_scale: Any, prox: Any, has_aux: bool) -> Solver:

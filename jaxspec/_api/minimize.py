@@ -11,19 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec import _checks
-from jaxspec._methods import stored
-from jaxspec._methods.lbfgs import MemoryOption, spectral_lbfgs
+from jaxspec._api.solvers import spectral_lbfgs
+from jaxspec._methods.lbfgs import MemoryOption
 from jaxspec._methods.method import State
-from jaxspec._methods.solver import Solver
+from jaxspec._migrate import stored
 from jaxspec._problem import parts
 from jaxspec._problem.objective import check_args
 from jaxspec._problem.products import Hvp
 from jaxspec._problem.space import Params
 from jaxspec._problem.terms.term import Term
-from jaxspec._solve import eager, loop, program
+from jaxspec._solve import eager, program
+from jaxspec._solve.call import Call, Ending, Options
 from jaxspec._solve.result import Result
+from jaxspec._solve.solver import Solver
 from jaxspec._solve.watch import Step, Watch
-from jaxspec._tracing import scope, split_data
+from jaxspec._tracing import derivatives_around, is_transformed, scope, split_data
 
 MAX_STEPS = 5000  # enough for hard fits, and still only seconds where the gradient is cheap
 
@@ -158,7 +160,7 @@ def run(
     state: State,
     *,
     escape_saddles: bool = False,
-    ending: program.Ending | None = None,
+    ending: Ending | None = None,
 ) -> Any:
     """Check the options, and solve. The result is what the ending makes of a `Result`."""
     history, progress, callback, stop = following
@@ -169,18 +171,21 @@ def run(
     # `jax.debug_nans` would take the history's usual padding for a fault.
     padding = 0.0 if scope.checks_nans() else np.nan
     escapes = _checks.flag("escape_saddles", escape_saddles)
-    options = loop.Options(tol, limit, history, escapes, padding)
     args, given, aux = check_args(args), parts.split(x0), _Aux()
     watch = Watch(callback, stop, given, lambda arrays: aux.rebuild(arrays))
     if state is not None:
         stored.check_is_state(state)
     keep_aux = aux.arrays if solver._has_aux else None
-    solver, free, data = solver._snapshot(given, args, (state, options), keep_aux)
+    solver, free, data = solver._snapshot(given, args, (state, tol, limit), keep_aux)
     evaluate = functools.partial(solver._fun, free, given.fixed, data) if keep_aux else None
-    is_eager, has_callback = eager.is_possible(), callback is not None
+    progress, has_callback = _checks.flag("progress", progress), callback is not None
+    inputs = solver, free, given.fixed, data, state
+    is_eager = eager.is_possible((inputs, tol, limit, ending), progress or has_callback)
     watcher = watch.captured(free, evaluate, has_callback and not is_eager)
-    observers = program.Observers(_checks.flag("progress", progress), has_callback, watcher)
-    call = program.Call(solver, free, given.fixed, data, state, options, observers, ending)
+    options = Options(
+        tol, limit, padding if history else None, escapes, progress, has_callback, watcher
+    )
+    call = Call(*inputs, options, ending, is_transformed(), derivatives_around() > 0)
     if is_eager:
         result = eager.solve(call, watch)
     else:

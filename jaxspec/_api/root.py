@@ -14,12 +14,12 @@ from jaxspec._api.least_squares import LeastSquaresResult, objective_of
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods.gauss_newton import roots
 from jaxspec._methods.method import State
-from jaxspec._methods.squares import make_squares_solver
 from jaxspec._problem.problem import Problem
 from jaxspec._problem.space import Params
 from jaxspec._problem.terms.term import Term
-from jaxspec._solve.program import Setting
+from jaxspec._solve.call import Setup
 from jaxspec._solve.result import Result
+from jaxspec._solve.solver import make_squares_solver
 from jaxspec._solve.watch import Step
 from jaxspec._status import FOR_ROOTS, Advice, Status
 
@@ -41,12 +41,12 @@ class _AsRoot(NamedTuple):
         weights = jnp.where(result.success, result.state.weights, 1)
         return roots.with_weights(problem, weights, result.params)
 
-    def conclude(self, setting: Setting, x: Vector, result: Result) -> Result:
+    def conclude(self, setup: Setup, x: Vector, result: Result) -> Result:
         status = jnp.where(
             result.status == Status.STALLED.value, Status.NOT_A_ROOT.value, result.status
         )
         result = dataclasses.replace(result, status=status)
-        return RootResult(**vars(result), residuals=objective_of(setting).as_given(x))
+        return RootResult(**vars(result), residuals=objective_of(setup).as_given(x))
 
 
 def root(

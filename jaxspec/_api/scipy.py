@@ -13,7 +13,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from jaxspec import _checks, prox
 from jaxspec._api.minimize import minimize
-from jaxspec._methods.gd import spectral_gd
+from jaxspec._api.solvers import spectral_gd
 from jaxspec._problem.host import Evaluate, HostObjective, shaped_like
 from jaxspec._problem.objective import split_output
 from jaxspec._problem.products import refusal

@@ -60,12 +60,19 @@ def once(*flags: jax.Array) -> tuple[jax.Array, ...]:
 
 def loop(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
     """Repeat the body while any lane is going. The body must leave the other lanes as they are."""
+    return loop_packed(going, body, Packed.of(manual.vary_alike(start))).unpacked()
+
+
+def loop_packed(
+    going: Callable[[T], jax.Array], body: Callable[[T], T], start: Packed[T]
+) -> Packed[T]:
+    """Like `loop`, for a carry that is packed already, and stays so."""
     varying = manual.axes(start)
     return jax.lax.while_loop(
         lambda carry: any_lane(going(carry.unpacked())),
         lambda carry: Packed.of(manual.vary(body(carry.unpacked()), varying), carry),
-        Packed.of(manual.vary(start, varying)),
-    ).unpacked()
+        manual.vary(start, varying),
+    )
 
 
 @jax.custom_batching.custom_vmap

@@ -17,6 +17,14 @@ class LowRank(NamedTuple):
     vectors: Block
 
 
+def multiply(curvature: LowRank | None, damping: jax.Array, vectors: Block) -> Block:
+    """Return (H + damping · I) times each vector."""
+    if curvature is None:
+        return vector.scale(damping, vectors)
+    inside = block.dot(vectors, curvature.vectors) * curvature.values
+    return vector.add_scaled(block.combine(inside, curvature.vectors), damping, vectors)
+
+
 def solve(curvature: LowRank | None, damping: jax.Array, rhs: Vector) -> Vector:
     """Return (H + damping · I)⁻¹ rhs in O(rank · n)."""
     if curvature is None:

@@ -57,7 +57,8 @@ def search(
     def attempt(carry: tuple[Step, jax.Array, jax.Array]) -> Any:
         old, floor, going = carry
         damping = jnp.maximum(rule._damping(old.estimates, point, curvature), floor)
-        trial = problem.attempt(point, composite.step(problem, point, curvature, damping, going))
+        proposal = composite.step(problem, point, curvature, damping, going)
+        trial = problem.attempt(point.faded(), proposal)
         finite, projected = trial.point.finite, None
         if rule._projects:
             inside = lowrank.project(curvature, vector.sub(trial.point.x, point.x))

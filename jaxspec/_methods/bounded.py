@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec._linalg import block, cholesky, lanes, vector
+from jaxspec._linalg import block, cholesky, lanes, lowrank, vector
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.vector import Map, Vector
 from jaxspec._problem.terms.separable import Piece
@@ -51,8 +51,7 @@ def solve(
     factorize, inverse = (_by_entries if whole else _by_woodbury)(curvature, damping)
 
     def multiply(step: Vector) -> Vector:
-        inside = block.combine(values * block.dot(vectors, step), vectors)
-        return vector.add_scaled(inside, damping, step)
+        return block.apply_to_one(functools.partial(lowrank.multiply, curvature, damping), step)
 
     def one_round(old: _Round) -> _Round:
         held, slope = old.next_held, vector.add(gradient, multiply(old.step))

@@ -1,7 +1,6 @@
 """The rules that choose α. `backtracking` takes a step under any of them."""
 
-import dataclasses
-from typing import Any, ClassVar, dataclass_transform
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jaxspec import _checks
 from jaxspec._linalg import block, lanes, vector
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.vector import Vector
+from jaxspec._methods.method import options
 from jaxspec._problem.problem import Point, Trial
 
 # The cubic rule's root is bisected in its logarithm, so this many halvings span any dtype's range.
@@ -47,11 +47,6 @@ class Rule:
         return estimates
 
 
-@dataclass_transform(frozen_default=True)
-def _rule(cls: type) -> Any:
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
-
-
 def _like(point: Point, constant: Any) -> jax.Array:
     return jnp.asarray(constant, point.loss.dtype)
 
@@ -66,7 +61,7 @@ def cautious(grad_norm: jax.Array, x: Vector) -> jax.Array:
     return grad_norm / vector.extent(x)
 
 
-@_rule
+@options
 class GradientRegularised(Rule):
     """α = √(L |F′| / 2) + M |F′| + offset: a constant, and the rules of two of the theorems."""
 
@@ -79,7 +74,7 @@ class GradientRegularised(Rule):
         return root + _like(point, self.concordance) * point.grad_norm + _like(point, self.offset)
 
 
-@_rule
+@options
 class Adaptive(Rule):
     """Halve α, then double it until F(x) − F(x⁺) ≥ |F′(x⁺)|² / (8α)."""
 
@@ -103,7 +98,7 @@ class Adaptive(Rule):
         return estimates / 2
 
 
-@_rule
+@options
 class Cubic(Rule):
     """α = α* + η, with α* = L·r/2. The estimates stand in for L and η where those are None."""
 

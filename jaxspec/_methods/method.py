@@ -1,18 +1,31 @@
 """What a method must offer to be run by a solver, and the counts that every state keeps."""
 
-from typing import Any, NamedTuple, Protocol, TypeAlias
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 
 from jaxspec._linalg import lanes
+from jaxspec._linalg.vector import Vector
 from jaxspec._problem.problem import Point, Problem
 
-# A NamedTuple with at least the fields `tally`, `point` and `damping`. That of a method which
-# judges its own points also has the flag `settled`: its last step proved the point the answer.
-# One that does so only late in a run has the flag `is_late` too. One whose steps may each make
-# thousands of products has the property `is_matrix_free`.
+# A NamedTuple with at least `tally`, `point` and `damping`. The loop also heeds these:
+# - `projected`, a second point that may be the answer;
+# - `settled`, a flag that the last step proved the point to be the answer;
+# - `is_late`, a flag that the steps which can prove that have begun;
+# - `is_matrix_free`, which says that a step may make thousands of products.
 State: TypeAlias = Any
+
+# After a failed step a method starts afresh, the quasi-Newton one in two ways. So this many
+# failures in a row mean that nothing helps.
+MAX_FAILURES = 3
+
+
+@dataclass_transform(frozen_default=True)
+def options(cls: type) -> Any:
+    """Make a class into a frozen pytree of its fields."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
 class Work(NamedTuple):
@@ -69,39 +82,34 @@ class Tally(NamedTuple):
         return lanes.select(active, new, self)
 
 
-class Method(Protocol):
-    """An algorithm on vectors, and its options.
+class Method:
+    """An algorithm on vectors. The fields of a subclass are its `options`."""
 
-    One whose verdict needs no check, as that on a root, also has the property `is_conclusive`.
-    """
+    by_dual: ClassVar[bool] = False  # see `Problem`
+    is_conclusive: ClassVar[bool] = False  # whether it says when to give up, and needs no check
 
     def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
         """Return the first state. Sizes that the options leave open are taken from `like`."""
+        raise NotImplementedError
 
     def step(self, problem: Problem, state: State, active: jax.Array) -> State:
         """Take one step. A lane that is not active keeps its state and prolongs no loop."""
+        raise NotImplementedError
 
-    def answers(self, state: State) -> tuple[Point, ...]:
-        """Return the points of the latest step that may be the answer."""
-
-
-def may_settle(state: State) -> bool:
-    """Return whether a state's method can show that it has the answer."""
-    return "settled" in state._fields
-
-
-def judges_itself(state: State) -> bool:
-    """Return whether it says so from its first step on, and also when it can do no more."""
-    return may_settle(state) and not hasattr(state, "is_late")
-
-
-def unevaluated(state: State) -> State:
-    """Return a first quasi-Newton state whose first turn is to evaluate its point."""
-    return state._replace(tally=state.tally._replace(num_grads=jnp.int32(0)))
+    def start(self, problem: Problem, x: Vector) -> State:
+        """Return the first state of a whole solve."""
+        point = problem.start(x)
+        if not self.is_conclusive and (lost := problem.objective.underflows(point.x)) is not False:
+            point = point._replace(grad_norm=jnp.where(lost, jnp.nan, point.grad_norm))
+        return self.init(point, problem)
 
 
 def restart(state: State, point: Point) -> State:
     """Return the state moved to a newly evaluated point. What it has learnt is kept."""
     tally = state.tally._replace(num_grads=state.tally.num_grads + 1, failures=jnp.int32(0))
     state = state._replace(point=point, tally=tally)
-    return state._replace(settled=jnp.zeros_like(state.settled)) if may_settle(state) else state
+    return (
+        state._replace(settled=jnp.zeros_like(state.settled))
+        if hasattr(state, "settled")
+        else state
+    )

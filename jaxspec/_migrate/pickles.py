@@ -10,10 +10,10 @@ from jaxspec._methods.gauss_newton.matrix_free import MatrixFree
 from jaxspec._methods.gauss_newton.roots import RootState
 from jaxspec._methods.gauss_newton.step import Course, GaussNewtonState
 from jaxspec._methods.gd import SpectralGDState
-from jaxspec._methods.lbfgs.layout import Adaptive, LongPairs, SpectralLBFGSState
 from jaxspec._methods.lbfgs.metric import Dense
 from jaxspec._methods.lbfgs.schedule import RefreshSchedule
 from jaxspec._methods.method import Tally
+from jaxspec._migrate.layout import Adaptive, LongPairs, SpectralLBFGSState
 from jaxspec._problem.problem import Point
 
 # Below `jaxspec`. Add the old name of a module when a stored class leaves it, and remove none.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxspec import _checks
 from jaxspec._linalg.vector import Vector
-from jaxspec._methods import stored
-from jaxspec._methods.lbfgs.layout import Adaptive
+from jaxspec._migrate import stored
+from jaxspec._migrate.layout import Adaptive
 from jaxspec._optax.arguments import ValueFn
 from jaxspec._problem.objective import Objective
 from jaxspec._problem.parts import Fixed

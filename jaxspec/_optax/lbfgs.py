@@ -10,8 +10,9 @@ from jax.typing import DTypeLike
 from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods.lbfgs import MemoryOption, SpectralLBFGS, check_memory, make_method
-from jaxspec._methods.lbfgs.layout import SpectralLBFGSState
 from jaxspec._methods.method import State
+from jaxspec._migrate import layout
+from jaxspec._migrate.layout import SpectralLBFGSState
 from jaxspec._optax import front
 from jaxspec._optax.arguments import ValueFn, check_schedule
 from jaxspec._optax.core import Call
@@ -51,7 +52,7 @@ class LBFGS(NamedTuple):
     def init(self, space: Space, x: Vector, like: Any = None) -> LBFGSState:
         unknown, zeros = jnp.full((), jnp.inf, space.dtype), vector.zeros_like(x)
         point = point_from(x, unknown, zeros)
-        solver = self.solver.init(point, None, like and like.solver)._replace(point=None)
+        solver = layout.first(self.solver, point, like and like.solver)._replace(point=None)
         if like is not None:
             solver = solver._replace(tally=like.solver.tally)
         info = LinesearchInfo(jnp.int32(0))
@@ -72,7 +73,8 @@ class LBFGS(NamedTuple):
         gradient = call.updates if call.gradient is None else call.gradient
         origin = point_from(call.x, value, gradient)._replace(noise=state.noise)
         active = origin.finite & (origin.grad_norm > 0)
-        solver = self._step(call.problem, state.solver._replace(point=origin), active)
+        working = layout.unpack(state.solver._replace(point=origin))
+        solver = layout.pack(self._step(call.problem, working, active))
 
         point, arrives = solver.point, jnp.array(True)
         step = vector.sub(point.x, call.x)

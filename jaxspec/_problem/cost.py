@@ -1,50 +1,30 @@
-"""What an objective costs, estimated from its traced program.
+"""A crude estimate of what an objective costs, from the sizes of the arrays in its trace.
 
-The unit is a nanosecond on a small CPU, but only ratios are used. Nothing is timed, so the choices
-made from these estimates are the same on every run and machine.
+It answers one question: are Hessian products, and a long memory, cheap beside a gradient? That
+shapes the state and the program, so it cannot wait for the run. The unit is about a nanosecond.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
 
-MULTIPLY_ADD = 0.03  # one term of a matrix-matrix product
-_CACHED_READ, _STREAMED_READ = 0.08, 0.3  # one number of a matrix
-_CACHE = 2**21  # numbers
-_ELEMENT = 0.12  # one entry of arithmetic, which fuses with its neighbours
-_TANGENT = 1.5  # the derivative of such work, as a multiple of it
-_INDEXED = 0.8  # one entry of a gather or a scatter
-_FACTOR_TERM = 0.15  # one term of a factorization or a triangular solve
-_FFT_STEP = 0.25  # one of the N log₂ N steps of an FFT or a sort
-_OPERATION = 20.0  # starting an operation
-_LIBRARY_CALL = 500.0  # starting a factorization, which a block does once for each vector
-_CALLBACK = 1e5  # a guess, for a call to the host
-_SMALL_LOOP = 32  # numbers that one trip computes
-_LOOP_TRIPS = 10  # a guess, for loops of unknown length
-_OPEN_LENGTH = 1000  # a guess, for an axis whose length an export leaves symbolic
-
-# One entry of a function that a Hessian product evaluates once, whatever the number of vectors.
-_FUNCTIONS = {
-    name: price
-    for price, names in {
-        0.6: "sqrt rsqrt",
-        1.5: "exp exp2 expm1 tanh logistic erf erfc",
-        4.0: "log log1p pow cbrt sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh",
-        15.0: "lgamma digamma polygamma igamma igammac erf_inv bessel_i0e bessel_i1e zeta",
-    }.items()
-    for name in names.split()
-}
-# The terms of a factorization of an m × n matrix, as a multiple of m · n · min(m, n).
-_FACTORIZATIONS = {"cholesky": 0.2, "lu": 0.4, "qr": 1.5, "eigh": 4, "svd": 8, "eig": 15}
+MULTIPLY_ADD = 0.03  # one term of a matrix product
+_READ, _CACHE = 0.08, 2**21  # one number of its operands, and four times that if they are so many
+_START, _ENTRY = 20.0, 0.15  # of any other operation: starting it, and each number that it makes
+# These are slower by a factor, but a block of Hessian products evaluates them only once.
+_FUNCTIONS, _SLOWER = {"log", "log1p", "pow", "tanh", "sin", "cos", "lgamma", "digamma"}, 24
+# These are slower by half of that, and a block repeats them for each vector.
+_KERNELS = {"gather", "scatter-add", "fft", "cholesky", "lu", "triangular_solve", "pure_callback"}
 # These only rename or join arrays. So a cost is the same however the params are packed.
 _FREE = {"reshape", "squeeze", "split", "concatenate", "broadcast_in_dim", "convert_element_type"}
+_OPEN_LENGTH = 1000  # a guess, for an axis whose length an export leaves symbolic
 
 
 class Cost(NamedTuple):
-    """The costs of one gradient, and of one more vector in a block Hessian product."""
+    """The costs of one gradient, and of one more vector in a block of Hessian products."""
 
     gradient: float
     column: float
@@ -57,92 +37,37 @@ class Cost(NamedTuple):
         return self.shared < self.column / 10
 
 
-def _subprograms(equation: Any) -> Iterator[Any]:
-    for param in equation.params.values():
-        for item in param if isinstance(param, tuple | list) else (param,):
-            if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
-                yield getattr(item, "jaxpr", item)
-
-
-def primitives(jaxpr: Any) -> Iterator[str]:
-    """Yield the name of each operation, nested ones included."""
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in _subprograms(equation):
-            yield from primitives(inner)
-
-
 def size(shape: Iterable[Any]) -> int:
     """Return how many numbers an array of this shape holds, or a guess if that is left open."""
     return math.prod(_OPEN_LENGTH if jax.export.is_symbolic_dim(n) else n for n in shape)
+
+
+def primitives(jaxpr: Any) -> set[str]:
+    """Return the names of a program's operations, nested ones included."""
+    own = {equation.primitive.name for equation in jaxpr.eqns}
+    return own.union(*map(primitives, core.subjaxprs(jaxpr)))
 
 
 def _size(variable: Any) -> int:
     return size(getattr(variable.aval, "shape", ()))
 
 
-def _product(equation: Any, varying: list[bool]) -> Cost:
-    """Price a bilinear operation. A block reads an operand that stays fixed only once."""
-    (left, right), name = equation.invars[:2], equation.primitive.name
-    output = _size(equation.outvars[0])
-    if name == "dot_general":
-        axes = equation.params["dimension_numbers"][0][0]
-        arithmetic = MULTIPLY_ADD * output * size(left.aval.shape[axis] for axis in axes)
-    elif name == "conv_general_dilated":
-        features = size([right.aval.shape[equation.params["dimension_numbers"].rhs_spec[0]]])
-        arithmetic = 4 * MULTIPLY_ADD * output * _size(right) / max(features, 1)
-    else:
-        # Each stored entry meets a whole row of the dense operand, through a gather and a scatter.
-        output = _size(left) * size(equation.invars[2].aval.shape[1:])
-        arithmetic = 2 * _INDEXED * output
-    reads = [
-        count * (_CACHED_READ if count <= _CACHE else _STREAMED_READ)
-        for count in map(_size, equation.invars)
-    ]
-    own = sum(read for read, flag in zip(reads, varying, strict=True) if flag)
-    shared = _OPERATION + sum(reads) - own
-    return Cost(shared + own + arithmetic, sum(varying) * (own + arithmetic), output, shared)
-
-
 def _operation(equation: Any, varying: list[bool]) -> Cost:
-    name, inputs = equation.primitive.name, [_size(variable) for variable in equation.invars]
-    output = max(map(_size, equation.outvars), default=0)
+    name, output = equation.primitive.name, max(map(_size, equation.outvars), default=0)
     if name in _FREE:
         return Cost(0.0, 0.0, output, 0.0)
-    if name in ("dot_general", "conv_general_dilated", "bcoo_dot_general"):
-        return _product(equation, varying)
-    if name in ("pure_callback", "io_callback"):
-        # Finite differences take at least four gradients for a product.
-        return Cost(_CALLBACK, 4 * _CALLBACK, output, 0.0)
-    if name in _FACTORIZATIONS or name == "triangular_solve":
-        side = min(size([n]) for n in equation.invars[0].aval.shape[-2:])
-        terms = side * (
-            _FACTORIZATIONS[name] * inputs[0] if name in _FACTORIZATIONS else output / 2
-        )
-        work = _LIBRARY_CALL + _FACTOR_TERM * terms
-        return Cost(work, 2 * work, output, 0.0)
-    if name == "gather" or name.startswith("scatter"):
-        work = _INDEXED * (output if name == "gather" else inputs[2])
-    elif name in ("slice", "dynamic_slice", "dynamic_update_slice"):
-        work = _ELEMENT * (inputs[1] if name == "dynamic_update_slice" else output)
-    elif name in ("fft", "sort"):
-        work = _FFT_STEP * max(output, *inputs) * math.log2(1 + output)
-    else:
-        work = _ELEMENT * max([output, *inputs])
-    return Cost(
-        _OPERATION + work + _FUNCTIONS.get(name, 0) * output, _TANGENT * work, output, _OPERATION
-    )
-
-
-def _is_small(loop: Any) -> bool:
-    """Return whether XLA makes one kernel of a loop, which then has next to no overhead."""
-    equations = [equation for body in _subprograms(loop) for equation in body.eqns]
-    simple = not any(
-        any(_subprograms(each)) or each.primitive.name == "dot_general" for each in equations
-    )
-    return (
-        simple and sum(_size(each.outvars[0]) for each in equations if each.outvars) <= _SMALL_LOOP
-    )
+    if name == "dot_general":  # A block reads the data once, which is what makes products cheap.
+        left, axes = equation.invars[0].aval.shape, equation.params["dimension_numbers"][0][0]
+        reads = [_READ * n * (4 if n > _CACHE else 1) for n in map(_size, equation.invars)]
+        own = sum(read for read, flag in zip(reads, varying, strict=True) if flag)
+        shared = _START + sum(reads) - own
+        own += MULTIPLY_ADD * output * size(left[axis] for axis in axes)
+        return Cost(shared + own, sum(varying) * own, output, shared)
+    work = _START + _ENTRY * output
+    if name in _KERNELS:
+        return Cost(_SLOWER / 2 * work, _SLOWER * work, output, 0.0)
+    factor = _SLOWER if name in _FUNCTIONS else 1
+    return Cost(factor * work, 1.5 * _ENTRY * output, output, _START)
 
 
 def estimate(jaxpr: Any, varying: list[bool] | None = None) -> Cost:
@@ -152,25 +77,18 @@ def estimate(jaxpr: Any, varying: list[bool] | None = None) -> Cost:
     live = {variable for variable, flag in zip(jaxpr.invars, varying, strict=True) if flag}
     gradient, column, width, shared = 0.0, 0.0, 1, 0.0
     for equation in jaxpr.eqns:
-        flags = [isinstance(v, core.Var) and v in live for v in equation.invars]
+        flags = [isinstance(each, core.Var) and each in live for each in equation.invars]
         if not any(flags):
             continue
         live.update(equation.outvars)
-        length = size([equation.params["length"]]) if equation.primitive.name == "scan" else None
-        trips = _LOOP_TRIPS if equation.primitive.name == "while" else length
-        if trips:
-            # What a loop carries may come to vary, but a scan's constants stay as they are.
-            fixed = equation.params.get("num_consts", 0)
+        trips, inner = 1, core.jaxprs_in_params(equation.params)
+        if equation.primitive.name == "scan":  # Its constants stay as they are, and the rest vary.
+            trips, fixed = size([equation.params["length"]]), equation.params.get("num_consts", 0)
             flags = flags[:fixed] + [True] * (len(flags) - fixed)
-        parts = [estimate(inner, flags) for inner in _subprograms(equation)]
-        if not parts or equation.primitive.name.startswith(("scatter", "reduce")):
-            parts = [_operation(equation, flags)]
-        if trips and _is_small(equation):
-            works = [part.gradient / _OPERATION for part in parts]
-            parts = [Cost(work, _TANGENT * work, 1, 0.0) for work in works]
-        for part in parts:
-            gradient += (trips or 1) * part.gradient
-            column += (trips or 1) * part.column
-            shared += (trips or 1) * part.shared
-            width = max(width, part.width, *map(_size, equation.outvars if trips else ()))
+        parts = [estimate(each, flags) for each in inner if equation.primitive.name not in _KERNELS]
+        for part in parts or [_operation(equation, flags)]:
+            gradient += trips * part.gradient
+            column += trips * part.column
+            shared += trips * part.shared
+            width = max(width, part.width, *map(_size, equation.outvars))
     return Cost(gradient, column, width, shared)

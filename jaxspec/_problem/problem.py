@@ -16,9 +16,11 @@ from jaxspec._problem.terms.term import Proximal
 # spare, or in float32 four.
 NEGLIGIBLE_FLOAT64, NEGLIGIBLE_FLOAT32 = 2e-7, 2e-5
 _ROUNDINGS = 16  # in a value of f, as a guess for a sum of many terms
-# A change of F is noise if it is this many times what the slopes explain. It is then recorded with
-# this margin, and fades by this factor a step, since the noise falls with F's terms.
-_UNEXPLAINED, _NOISE_MARGIN, _NOISE_DECAY = 8, 4, 0.9
+# A value that contradicts the slopes shows noise. That is recorded with a margin, and fades by a
+# factor at each step, since the noise falls with F's terms.
+NOISE_MARGIN, _NOISE_DECAY = 4, 0.9
+_UNEXPLAINED = 8  # times what the slopes explain
+_CANCELLED = 64  # roundings of F's quadratic terms: any more noise than that is a wall in f
 
 
 class Point(NamedTuple):
@@ -39,7 +41,11 @@ class Point(NamedTuple):
     @property
     def finite(self) -> jax.Array:
         """Whether the value and the gradient are finite."""
-        return jnp.isfinite(self.loss) & jnp.isfinite(self.grad_norm)
+        return Answer.at(self).finite
+
+    def faded(self) -> "Point":
+        """Return it with the noise that the next step starts from."""
+        return self._replace(noise=_NOISE_DECAY * self.noise)
 
 
 class Answer(NamedTuple):
@@ -77,6 +83,8 @@ class Trial(NamedTuple):
     slope_after: jax.Array
     length: jax.Array
     resolution: jax.Array  # of F at its end
+    shares: jax.Array  # Σ (s_i / x_i)² of the step s
+    excess: jax.Array  # by how much F has risen beyond what its slopes allow
 
 
 def _plus(gradient: Vector, subgradient: Vector | None) -> Vector:
@@ -100,11 +108,12 @@ class Problem(NamedTuple):
 
     objective: Objective
     term: Proximal | None = None
+    by_dual: bool = False  # whether each step is to be the paper's composite one, whatever ψ is
 
     @property
     def separable(self) -> Separable | None:
         """The term, if it is separable. Each point then has the shortest F′ that there is."""
-        return None if self.term is None or self.term.by_dual else self.term.separable
+        return None if self.term is None or self.by_dual else self.term.separable
 
     @property
     def needs_dual(self) -> bool:
@@ -134,9 +143,9 @@ class Problem(NamedTuple):
 
     def evaluate(self, proposal: Proposal) -> Point:
         """Evaluate at a proposal, rounded to the params' dtypes."""
-        return self.measure(proposal, lambda x, gradient: [])[0]
+        return self._measure(proposal, lambda x, gradient: [])[0]
 
-    def measure(
+    def _measure(
         self, proposal: Proposal, pairs: Callable[[Vector, Vector], list[Any]], known: Any = None
     ) -> tuple[Point, list[jax.Array]]:
         """Evaluate, and take the inner products of `pairs(x, F′)` in the same pass as |F′|."""
@@ -160,50 +169,61 @@ class Problem(NamedTuple):
         """Return whether F has shown more noise than its size explains, as where terms cancel."""
         return 2 * point.noise > self.resolution(point)
 
-    def attempt(self, origin: Point, proposal: Proposal, known: Any = None) -> Trial:
+    def is_smooth_at(self, point: Point) -> Any:
+        """Return False if the step there may have crossed kinks of ψ, as a composite one can."""
+        return no_prox_acted(point) if self.needs_dual else True
+
+    def attempt(
+        self, origin: Point, proposal: Proposal, known: Any = None, scales: Vector | None = None
+    ) -> Trial:
         """Evaluate a step. Its decrease is −inf if it leads to anything not finite.
 
-        `known` holds the value and the gradient of f at its end, if the caller has them.
+        This is where every method learns the noise of F, from values that contradict the slopes.
+
+        Args:
+            origin: Where the step begins.
+            proposal: Where it ends.
+            known: The value and the gradient of f there, if the caller has them.
+            scales: The units in which to take lengths, if they are not the user's.
         """
 
         def pairs(x: Vector, slope: Vector) -> list[Any]:
             step, old_slope = vector.sub(x, origin.x), _plus(origin.gradient, proposal.subgradient)
-            return [(old_slope, step), (slope, step), (step, step), (origin.x, origin.x)]
+            shares = jax.tree.map(lambda s, x: jnp.where(s == 0, 0, s / x), step, origin.x)
+            lengths = [v if scales is None else vector.divide(v, scales) for v in (step, x)]
+            return [(old_slope, step), (slope, step), *((v, v) for v in (shares, *lengths))]
 
-        point, (before, after, step_squared, x_squared) = self.measure(proposal, pairs, known)
-        drop = origin.loss - point.loss
-        eps = jnp.finfo(drop.dtype).eps
-
-        # Cancellation inside f can make its rounding error far larger than eps·|f|. It shows as a
-        # change over a very short step that the slopes cannot account for.
-        unexplained = (step_squared <= eps * x_squared) & (
-            jnp.abs(drop) > _UNEXPLAINED * (jnp.abs(before) + jnp.abs(after))
-        )
-        if self.term is not None:
-            # A step that ends on a kink of ψ gains more than the slopes at its end say.
-            unexplained &= (drop < 0) | no_prox_acted(point)
-        noise = jnp.maximum(
-            _NOISE_DECAY * origin.noise, jnp.where(unexplained, _NOISE_MARGIN * jnp.abs(drop), 0)
-        )
+        point, products = self._measure(proposal, pairs, known)
+        before, after, shares, step_squared, x_squared = products
         # An infinite x can still have a finite value and gradient.
-        finite = point.finite & jnp.isfinite(before)
-        point = point._replace(noise=noise, loss=jnp.where(finite, point.loss, jnp.nan))
+        point = point._replace(loss=jnp.where(jnp.isfinite(before), point.loss, jnp.nan))
+        drop, finite, eps = origin.loss - point.loss, point.finite, vector.eps(point.x)
+
+        # While the slope only rises or only falls, F changes by something between its two ends.
+        excess = jnp.where(finite, -drop - jnp.maximum(before, after), 0)
+        shortfall = drop + jnp.minimum(before, after)
+        mismatch = jnp.maximum(excess, jnp.where(finite & self.is_smooth_at(point), shortfall, 0))
+        # Over a very short step that is rounding, which is far above eps·|f| where terms cancel.
+        # An entry at zero has no short steps, and goes by the others if the slopes explain nothing.
+        unexplained = mismatch > _UNEXPLAINED * (abs(before) + abs(after))
+        rounding = (shares <= eps) | ((step_squared <= eps**1.5 * x_squared) & unexplained)
+        terms = _CANCELLED * eps * abs(after - before) * x_squared
+        rounding &= (mismatch - abs(origin.loss)) * step_squared <= terms
+        noise = jnp.maximum(origin.noise, jnp.where(rounding, NOISE_MARGIN * mismatch, 0))
+        resolution = self.resolution(origin._replace(noise=noise))
 
         # Gradients stay accurate long after differences of f have drowned, so the trapezoid rule
-        # then stands in for the difference.
-        resolution = self.resolution(point)
-        decrease = jnp.where(jnp.abs(drop) <= resolution, -(before + after) / 2, drop)
-        # Not so after a long step that ends with no slope at all, on a plateau beyond the minimum.
-        long = (step_squared > eps**0.5 * x_squared) & (step_squared != x_squared)
-        plateau = long & (point.grad_norm <= eps**2 * origin.grad_norm + proposal.error)
-        if self.term is not None:
-            plateau &= no_prox_acted(point)
-        decrease = jnp.where(plateau, drop, decrease)
+        # then stands in. Not so after a long step onto a plateau beyond the minimum.
+        plateau = point.grad_norm <= eps**2 * origin.grad_norm + proposal.error
+        plateau &= (step_squared > eps**0.5 * x_squared) & (x_squared > 0) & no_prox_acted(point)
+        decrease = jnp.where((abs(drop) <= resolution) & ~plateau, -(before + after) / 2, drop)
         return Trial(
-            point,
-            jnp.where(finite, decrease, -jnp.inf),
-            before,
-            after,
-            jnp.sqrt(step_squared),
-            resolution,
+            point=point._replace(noise=noise),
+            decrease=jnp.where(finite, decrease, -jnp.inf),
+            slope_before=before,
+            slope_after=after,
+            length=jnp.sqrt(step_squared),
+            resolution=resolution,
+            shares=shares,
+            excess=excess,
         )

@@ -120,7 +120,7 @@ class Residuals:
 
     def _columns(self, x: Vector) -> tuple[jax.Array, jax.Array]:
         axes = block.identity(jax.lax.stop_gradient(x), vector.size(x))
-        if {"scan", "while"} & set(cost.primitives(self._jaxpr)):
+        if {"scan", "while"} & cost.primitives(self._jaxpr):
             # Unlike `jax.linearize`, this stores nothing of each trip.
             values, columns = self._each(lambda axis: jax.jvp(self.at, (x,), (axis,)), axes)
             return values[0], columns

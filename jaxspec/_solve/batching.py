@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._problem import cost
 from jaxspec._problem.problem import Problem
@@ -28,17 +29,14 @@ _SOLVER_WORK = 0.2  # for each number in the state
 _DUAL_WORK = 3e4  # a factorization for each lane, inside loops that are nested three deep
 
 
-def lane_work(problem: Problem, x: Vector, state_size: int) -> float:
-    """Return what each lane adds to a step in lockstep, apart from reading its data."""
-    solver = _LANE_OVERHEAD + _SOLVER_WORK * state_size + _DUAL_WORK * problem.needs_dual
+def lane_work(problem: Problem, x: Vector, state: Any) -> float:
+    """Return what each lane adds to a step in lockstep, apart from reading its inputs."""
+    solver = _LANE_OVERHEAD + _SOLVER_WORK * vector.size(state) + _DUAL_WORK * problem.needs_dual
     return solver + problem.objective.cost(x).column
 
 
-def in_groups(solve: Callable[..., T], work: float, carried: int) -> Callable[..., T]:
-    """Return the solve, as `hoist` gives it, with a rule for `vmap`.
-
-    Its inputs are its data, and so many `carried` numbers of a paused run.
-    """
+def in_groups(solve: Callable[..., T], work: float) -> Callable[..., T]:
+    """Return the solve, as `hoist` gives it, with a rule for `vmap`."""
     if jax.device_count() > 1:
         return solve
 
@@ -51,8 +49,7 @@ def in_groups(solve: Callable[..., T], work: float, carried: int) -> Callable[..
             sum(cost.size(np.shape(leaf)) for leaf in part.values())
             for part in (batch.own, batch.shared)
         )
-        own_data = own / batch.size - carried
-        width = 1 + int((_SHARED_OVERHEAD + _READ * shared) / (work + _READ * own_data))
+        width = 1 + int((_SHARED_OVERHEAD + _READ * shared) / (work + _READ * own / batch.size))
 
         def run() -> T:
             lockstep = jax.vmap(batch.lane)
@@ -63,7 +60,7 @@ def in_groups(solve: Callable[..., T], work: float, carried: int) -> Callable[..
 
         # To an outer `vmap`, this whole batch is one lane.
         pure, constants = hoist(run)
-        return in_groups(pure, work * batch.size, carried * batch.size)(constants)
+        return in_groups(pure, work * batch.size)(constants)
 
     return with_vmap_rule(solve, rule)
 

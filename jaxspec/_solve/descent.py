@@ -1,7 +1,7 @@
-"""One descent to a stationary point, and how it ended.
+"""One descent to a stationary point: how it begins, who finishes it, and how it ended.
 
 With the default tolerance only the quasi-Newton method can check a point. So its steps finish the
-run of any other solver that has not settled the matter itself.
+run of any other method that has not settled the matter itself.
 """
 
 from typing import Any, NamedTuple
@@ -10,154 +10,116 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._linalg import lanes, vector
-from jaxspec._methods.lbfgs import budget, check, layout, tolerance
-from jaxspec._methods.lbfgs.layout import SpectralLBFGSState
-from jaxspec._methods.lbfgs.step import Iterate
-from jaxspec._methods.method import State, Work, unevaluated
-from jaxspec._problem.problem import Answer
-from jaxspec._solve import steps
-from jaxspec._solve.monitor import Log
-from jaxspec._solve.steps import Progress, Task
+from jaxspec._linalg.vector import Vector
+from jaxspec._methods import tolerance
+from jaxspec._methods.lbfgs import SpectralLBFGS, budget
+from jaxspec._methods.method import State, Work, restart
+from jaxspec._problem.problem import Answer, Point
+from jaxspec._solve import loop
+from jaxspec._solve.loop import Progress, Task
+from jaxspec._solve.result import History
 from jaxspec._status import Status, first_that_holds
 
-# A run that may take more steps than this leaves the last tenth of them to the finish. A shorter
-# limit is more likely meant for the solver's own steps, as in a run that is to be resumed.
-_LONG_RUN = 2000
-
-
-class Descent(NamedTuple):
-    """A descent under way."""
-
-    own: Progress  # the solver's steps
-    finish: Progress | None = None
-    due: Any = False  # whether that may have yet to begin
-
-    @property
-    def going(self) -> jax.Array:
-        """Whether there is more to do."""
-        return self.own.active | self.due | (self.finish is not None and self.finish.active)
-
-    @property
-    def work(self) -> Work:
-        """What the run has spent."""
-        if self.finish is None:
-            return self.own.work
-        return lanes.select(self.finish.state.tally.num_grads > 0, self.finish.work, self.own.work)
+# A stored gradient is still that of this objective if a fresh one agrees to within this share. Two
+# programs round differently, and near a minimum that is a large part of it.
+_SAME_GRADIENT = 1e-3
 
 
 class Outcome(NamedTuple):
-    """Where it ended."""
+    """Where a descent ended."""
 
     best: Answer
-    state: State
+    state: State  # of the method itself, and not of its finish
     work: Work
+    history: History | None
     tol: jax.Array
     status: jax.Array
     stopped: jax.Array  # whether that was asked for, though it may have converged at the same step
 
 
-def begin(
-    task: Task, first: Answer, point: Answer, state: State, work: Work, active: jax.Array
-) -> Descent:
-    """Return a descent from a point, whose progress is measured against `first`."""
-    if isinstance(state, SpectralLBFGSState):
-        state = layout.unpack(state)
-    own = steps.begin(task, first, point, state, work, active)
-    if task.tol is not None or task.is_conclusive or isinstance(state, Iterate):
-        return Descent(own, None, jnp.array(False))
-    # It is made anew when it is due. Zeros are the cheapest to make.
-    return Descent(own, jax.tree.map(jnp.zeros_like, _begin_finish(task, own)), active)
+def begin(task: Task, x0: Vector, state: State, history: History | None) -> Progress:
+    """Return a descent from x0, and from a working state unless that is None."""
+    if state is None:
+        state = task.method.start(task.problem, x0)
+        first, work = state.point, state.tally.work
+    else:
+        # Only fresh evaluations can be the answer, so a state from other data fakes no success.
+        first, work = task.problem.start(x0), Work(jnp.int32(0), jnp.int32(1), jnp.int32(0))
+        state = _resume(state, first, x0)
+    yes = jnp.array(True)
+    history = history and history._with_entry(state.point, state.damping, work, yes)
+    return loop.begin(task, Answer.at(first), Answer.at(first), state, work, history, yes)
 
 
-def _for_finish(task: Task) -> Task:
-    """Return the task with the direct step within bounds, where the solver took the paper's."""
-    term = task.problem.term
-    return task._replace(problem=task.problem._replace(term=term and term._replace(by_dual=False)))
+def _resume(state: State, fresh: Point, x0: Vector) -> State:
+    """Return the state as it is if its point is still true, or else moved to the fresh one."""
+    old, eps = state.point, jnp.finfo(fresh.loss.dtype).eps
+    # A stored subgradient is that of the last step, which a fresh evaluation cannot reproduce.
+    true = vector.equal(old.x, x0) & (jnp.abs(old.loss - fresh.loss) <= 8 * eps * jnp.abs(old.loss))
+    true &= vector.norm(vector.sub(old.gradient, fresh.gradient)) <= _SAME_GRADIENT * old.grad_norm
+    return restart(state, lanes.select(true, old, fresh))
 
 
-def _begin_finish(task: Task, own: Progress) -> Progress:
-    task = _for_finish(task)
-    problem, x = task.problem, own.best.x
-    size = vector.size(x)
-    plan = budget.for_problem(problem, x, size if size <= budget.MAX_RANK else 0, None)
-    state = unevaluated(layout.first(plan, problem.unevaluated(x), 0, textbook=False))
-    finish = steps.begin(task, own.first, own.best, state, own.work, jnp.array(True))
-    return finish._replace(check=check.begin(problem, state, near=True))
-
-
-def advance(task: Task, descent: Descent, log: Log) -> tuple[Descent, Log]:
-    """Go on to the end or to a pause.
-
-    All lanes end their own steps before any begins the finish, so a pause changes no arithmetic.
-    """
-    descent, log = take_steps(task, descent, log)
-    return (descent, log) if descent.finish is None else finish_steps(task, descent, log)
-
-
-def take_steps(task: Task, descent: Descent, log: Log) -> tuple[Descent, Log]:
-    """Run the solver until it ends or pauses."""
-    limit = task.max_steps
-    if descent.finish is not None:
-        limit = jnp.maximum(limit - limit // 10, jnp.minimum(limit, _LONG_RUN))
-    own, log = steps.run(task, descent.own, log, limit)
-    if descent.finish is None:
-        return descent._replace(own=own), log
-    first, best, state = own.first, own.best, own.state
+def is_unfinished(task: Task, own: Progress) -> jax.Array:
+    """Return whether a method's own steps have ended at a point that is still to be checked."""
+    first, best, state = own.first, own.kept, own.state
     # A fixed damping that is too small throws the iterates out, and the user should hear of it.
     diverged = own.stalled & state.tally.met_non_finite & (state.point.loss > first.loss)
-    is_open = best.finite & ~(
-        own.settled | own.stopped | diverged | tolerance.is_unbounded(first, best, own.distance)
-    )
-    is_open &= (own.work.num_steps < task.max_steps) | (best.grad_norm == 0)
-    return Descent(own, descent.finish, descent.due & (own.active | is_open)), log
+    over = own.settled | own.stopped | diverged | tolerance.is_unbounded(first, best, own.distance)
+    return best.finite & ~over & ((own.work.num_steps < task.max_steps) | (best.grad_norm == 0))
 
 
-def finish_steps(task: Task, descent: Descent, log: Log) -> tuple[Descent, Log]:
-    """Run the quasi-Newton method from the solver's best point, until it ends or pauses."""
-    arriving = descent.due & log.has_time
-    finish = lanes.select(arriving, _begin_finish(task, descent.own), descent.finish)
-    assert finish is not None
-    finish, log = steps.run(_for_finish(task), finish, log, task.max_steps, finishes=True)
-    return Descent(descent.own, finish, descent.due & ~arriving), log
+def finishing(task: Task, like: Vector) -> Task:
+    """Return the task of the steps that finish a run: with the whole Hessian, or with none."""
+    size = vector.size(like)
+    method = SpectralLBFGS(size if size <= budget.MAX_RANK else 0, "auto", 0)
+    return task._replace(method=method, problem=task.problem._replace(by_dual=False), finishes=True)
 
 
-def halted(descent: Descent, flag: jax.Array) -> Descent:
-    """Return a descent that paused after a step, as if that step had stopped it where flagged."""
-    own, finish = (
-        each and each._replace(active=each.active & ~flag, stopped=each.stopped | flag)
-        for each in (descent.own, descent.finish)
-    )
-    return Descent(own or descent.own, finish, descent.due & ~flag)
+def begin_finish(task: Task, own: Progress) -> Progress:
+    """Return the progress of those steps, which begin at the method's best point."""
+    best, active = own.best, is_unfinished(task, own)
+    task = finishing(task, best.x)
+    state = task.method.start(task.problem, best.x)
+    return loop.begin(task, own.first, best, state, own.work, own.history, active)
 
 
-def _ending(last: Progress) -> tuple[Any, ...]:
-    non_finite = last.state.tally.met_non_finite | (last.check is not None and last.check.spike)
-    return last.best, last.settled, last.stalled, last.stopped, non_finite, last.distance
+class _End(NamedTuple):
+    best: Answer
+    work: Work
+    distance: jax.Array
+    settled: jax.Array
+    stalled: jax.Array
+    stopped: jax.Array
+    non_finite: Any
+
+    @classmethod
+    def of(cls, last: Progress) -> "_End":
+        non_finite = last.state.tally.met_non_finite | (last.check is not None and last.check.spike)
+        flags = last.settled, last.stalled, last.stopped, non_finite
+        return cls(last.best, last.work, last.distance, *flags)
 
 
-def outcome(task: Task, descent: Descent) -> Outcome:
+def outcome(task: Task, own: Progress, finish: Progress | None) -> Outcome:
     """Return how a descent has ended."""
-    own, finish, first = descent.own, descent.finish, descent.own.first
-    tol, ending = task.target(first), _ending(own)
+    first, end = own.first, _End.of(own)
     if finish is not None:
-        ending = lanes.select(finish.state.tally.num_grads > 0, _ending(finish), ending)
-    best, success, stalled, stopped, non_finite, distance = ending
+        end = lanes.select(finish.state.tally.num_grads > 0, _End.of(finish), end)
+    best, tol, stalled = end.best, task.target(first), end.stalled
     if task.tol is not None:
         success = first.finite & (best.grad_norm <= tol)
     else:
-        success &= ~tolerance.is_in_trough(first, best, distance)
-        stalled |= ending[1]
+        success = end.settled & ~tolerance.is_in_trough(first, best, end.distance)
+        stalled |= end.settled
         # The tolerance reported is one that decides as the verdict did.
         failed = jnp.where(best.grad_norm <= tol, jnp.where(best.grad_norm == 0, -1, 0 * tol), tol)
         tol = jnp.where(success, jnp.maximum(tol, best.grad_norm), failed)
-    non_finite |= tolerance.ended_unbounded(task.problem, first, best, distance)
+    ran_off = end.non_finite | tolerance.ended_unbounded(task.problem, first, best, end.distance)
     cases = {
         Status.CONVERGED: success,
-        Status.STOPPED: stopped,
-        Status.NON_FINITE: ~first.finite | (stalled & non_finite),
+        Status.STOPPED: end.stopped,
+        Status.NON_FINITE: ~first.finite | (stalled & ran_off),
         Status.STALLED: stalled,
     }
-    state = layout.pack(own.state) if isinstance(own.state, Iterate) else own.state
-    return Outcome(
-        best, state, descent.work, tol, first_that_holds(cases, Status.MAX_STEPS), stopped
-    )
+    status = first_that_holds(cases, Status.MAX_STEPS)
+    return Outcome(best, own.state, end.work, (finish or own).history, tol, status, end.stopped)

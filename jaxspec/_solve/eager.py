@@ -1,13 +1,14 @@
-"""A solve that no `jit` encloses: runs of compiled steps, with Python between one and the next.
+"""A solve that no `jit` encloses: chunks of the compiled loop, with Python between them.
 
 There Python acts on Ctrl-C and other signals, calls the callback and moves the bar. A pause changes
-no number, so the answer does not depend on the clock that times the pauses. The steps that finish
-another solver's run are a program of their own, which is compiled when it is first needed.
+no number, so the answer does not depend on the clock that times the pauses. The finish and the
+escape from a saddle are programs of their own, which are compiled when they are first needed.
 """
 
 import contextlib
 import functools
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,18 +17,16 @@ import numpy as np
 
 from jaxspec._linalg import lanes
 from jaxspec._linalg.packing import Packed
-from jaxspec._solve import descent, loop, progress
-from jaxspec._solve.monitor import Latest, Log
-from jaxspec._solve.program import Call, Setting
+from jaxspec._solve import descent, escape, loop
+from jaxspec._solve.call import Call, Setup
+from jaxspec._solve.escape import Escapes
+from jaxspec._solve.loop import Progress
 from jaxspec._solve.result import Result
-from jaxspec._solve.watch import Watch
+from jaxspec._solve.watch import Bar, Watch, summary
 from jaxspec._tracing import (
     Runner,
     bound,
-    concrete,
-    derivatives_around,
     is_staging,
-    is_transformed,
     jax_arrays,
     manual,
     scope,
@@ -38,136 +37,186 @@ from jaxspec._tracing import (
 _PERIOD = 0.3
 _UNLIMITED = 2**31 - 1
 
-Paused = Packed[loop.Run]
+Paused = Packed[Progress]
+
+
+def is_possible(inputs: Any, followed: bool) -> bool:
+    """Return whether a solve of these inputs is to pause. It is `followed` by a callback or a bar.
+
+    JAX's debugging modes need it as one program. On several devices a second chunk would be
+    compiled anew, for its shardings.
+    """
+    if is_staging() or manual.is_active() or scope.is_debugging():
+        return False
+    if followed or jax.device_count() == 1:
+        return True
+    return jax.sharding.get_abstract_mesh().empty and not any(
+        isinstance(leaf, jax.core.Tracer) or len(leaf.sharding.device_set) > 1
+        for leaf in jax_arrays(inputs)
+    )
 
 
 class _Report(NamedTuple):
-    """What Python needs at a pause. Each part is None unless someone follows it."""
+    """What Python needs at a pause. The last two are None unless someone follows the run."""
 
-    left: jax.Array  # whether any lane has work left, and whether that is for `_finish` to do
+    left: jax.Array  # whether any lane goes on with this stage, and whether any needs a finish
     for_callback: Any  # the arguments of `Watch.call`
     for_bar: Any  # those of `Bar.show`
 
 
-def is_possible() -> bool:
-    """Return whether a solve may pause. JAX's debugging modes need it as one program."""
-    return not (is_staging() or manual.is_active() or scope.is_debugging())
-
-
 def solve(call: Call, watch: Watch) -> Result:
-    """Run a solve in parts."""
+    """Run a solve in chunks."""
+    bar = Bar() if call.options.progress else None
     with bound(solve, call) as run, contextlib.ExitStack() as stack:
-        bar = None
-        if call.observers.progress:
-            bar = stack.enter_context(contextlib.closing(progress.Bar()))
-        ended = _run_in_parts(run, call, watch, bar)
-        conclude = _with_derivatives if derivatives_around() else _result
-        result, for_bar = run(conclude, ended)
+        if bar is not None:
+            stack.callback(bar.close)
+        driver = _Driver(run, call, watch, bar)
+        is_new, own = run.is_new, run(_begin, keep_unused=True)
+        if is_new and not call.transformed and not call.options.escape_saddles:
+            with run.compiling() as start:  # These two are sure to be needed.
+                start(_own_steps, own, np.int32(1), **driver.options)
+                start(_result, own, None, None)
+        (own, finish), escapes = driver.descend(own), None
+        while call.options.escape_saddles:
+            (own, escapes), report = run(_examine, own, finish, escapes)
+            own, finish = driver.follow(own, report), None
+            if not np.asarray(report.left)[0]:
+                break
+            own, finish = driver.descend(own)
+        result, for_bar = run(_result, own, finish, escapes)
         if bar is not None:
             bar.show(*for_bar)
     return result
 
 
-def _run_in_parts(run: Runner, call: Call, watch: Watch, bar: progress.Bar | None) -> Paused:
-    has_callback, transformed = call.observers.has_callback, is_transformed()
-    paused: Any = None
-    stop, allowance, is_new = None, 1, run.is_new
-    if not _may_span_devices(call):
-        paused, lane = run(_begin, keep_unused=True)
-        if has_callback:
-            stop = concrete.on_each_lane(lambda _: np.False_, lane)
-    elif bar is None and not has_callback:
-        allowance = _UNLIMITED  # A second part would be compiled anew, for its shardings.
+class _Driver:
+    """Runs the chunks of one call, and acts between them."""
 
-    # Donation spares a copy of the state at each pause.
-    options = {} if transformed else {"donate_argnums": 1}
-    if is_new and paused is not None and not transformed:
-        _compile_together(run, paused, stop, options)
-    going, finishing = True, False
-    while going:
-        start, order = time.perf_counter(), np.int32(allowance)
-        paused, report = run(_finish if finishing else _advance, paused, order, stop, **options)
-        going, finishing = np.asarray(report.left)
-        if bar is not None:
-            bar.show(*report.for_bar)
-        if has_callback:
-            stop = watch.call(*report.for_callback)
-            going = going or bool(lanes.any_lane(stop) if transformed else stop)
-        elif jax.process_count() == 1:  # Several must pause alike, and their clocks differ.
-            seconds = max(time.perf_counter() - start, 1e-6)
-            allowance = int(min(max(allowance * _PERIOD / seconds, 1), _UNLIMITED))
-    return paused
+    def __init__(self, run: Runner, call: Call, watch: Watch, bar: Bar | None) -> None:
+        self._run, self._watch, self._bar = run, watch, bar
+        # Donation spares a copy of the state at each pause.
+        self.options = {} if call.transformed else {"donate_argnums": 1}
+        # A callback sees each step. Several processes must pause alike, and their clocks differ.
+        self._timed = not call.options.has_callback and jax.process_count() == 1
 
+    def descend(self, start: Paused) -> tuple[Paused, Paused | None]:
+        """Return the progress after the method's own steps, and after any that finish them."""
+        own, unfinished = self._in_chunks(_own_steps, start)
+        if not unfinished:
+            return own, None
+        return own, self._in_chunks(_finishing_steps, self._run(_begin_finish, own))[0]
 
-def _compile_together(run: Runner, paused: Paused, stop: Any, options: dict[str, Any]) -> None:
-    """Compile the programs that a run is sure to reach."""
-    with run.compiling() as start:
-        start(_advance, paused, np.int32(1), stop, **options)
-        start(_result, paused)
+    def _in_chunks(self, steps: Callable[..., Any], paused: Paused) -> tuple[Paused, bool]:
+        allowance, going = 1, True
+        while going:
+            start = time.perf_counter()
+            paused, report = self._run(steps, paused, np.int32(allowance), **self.options)
+            going, unfinished = np.asarray(report.left)
+            if self._timed:
+                seconds = max(time.perf_counter() - start, 1e-6)
+                allowance = int(min(max(allowance * _PERIOD / seconds, 1), _UNLIMITED))
+            paused = self.follow(paused, report)
+        return paused, unfinished
 
-
-def _may_span_devices(call: Call) -> bool:
-    """Unlike `may_be_sharded`, this sees the arrays themselves, and so where they lie."""
-    if jax.device_count() == 1:
-        return False
-    return not jax.sharding.get_abstract_mesh().empty or any(
-        isinstance(leaf, jax.core.Tracer) or len(leaf.sharding.device_set) > 1
-        for leaf in jax_arrays(call)
-    )
+    def follow(self, paused: Paused, report: _Report) -> Paused:
+        """Move the bar and call the callback. Return the run, halted if that asks for it."""
+        if self._bar is not None:
+            self._bar.show(*report.for_bar)
+        if report.for_callback is None:
+            return paused
+        return self._run(_halt, paused, self._watch.call(*report.for_callback), **self.options)
 
 
-def _begin(call: Call) -> tuple[Paused, jax.Array]:
-    """Return the run before its first step, and False. Under `vmap` all have the call's lanes."""
-    paused = without_derivatives(lambda: Packed.of(Setting(call).begin()))
-    no = lanes.false_in_each(jax.lax.stop_gradient(jax_arrays(call)))
-    return jax.tree.map(lambda leaf: jnp.where(no, jnp.zeros_like(leaf), leaf), paused), no
+def _stage(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a function of the setup into one of the call, which no derivative enters.
+
+    Under `vmap` all of its outputs have the call's lanes, so that the next is compiled only once.
+    """
+
+    @functools.wraps(function)
+    def of_call(call: Call, *arrays: Any) -> Any:
+        if not call.transformed:
+            return function(Setup(call), *arrays)
+        outputs = without_derivatives(lambda: function(Setup(call), *arrays))
+        no = lanes.false_in_each(jax.lax.stop_gradient(jax_arrays(call)))
+        return jax.tree.map(lambda leaf: jnp.where(no, jnp.zeros_like(leaf), leaf), outputs)
+
+    return of_call
 
 
-def _advance(
-    call: Call, paused: Paused | None, allowance: jax.Array, stop: Any, finishes: bool = False
-) -> tuple[Paused, _Report]:
-    """Begin unless the run has, and go on for so many gradients and products."""
-    setting, observers = Setting(call), call.observers
-    task = setting.task
-
-    def part() -> tuple[Paused, tuple[jax.Array, jax.Array], Any]:
-        run = setting.begin() if paused is None else setting.take_up(paused.unpacked())
-        if stop is not None:
-            run = run._replace(descent=descent.halted(run.descent, stop))
-        latest = None
-        if observers.progress or observers.has_callback:
-            latest = Latest(jnp.int32(0), run.descent.own.best)
-        run = run._replace(log=Log(run.log.history, allowance, latest))
-        run = loop.advance(task, run, descent.finish_steps if finishes else descent.take_steps)
-        ended, latest = Packed.of(run._replace(log=Log(run.log.history))), run.log.latest
-        for_callback = for_bar = None
-        if latest is not None and observers.has_callback:
-            for_callback = setting.step(*latest), latest.num_steps > 0, call.fixed
-        if latest is not None and observers.progress:
-            taken = run.descent.work.num_steps
-            for_bar = jnp.maximum(taken, latest.num_steps), task.max_steps, latest.point.grad_norm
-        stepping = run.descent.own.active | (run.escapes is not None)
-        return ended, (run.going, stepping), (for_callback, for_bar)
-
-    with_lanes = functools.partial(setting.in_groups, carried=paused)
-    ended, flags, (for_callback, for_bar) = without_derivatives(part, with_lanes)
-    going, stepping = map(lanes.any_lane, flags)
-    for_bar = None if for_bar is None else progress.summary(*for_bar)
-    return ended, _Report(jnp.stack([going, going & ~stepping]), for_callback, for_bar)
+@_stage
+def _begin(setup: Setup) -> Paused:
+    return Packed.of(setup.begin())
 
 
-def _finish(call: Call, paused: Paused, allowance: jax.Array, stop: Any) -> tuple[Paused, _Report]:
-    return _advance(call, paused, allowance, stop, finishes=True)
+@_stage
+def _begin_finish(setup: Setup, own: Paused) -> Paused:
+    return Packed.of(descent.begin_finish(setup.task, own.unpacked()))
 
 
-def _result(call: Call, paused: Paused, differentiable: bool = False) -> tuple[Result, Any]:
-    """Return the result of a run that has ended."""
-    setting = Setting(call)
-    result = without_derivatives(lambda: setting.result(paused.unpacked()))
+def _halt(call: Call, paused: Paused, flag: jax.Array) -> Paused:
+    return Packed.of(paused.unpacked().halted(flag), paused)
+
+
+def _steps(call: Call, start: Paused, allowance: jax.Array, finishes: bool) -> tuple[Paused, Any]:
+    """Go on for so many gradients and products."""
+    setup = Setup(call)
+    task = descent.finishing(setup.task, setup.x0) if finishes else setup.task
+    chunk = functools.partial(loop.run, task, start, allowance)
+    paused = without_derivatives(chunk, setup.in_groups) if call.transformed else chunk()
+    progress = paused.unpacked()
+    stepped = progress.work.num_steps > start.unpacked().work.num_steps
+    unfinished = loop.needs_finish(task, progress) and descent.is_unfinished(task, progress)
+    return paused, _report(setup, progress, stepped, progress.active, unfinished)
+
+
+def _own_steps(call: Call, start: Paused, allowance: jax.Array) -> tuple[Paused, _Report]:
+    return _steps(call, start, allowance, finishes=False)
+
+
+def _finishing_steps(call: Call, start: Paused, allowance: jax.Array) -> tuple[Paused, _Report]:
+    return _steps(call, start, allowance, finishes=True)
+
+
+def _report(setup: Setup, progress: Progress, stepped: jax.Array, *left: Any) -> _Report:
+    count, point = progress.work.num_steps, progress.state.point
+    for_callback = for_bar = None
+    if setup.options.has_callback:
+        for_callback = without_derivatives(lambda: setup.step(count, point)), stepped, setup.fixed
+    if setup.options.progress:
+        for_bar = summary(count, setup.task.max_steps, point.grad_norm)
+    flags = [lanes.any_lane(jnp.asarray(flag)) for flag in left]
+    return _Report(jnp.stack(flags), for_callback, for_bar)
+
+
+@_stage
+def _escape(
+    setup: Setup, own: Paused, finish: Paused | None, old: Packed[Escapes] | None
+) -> tuple[Paused, Packed[Escapes]]:
+    task, ended = setup.task, own.unpacked()
+    escapes = escape.begin(task, ended) if old is None else old.unpacked()
+    progress, escapes = escape.examine(task, ended, finish and finish.unpacked(), escapes)
+    return Packed.of(progress, own), Packed.of(escapes)
+
+
+def _examine(call: Call, *ended: Any) -> tuple[Any, _Report]:
+    own, escapes = _escape(call, *ended)
+    going = escapes.unpacked().going
+    return (own, escapes), _report(Setup(call), own.unpacked(), going, going)
+
+
+def _result(call: Call, own: Paused, finish: Any, escapes: Any) -> tuple[Result, Any]:
+    """Return the result of a run that has ended, and what the bar is to show last."""
+    setup = Setup(call)
+
+    def of_vectors() -> Result:
+        if escapes is not None:
+            return setup.result(escapes.unpacked().end, escapes.unpacked().min_eigenvalue)
+        return setup.result(
+            descent.outcome(setup.task, own.unpacked(), finish and finish.unpacked())
+        )
+
+    result = without_derivatives(of_vectors) if call.transformed else of_vectors()
     shown = result.num_steps, result.num_steps, result.grad_norm
-    for_bar = progress.summary(*shown) if call.observers.progress else None
-    return setting.for_user(result, differentiable), for_bar
-
-
-def _with_derivatives(call: Call, paused: Paused) -> tuple[Result, Any]:
-    return _result(call, paused, differentiable=True)
+    for_bar = summary(*shown) if call.options.progress else None
+    return setup.for_user(result), for_bar

@@ -1,132 +1,247 @@
-"""A whole run: from the user's start and state, through its descents, to the result."""
+"""The one loop that takes a method's steps, and keeps the best point that they reach."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import lanes, vector
-from jaxspec._linalg.vector import Vector
-from jaxspec._methods.lbfgs import SpectralLBFGS
-from jaxspec._methods.method import State, Work, restart, unevaluated
-from jaxspec._problem.problem import Answer, Point
-from jaxspec._solve import descent, escape, steps
-from jaxspec._solve.descent import Descent
-from jaxspec._solve.escape import Escapes
-from jaxspec._solve.monitor import Log
-from jaxspec._solve.result import ExaminedResult, History, Result
-from jaxspec._solve.steps import Task
-from jaxspec._status import Status
-from jaxspec._tracing import manual
+from jaxspec._linalg import lanes
+from jaxspec._linalg.packing import Packed
+from jaxspec._methods import tolerance
+from jaxspec._methods.lbfgs import check as checking
+from jaxspec._methods.lbfgs.check import Check
+from jaxspec._methods.method import MAX_FAILURES, Method, State, Work
+from jaxspec._problem.problem import Answer, Point, Problem
+from jaxspec._solve.result import History
 
-# A stored gradient is still that of this objective if a fresh one agrees to within this share. Two
-# programs round differently, and near a minimum that is a large part of it.
-_SAME_GRADIENT = 1e-3
+# A run has stalled after this many steps without a record, plus a share of its steps so far:
+# the slower the convergence, the longer the gradient norm goes between records.
+_PATIENCE, _PATIENCE_SHARE = 30, 4
+_FLATTER = 0.99  # a gradient norm is a record below this share of the last
+# A matrix-free step may make thousands of products. So a run also ends after this many for each of
+# `max_steps`, or for each of the second number if that is more.
+_PRODUCTS_PER_STEP, _FEWEST_STEPS = 8, 5000
+# A run that may take more steps than this leaves the last tenth of them to its finish. A shorter
+# limit is more likely meant for the method's own steps, as in a run that is to be resumed.
+_LONG_RUN = 2000
 
-Part = Callable[[Task, Descent, Log], tuple[Descent, Log]]
 
+class Task(NamedTuple):
+    """What stays the same throughout a run."""
 
-class Options(NamedTuple):
-    """The options of `solve`, checked."""
-
-    tol: Any
+    method: Method
+    problem: Problem
+    tol: Any  # None asks for the check
     max_steps: Any
-    history: bool
-    escape_saddles: bool
-    padding: Any  # of the history
+    # Is shown the number and the point of a step, in the flagged lanes. Says whether to stop.
+    watch: Callable[[jax.Array, Point, jax.Array], jax.Array] | None
+    finishes: bool = False  # whether these steps go on from those of another method
+
+    def target(self, first: Answer) -> jax.Array:
+        """Return the tolerance given, or else the gradient norm to aim for."""
+        if self.tol is None:
+            return tolerance.target(first)
+        return jnp.asarray(self.tol, first.loss.dtype)
 
 
-class Run(NamedTuple):
-    """A run under way."""
+class _Records(NamedTuple):
+    """The extremes of the value and the gradient norm so far."""
 
-    descent: Descent
-    escapes: Escapes | None
-    log: Log
+    lowest: jax.Array
+    highest: jax.Array
+    least_grad_norm: jax.Array
+    step: jax.Array  # when one of them was last broken
+
+
+class Progress(NamedTuple):
+    """Where the steps have led."""
+
+    state: State
+    check: Check | None  # for the quasi-Newton method with the default tolerance
+    first: Answer  # what the progress is measured against
+    kept: Answer  # the best point, but for its x while that is the state's
+    is_best: jax.Array
+    offset: Work  # of the run's work from the state's tally
+    distance: jax.Array  # of the point from the first
+    records: _Records | None  # unless the method says by itself when to give up
+    history: History | None
+    clock: jax.Array  # gradients and products, at least one for each turn
+    active: jax.Array
+    stalled: jax.Array
+    stopped: jax.Array
 
     @property
-    def going(self) -> jax.Array:
-        """Whether there is more to do."""
-        return (self.descent if self.escapes is None else self.escapes).going
+    def best(self) -> Answer:
+        """The best point. Copying its x a turn late keeps the choice out of that kernel."""
+        return self.kept._replace(x=lanes.select(self.is_best, self.state.point.x, self.kept.x))
+
+    @property
+    def work(self) -> Work:
+        """What the run has spent."""
+        return self.offset.plus(self.state.tally.work)
+
+    @property
+    def settled(self) -> Any:
+        """Whether the point has been found to be the answer, without a tolerance."""
+        if self.check is not None:
+            return self.check.passed
+        return getattr(self.state, "settled", jnp.array(False))
+
+    def halted(self, flag: jax.Array) -> "Progress":
+        """Return it as stopped by the user where the flag is set."""
+        return self._replace(active=self.active & ~flag, stopped=self.stopped | flag)
 
 
-def _resume(state: State, fresh: Point, x0: Vector) -> State:
-    """Return the state as it is if its point is still true, or else moved to the fresh one."""
-    old, eps = state.point, jnp.finfo(fresh.loss.dtype).eps
-    # A stored subgradient is that of the last step, which a fresh evaluation cannot reproduce.
-    true = vector.equal(old.x, x0) & (jnp.abs(old.loss - fresh.loss) <= 8 * eps * jnp.abs(old.loss))
-    true &= vector.norm(vector.sub(old.gradient, fresh.gradient)) <= _SAME_GRADIENT * old.grad_norm
-    return restart(state, lanes.select(true, old, fresh))
-
-
-def _history(state: State, work: Work, max_steps: int, padding: Any) -> History:
-    """Return a history that holds the start alone."""
-
-    def row(first: jax.Array) -> jax.Array:
-        empty = padding if jnp.issubdtype(first.dtype, jnp.floating) else 0
-        return jnp.full(max_steps + 1, empty, first.dtype).at[0].set(first)
-
-    return jax.tree.map(row, steps.entry(state, work))
-
-
-def begin(task: Task, x0: Vector, state: State, options: Options) -> Run:
-    """Return a run from x0, and from a state unless that is None."""
-    method, problem = task.method, task.problem
-    # Only fresh evaluations can be the answer, so a state from other data cannot fake a success.
-    work = Work(jnp.int32(0), jnp.int32(1), jnp.int32(0))
-    if state is None and isinstance(method, SpectralLBFGS):
-        # Its loop evaluates the start too, which spares a compiled copy of the objective.
-        first = problem.unevaluated(x0)
-        state = unevaluated(method.init(first, problem))
-        work = state.tally.work
-    elif state is None:
-        first = problem.start(x0)
-        if not task.is_conclusive and (lost := problem.objective.underflows(first.x)) is not False:
-            first = first._replace(grad_norm=jnp.where(lost, jnp.nan, first.grad_norm))
-        state = method.init(first, problem)
-    else:
-        first = problem.start(x0)
-        like = jax.eval_shape(lambda: method.init(first, None, state))
-        state = _resume(problem.objective.space.pack(state, like), first, x0)
-    log = Log(_history(state, work, task.max_steps, options.padding) if options.history else None)
-    start = descent.begin(task, Answer.at(first), Answer.at(first), state, work, jnp.array(True))
-    escapes = escape.begin(task, start) if options.escape_saddles else None
-    return manual.vary_alike(Run(start, escapes, log))
-
-
-def advance(task: Task, run: Run, part: Part = descent.advance) -> Run:
-    """Go on to the end, or until the log's allowance is used up.
-
-    With a `part` of a descent, do only that. A run that escapes from saddles has no such parts.
-    """
-    if run.escapes is not None:
-        return Run(*escape.advance(task, run.descent, run.escapes, run.log))
-    current, log = part(task, run.descent, run.log)
-    return Run(current, None, log)
-
-
-def result(task: Task, run: Run) -> Result:
-    """Return the result of a run that has ended. Its params are a vector."""
-    make: Callable[..., Result]
-    if run.escapes is None:
-        end, make = descent.outcome(task, run.descent), Result
-    else:
-        end = run.escapes.end
-        make = functools.partial(ExaminedResult, min_eigenvalue=run.escapes.min_eigenvalue)
-    if task.monitor.bar is not None:
-        task.monitor.bar.update(end.work.num_steps, end.work.num_steps, end.best.grad_norm, True)
-    return make(
-        params=end.best.x,
-        value=end.best.loss,
-        grad_norm=end.best.grad_norm,
-        tol=end.tol,
-        num_steps=end.work.num_steps,
-        num_grads=end.work.num_grads,
-        num_hvps=end.work.num_hvps,
-        status=end.status,
-        success=end.status == Status.CONVERGED.value,
-        aux=None,
-        history=run.log.history,
-        state=end.state,
+def begin(
+    task: Task,
+    first: Answer,
+    point: Answer,
+    state: State,
+    work: Work,
+    history: History | None,
+    active: jax.Array,
+) -> Progress:
+    """Return the progress before the first step from a point, after this work."""
+    no, check, records = jnp.array(False), None, None
+    if task.tol is None:
+        check = checking.begin(task.problem, state, near=task.finishes)
+    if not task.method.is_conclusive:
+        records = _Records(point.loss, point.loss, point.grad_norm, work.num_steps)
+    progress = Progress(
+        state=state,
+        check=check,
+        first=first,
+        kept=point,
+        is_best=no,
+        offset=work.minus(state.tally.work),
+        distance=jnp.zeros_like(point.loss),
+        records=records,
+        history=history,
+        clock=jnp.int32(0),
+        active=active,
+        stalled=no,
+        stopped=no,
     )
+    return _goes_on(task, progress)
+
+
+def needs_finish(task: Task, progress: Progress) -> bool:
+    """Return whether the method may leave it to the quasi-Newton one to check its answer."""
+    return task.tol is None and progress.check is None and not task.method.is_conclusive
+
+
+def run(task: Task, start: Packed[Progress], allowance: Any = None) -> Packed[Progress]:
+    """Take steps until one is the answer, or the run stalls, stops or reaches its limit.
+
+    With an allowance of gradients and products, pause once that is spent. Only this loop pauses.
+    """
+    clock = start.unpacked().clock
+
+    def going(progress: Progress) -> jax.Array:
+        if allowance is None:
+            return progress.active
+        return progress.active & (lanes.highest(progress.clock - clock) < allowance)
+
+    return lanes.loop_packed(going, lambda old: _turn(task, old), start)
+
+
+def _turn(task: Task, old: Progress) -> Progress:
+    """Take a step. The quasi-Newton method also takes turns to evaluate its start, and to probe."""
+    problem, first, check, active = task.problem, old.first, old.check, old.active
+    if check is None:
+        state = task.method.step(problem, old.state, active)
+    else:
+        state, check = checking.take_step(problem, first, old.state, check, active, old.distance)
+    new, point = old._replace(state=state, check=check), state.point
+    work = new.work
+    stepped = work.num_steps > old.work.num_steps
+    started = active & (old.state.tally.num_grads == 0) & (not task.finishes)
+    new = _with_best(task, old, new, started)
+
+    distance, records = tolerance.distance(first, point), old.records
+    stuck = state.tally.failures >= MAX_FAILURES
+    if records is not None:
+        vanished = task.tol is None and tolerance.has_vanished(first, point)
+        records = _track(problem, records, point, work.num_steps, vanished)
+        stuck |= work.num_steps - records.step > _PATIENCE + records.step // _PATIENCE_SHARE
+        stuck |= tolerance.is_unbounded(first, new.kept, distance)
+    if check is not None:
+        stuck = (stuck & ~check.probing) | check.lost
+
+    history, damping = old.history, 0 if task.finishes else state.damping
+    new = new._replace(
+        first=lanes.select(started, Answer.at(point)._replace(x=first.x), first),
+        distance=distance,
+        records=records,
+        history=history and history._with_entry(point, damping, work, stepped | started),
+        clock=old.clock + jnp.maximum(work.minus(old.work).evaluations, 1),
+        stalled=old.stalled | (active & stuck),
+    )
+    if task.watch is not None:
+        new = new.halted(task.watch(work.num_steps, point, stepped))
+    return _goes_on(task, new)
+
+
+def _is_better(problem: Problem, best: Answer, point: Point, tol: jax.Array) -> jax.Array:
+    """Return whether a point is the better answer: by tol, then by value, then by gradient."""
+    gain, resolution = best.loss - point.loss, problem.resolution(point)
+    lower = (gain > resolution) | ((gain >= -resolution) & (point.grad_norm < best.grad_norm))
+    return point.finite & ~(best.grad_norm <= tol) & ((point.grad_norm <= tol) | lower)
+
+
+def _with_best(task: Task, old: Progress, new: Progress, started: jax.Array) -> Progress:
+    state, best, tol = new.state, old.best, _enough(task, new)
+    # A failed step may have evaluated nothing new, and its point may be a resumed state's.
+    moved = state.tally.count > old.state.tally.count
+    moved &= (state.tally.failures == 0) | (state.point.loss != old.state.point.loss)
+    if new.check is not None:
+        moved &= ~new.check.lost | (state.point.loss < best.loss)
+    if (other := getattr(state, "projected", None)) is not None:
+        better = moved & _is_better(task.problem, best, other, tol)
+        best = lanes.select(better, Answer.at(other), best)
+    take = started | (moved & _is_better(task.problem, best, state.point, tol))
+    if task.tol is None:
+        take |= old.active & new.settled
+    kept = lanes.select(take, Answer.at(state.point)._replace(x=best.x), best)
+    return new._replace(kept=kept, is_best=take)
+
+
+def _track(
+    problem: Problem, old: _Records, point: Point, step: jax.Array, vanished: Any
+) -> _Records:
+    # Once the value has all but vanished, only another decade of it is progress.
+    resolution = jnp.where(vanished, 0.9 * abs(old.lowest), problem.resolution(point))
+    flatter = (point.grad_norm < _FLATTER * old.least_grad_norm) & ~jnp.asarray(vanished)
+    # A rising value is no stall either: the run is diverging, and will say so.
+    lower, higher = ~(point.loss >= old.lowest - resolution), point.loss > old.highest + resolution
+    return _Records(
+        jnp.where(lower, point.loss, old.lowest),
+        jnp.where(higher, point.loss, old.highest),
+        jnp.where(flatter, point.grad_norm, old.least_grad_norm),
+        jnp.where(lower | higher | flatter, step, old.step),
+    )
+
+
+def _enough(task: Task, progress: Progress) -> Any:
+    """Return the gradient norm that ends the steps, or −1 if it is for a judge to end them."""
+    state, target = progress.state, task.target(progress.first)
+    if task.tol is not None:
+        return target
+    if progress.check is not None:
+        return -1
+    return jnp.where(getattr(state, "is_late", hasattr(state, "settled")), -1, target)
+
+
+def _goes_on(task: Task, progress: Progress) -> Progress:
+    state, best, work, limit = progress.state, progress.kept, progress.work, task.max_steps
+    ended = progress.stalled | ~best.finite | (best.grad_norm <= _enough(task, progress))
+    if task.tol is None:
+        ended |= progress.settled
+    if getattr(state, "is_matrix_free", False):
+        ended |= work.num_hvps // _PRODUCTS_PER_STEP >= jnp.maximum(limit, _FEWEST_STEPS)
+    if needs_finish(task, progress):
+        limit = jnp.maximum(limit - limit // 10, jnp.minimum(limit, _LONG_RUN))
+    may_go = (work.num_steps < limit) | (progress.check is not None and progress.check.probing)
+    unevaluated = state.tally.num_grads == 0
+    return progress._replace(active=progress.active & (unevaluated | (may_go & ~ended)))

@@ -34,11 +34,17 @@ class History(NamedTuple):
     num_grads: jax.Array
     num_hvps: jax.Array
 
+    @classmethod
+    def _blank(cls, max_steps: int, padding: Any, dtype: Any) -> "History":
+        floats, counts = jnp.full(max_steps + 1, padding, dtype), jnp.zeros(max_steps + 1, "int32")
+        return cls(floats, floats, floats, counts, counts)
 
-def without_damping(point: Point, work: Work) -> History:
-    """Return the entry for a step that the solver did not take, such as one off a saddle."""
-    damping = jnp.zeros_like(point.loss)
-    return History(point.loss, point.grad_norm, damping, work.num_grads, work.num_hvps)
+    def _with_entry(self, point: Point, damping: Any, work: Work, flag: jax.Array) -> "History":
+        def write(row: jax.Array, new: Any) -> jax.Array:
+            return row.at[work.num_steps].set(jnp.where(flag, new, row[work.num_steps]))
+
+        entry = point.loss, point.grad_norm, damping, work.num_grads, work.num_hvps
+        return History(*map(write, self, entry))
 
 
 @jax.tree_util.register_dataclass

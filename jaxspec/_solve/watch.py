@@ -1,5 +1,7 @@
-"""`callback` and `stop`: the user's view of each step, and their say in whether to go on."""
+"""`callback`, `stop` and `progress`: the user's view of each step, and their say in it."""
 
+import functools
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import io_callback
 
+from jaxspec._linalg import lanes
 from jaxspec._problem.parts import Fixed, Parts
 from jaxspec._problem.space import Params, Space
 from jaxspec._tracing import bits, capture, concrete, is_staging, manual, split_data, uncached
@@ -129,3 +132,44 @@ def _as_flag(answer: Any) -> jax.Array:
         found = repr(answer) if dtype is None else f"{dtype}{list(np.shape(answer))}"
         raise TypeError(f"`stop` must return one boolean, got {found}.")
     return jnp.reshape(answer, ())
+
+
+class Bar:
+    """One bar for each run, however many lanes it has."""
+
+    def __init__(self) -> None:
+        try:
+            from tqdm.auto import tqdm
+        except ImportError as error:
+            raise ImportError("`progress=True` needs tqdm: pip install tqdm") from error
+        self._open = tqdm
+        self._bar: Any = None
+        self._lock = threading.Lock()  # Threads that run one `jit` share its bar.
+
+    def show(self, step: Any, total: Any, grad_norm: Any, *, last: bool = False) -> None:
+        """Show what `summary` gives, and close the bar after the last."""
+        with self._lock:
+            if self._bar is None:
+                self._bar = self._open(total=int(total), unit="step", desc="jaxspec")
+            self._bar.total = int(total)
+            self._bar.set_postfix_str(f"grad_norm={float(grad_norm):.2e}", refresh=False)
+            self._bar.update(int(step) - self._bar.n)
+        if last:
+            self.close()
+
+    def show_from_program(self, *numbers: Any, last: bool = False) -> None:
+        """Like `show` of their `summary`, inside a trace."""
+        jax.debug.callback(functools.partial(self.show, last=last), *summary(*numbers))
+
+    def close(self) -> None:
+        """Close the bar, if it is open."""
+        with self._lock:
+            if self._bar is not None:
+                self._bar.close()
+                self._bar = None
+
+
+def summary(step: jax.Array, total: Any, grad_norm: jax.Array) -> tuple[jax.Array, ...]:
+    """Return the largest of each over the lanes."""
+    shown = step, jnp.asarray(total), jnp.where(jnp.isnan(grad_norm), 0, grad_norm)
+    return tuple(map(lanes.highest, shown))

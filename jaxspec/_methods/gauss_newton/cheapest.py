@@ -13,7 +13,7 @@ from jaxspec._linalg import lanes, vector
 from jaxspec._methods.gauss_newton import GaussNewton, choice
 from jaxspec._methods.gauss_newton.step import GaussNewtonState
 from jaxspec._methods.lbfgs import SpectralLBFGS, budget
-from jaxspec._methods.method import Method, State, Tally
+from jaxspec._methods.method import Method, State, Tally, options
 from jaxspec._problem.problem import Point, Problem
 
 
@@ -41,16 +41,14 @@ def _beside(other: State, bare: State) -> State:
     return bare._replace(tally=other.tally, point=other.point)
 
 
-class _Staged(NamedTuple):
+@options
+class _Staged(Method):
     quasi_newton: SpectralLBFGS
 
     def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
-        first = self.quasi_newton
-        if like is None and budget.for_problem(problem, point.x, None, None) == (
-            vector.size(point.x),
-            None,
-        ):
-            first = first._replace(memory=budget.USUAL_PAIRS)  # It runs too briefly for a matrix.
+        first, size = self.quasi_newton, vector.size(point.x)
+        if like is None and budget.for_problem(problem, point.x, None, None) == (size, None):
+            first = SpectralLBFGS(None, budget.USUAL_PAIRS, 0)  # Checkpoints have this layout.
         early = first.init(point, problem, getattr(like, "early", None))
         late = GaussNewton().init(point, problem, getattr(like, "late", None))
         no = late.settled
@@ -76,11 +74,9 @@ class _Staged(NamedTuple):
             settled=lanes.select(is_late, late.settled, state.settled),
         )
 
-    def answers(self, state: State) -> tuple[Point, ...]:
-        return (state.point,)
 
-
-class Cheapest(NamedTuple):
+@options
+class Cheapest(Method):
     """Whichever of the three the prices favour, or has made the state."""
 
     quasi_newton: SpectralLBFGS
@@ -100,6 +96,3 @@ class Cheapest(NamedTuple):
 
     def step(self, problem: Problem, state: State, active: jax.Array) -> State:
         return self._of_state(state).step(problem, state, active)
-
-    def answers(self, state: State) -> tuple[Point, ...]:
-        return (state.point,)

@@ -5,7 +5,7 @@ import math
 from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods.gauss_newton.model import residuals_of
-from jaxspec._methods.lbfgs import budget, prices
+from jaxspec._methods.lbfgs import budget
 from jaxspec._problem.cost import MULTIPLY_ADD
 from jaxspec._problem.problem import Problem
 
@@ -31,7 +31,7 @@ def _jacobian_price(problem: Problem, x: Vector) -> float:
     if size * max(size, residuals.count) > _JACOBIAN_BUDGET:
         return math.inf
     algebra = MULTIPLY_ADD * size**2 * (residuals.count + 4 * size)
-    return (residuals.jacobian_cost + algebra) / prices.plain_step(problem.objective.cost(x), size)
+    return (residuals.jacobian_cost + algebra) / budget.step_price(problem.objective.cost(x), size)
 
 
 def forms_jacobian(problem: Problem, x: Vector, *, for_root: bool = False) -> bool:
@@ -54,5 +54,5 @@ def quasi_newton_budget(problem: Problem, x: Vector) -> int | None:
         return None
     # Conjugate gradients forget all at each step, so they win only where a memory would be short.
     cost = problem.objective.cost(x)
-    plan = budget.choose(size, None, None, cost, needs_dual=False, wants_products=False)
-    return None if prices.is_long(size, plan.pairs) else _GRADIENTS
+    plan = budget.choose(size, None, None, cost)
+    return None if plan.is_long(size) else _GRADIENTS

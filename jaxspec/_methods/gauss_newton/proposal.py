@@ -19,7 +19,7 @@ class Plan(NamedTuple):
     """A step to try."""
 
     proposal: Proposal
-    promise: jax.Array  # how far the model falls
+    predicted: jax.Array  # the decrease of the model
     solved: Any  # whether it is the model's minimum
     num_products: Any
 
@@ -66,7 +66,10 @@ def plan(
 def _within(
     piece: Piece, model: Model, x: Vector, request: Request, active: jax.Array
 ) -> tuple[Vector, jax.Array, jax.Array]:
-    """Solve, hold each entry that has crossed a bound at that bound, and solve for the rest."""
+    """Solve, hold each entry that has crossed a bound at that bound, and solve for the rest.
+
+    `bounded.solve` cannot serve: it needs B as eigenpairs, and B may be known only by products.
+    """
 
     def on_face(carry: Any) -> Any:
         y, held, was_solved, count, faces, going = carry
@@ -86,10 +89,7 @@ def _within(
         new = lanes.select(going, (inside, solved & ~again, count + more), (y, was_solved, count))
         return new[0], held, *new[1:], faces + 1, going & again & (faces + 1 < _MAX_FACES)
 
-    def is_pushed(x: jax.Array, rhs: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-        return ((x <= lower) & (rhs <= 0)) | ((x >= upper) & (rhs >= 0))
-
-    held = jax.tree.map(is_pushed, x, request.rhs, piece.lower, piece.upper)
+    held = piece.holds(x, vector.scale(-1, request.rhs))
     start = x, held, jnp.array(False), jnp.int32(0), jnp.int32(0), active
     y, _, solved, count, _, _ = lanes.loop(lambda carry: carry[5], on_face, start)
     return y, solved, count

@@ -5,7 +5,7 @@ of a root, or crawl, each equation is divided by the size of its terms, and they
 round has no weights again, so that a run without a root ends at a least square.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxspec._linalg.vector import Vector
 from jaxspec._methods.gauss_newton import GaussNewton, choice, step, vanishing
 from jaxspec._methods.gauss_newton.model import residuals_of
 from jaxspec._methods.gauss_newton.step import GaussNewtonState
-from jaxspec._methods.method import State, Tally
+from jaxspec._methods.method import MAX_FAILURES, Method, State, Tally, options
 from jaxspec._problem.problem import Point, Problem
 from jaxspec._problem.squares import SumOfSquares
 
@@ -52,14 +52,12 @@ def with_weights(problem: Problem, weights: jax.Array, like: Vector) -> Problem:
     return problem._replace(objective=problem.objective.weighted(weights, like))
 
 
-class Root(NamedTuple):
+@options
+class Root(Method):
     """The method and its option. It needs no check of its answer."""
 
     tol: Any  # on the residuals' norm, or None
-
-    @property
-    def is_conclusive(self) -> bool:
-        return True
+    is_conclusive: ClassVar[bool] = True
 
     def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
         if problem is None:
@@ -76,9 +74,6 @@ class Root(NamedTuple):
 
     def step(self, problem: Problem, state: RootState, active: jax.Array) -> State:
         return lanes.select(active, _take(problem, state, self.tol, active), state)
-
-    def answers(self, state: RootState) -> tuple[Point, ...]:
-        return (state.point,)
 
 
 def _take(problem: Problem, old: RootState, tol: Any, active: jax.Array) -> RootState:
@@ -119,7 +114,7 @@ def _take(problem: Problem, old: RootState, tol: Any, active: jax.Array) -> Root
     products = inner.tally.num_hvps - before.tally.num_hvps
     tally = old.tally.after_step(active, spent, products, active, False)
     gives_up = ~is_root & (round > _LAST_ROUND)
-    tally = tally._replace(failures=jnp.where(gives_up, jnp.int32(2), 0))
+    tally = tally._replace(failures=jnp.where(gives_up, jnp.int32(MAX_FAILURES), 0))
     return RootState(
         tally=tally,
         point=point,

@@ -17,7 +17,7 @@ from jaxspec._methods.gauss_newton.model import Model, residuals_of
 from jaxspec._methods.gauss_newton.proposal import Plan
 from jaxspec._problem.problem import Point, Problem, Trial
 
-_ACCEPT = 1e-4  # the least gain, as a share of the promise
+_ACCEPT = 1e-4  # the least gain, as a share of the predicted decrease
 _MAX_TRIALS = 60  # in which α can cross all the floats
 # A correction adds this many times the curvature along the refused step to α. It then all but keeps
 # its place along the valley.
@@ -60,16 +60,16 @@ class Step(NamedTuple):
     """What a trial has shown."""
 
     size: jax.Array  # as a multiple of a negligible step
-    promise: jax.Array
+    predicted: jax.Array
     agreement: jax.Array  # the gain, as a share of that
     along: jax.Array  # the curvature along it, α included
-    quiet: jax.Array  # F could not show the promise
-    negligible: jax.Array  # in each parameter, and in its promise
+    quiet: jax.Array  # F could not show the predicted decrease
+    negligible: jax.Array  # in each parameter, and in its predicted decrease
     at_rounding: jax.Array  # the residuals, or all that J could change of them, are nothing else
 
 
 class _Rounding(NamedTuple):
-    """The errors at a point."""
+    """The errors at a point. J shows them at once, where `Problem.attempt` needs a failed step."""
 
     of_residuals: jax.Array  # as a norm
     of_value: jax.Array
@@ -140,10 +140,10 @@ def _try(task: Task, old: Search) -> Search:
         problem, origin, known, plan, trial, there, scales, damping, rounding
     )
     last = lanes.select(steps, seen, old.last)
-    last = last._replace(agreement=trial.decrease / last.promise)
+    last = last._replace(agreement=trial.decrease / last.predicted)
 
     trials = old.trials + steps.astype(jnp.int32)
-    gains = (last.promise > 0) & (last.agreement > _ACCEPT)
+    gains = (last.predicted > 0) & (last.agreement > _ACCEPT)
     drop, far = origin.loss - trial.point.loss, _Rounding.at(problem, trial.point, there)
     blurred = (far.of_residuals > _LEAP * rounding.of_residuals) & (drop < _LEAP * far.of_value)
     trusted = (drop > problem.resolution(origin)) | (steps & (last.negligible | ~task.probing))
@@ -155,7 +155,12 @@ def _try(task: Task, old: Search) -> Search:
     going = stays | (old.going & ~accepted & ~hopeless & (trials < _MAX_TRIALS))
     nearing = corrects & (drop < 0) & (-drop < _NEARING * (base.loss - origin.loss))
     to_correct = (
-        going & (steps | nearing) & trial.point.finite & allowed & ~last.quiet & (last.promise > 0)
+        going
+        & (steps | nearing)
+        & trial.point.finite
+        & allowed
+        & ~last.quiet
+        & (last.predicted > 0)
     )
     to_correct &= task.model is None
     accepted, going, to_correct = lanes.once(accepted, going, to_correct)
@@ -210,13 +215,13 @@ def _observe(
     squared = vector.dot(scaled, scaled)
     # α times the step is the part of the gradient that it leaves, such as that along a flat valley.
     flat = damping * jnp.sqrt(squared) <= _NOISE_MARGIN * problem.objective.eps * residual
-    flat &= plan.promise <= resolution - origin.noise + rounding.of_residuals**2
+    flat &= plan.predicted <= resolution - origin.noise + rounding.of_residuals**2
     return Step(
         size=size,
-        promise=plan.promise,
-        agreement=trial.decrease / plan.promise,
+        predicted=plan.predicted,
+        agreement=trial.decrease / plan.predicted,
         along=-trial.slope_before / squared,
-        quiet=abs(plan.promise) <= resolution,
-        negligible=(size <= 1) & (plan.promise <= slight) & plan.solved,
+        quiet=abs(plan.predicted) <= resolution,
+        negligible=(size <= 1) & (plan.predicted <= slight) & plan.solved,
         at_rounding=(residual <= _NOISE_MARGIN * rounding.of_residuals) | (flat & plan.solved),
     ), collapsed

@@ -2,7 +2,8 @@
 
 α falls while the model foresees the gains, and rises until a step gains. Once the steps are
 negligible or lead nowhere, the next is a probe: it has no damping, so that it is the distance left.
-If that is negligible too, the point is `settled`, and needs no other check.
+If that is negligible too, the point is `settled`, and needs no other check. The
+quasi-Newton check could not serve as well, since it knows neither J nor the residuals' rounding.
 """
 
 from typing import NamedTuple

@@ -2,7 +2,8 @@
 
 Rounding x changes a residual by eps times the size of its terms, which J shows. Constants inside
 the function may be far larger than those. Their rounding shows as scatter along a short line, or
-as a step that the residual ignores although J says that it should not.
+as a step that the residual ignores although J says that it should not. The noise of
+the sum of squares cannot serve, since the largest equation hides all the others in it.
 """
 
 from typing import NamedTuple

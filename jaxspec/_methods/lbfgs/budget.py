@@ -1,34 +1,78 @@
-"""The default rank and memory of `spectral_lbfgs`: as much of each as pays beside a gradient."""
+"""The default rank and memory of `spectral_lbfgs`: as much of each as pays beside a gradient.
+
+Prices are in the units of `Cost`. They are rough timings on a CPU, and only their ratios matter.
+"""
+
+from typing import NamedTuple
 
 from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
-from jaxspec._methods.lbfgs import prices
-from jaxspec._methods.lbfgs.prices import Plan
-from jaxspec._problem.cost import Cost
+from jaxspec._problem.cost import MULTIPLY_ADD, Cost
 from jaxspec._problem.problem import Problem
 
-# The default keeps its basis within this many numbers: 512 MiB in float64.
-BASIS_BUDGET = 2**26
-# It keeps its matrix within this many, 32 MiB, and so too any pairs beyond the usual number.
-MEMORY_BUDGET = 2**22
+BASIS_BUDGET = 2**26  # numbers in the default's basis: 512 MiB in float64
+MEMORY_BUDGET = 2**22  # in its matrix, or in any pairs beyond the usual number: 32 MiB
 
 USUAL_PAIRS = 10  # as in other L-BFGS codes
-# Between the usual number and the first of these, more pairs cost as much as they gain. Above the
-# second, the update of R⁻¹ begins to outweigh the passes over the pairs.
-_SOME_PAIRS, _MAX_PAIRS = 32, 200
+# Between the usual number and the first of these, more pairs cost as much as they gain. The second
+# can hold all that a refresh would find. Above the third, the update of R⁻¹ outweighs the rest.
+_SOME_PAIRS, _LONG_PAIRS, _MAX_PAIRS = 32, 64, 200
 # A rank below the first misses the outliers of common problems. Above the last, the decompositions
-# take milliseconds. A multiple of `_RANK_STEP` fills a CPU's vector registers.
-_MIN_RANK, _USUAL_RANK, MAX_RANK, _RANK_STEP = 24, 32, 128, 8
-# The rank grows until its products cost this many gradients, and shrinks until its linear algebra
-# costs this many steps.
-_PRODUCTS_ALLOWANCE, _ALGEBRA_ALLOWANCE = 7, 3
+# take milliseconds.
+_MIN_RANK, _USUAL_RANK, MAX_RANK = 24, 32, 128
+_RANK_GRADIENTS = 7  # a rank above the usual one gets products worth so many gradients
+# A pair shows the curvature along one direction for the price of a step. A refresh pays if it shows
+# one for less than this share of that.
+BREAK_EVEN = 0.6
 
-# A memory may cost about what the two loops of textbook L-BFGS do, plus a share of a gradient.
-# So an easy problem, which gains nothing from it, loses little. Beside a very cheap gradient, it
-# may cost only half as much as the rest of the step.
-_ALLOWANCE, _GRADIENT_SHARE = 2.7e4, 0.05
-# Where products do not pay, the memory is all there is, and gets more. A matrix forgets nothing.
-_PAIRS_SHARE, _MATRIX_SHARE = 0.1, 0.3
+STEP_OVERHEAD = 1.5e4  # starting the kernels of one step, whatever n is
+_PAIR_ENTRY, _MATRIX_ENTRY = 0.4, 0.35  # what a step spends on each number of a memory
+# A memory may cost about what the two loops of textbook L-BFGS do, plus a share of a gradient, so
+# that an easy problem loses little. Where products do not pay it gets the larger shares.
+_ALLOWANCE, _SHARE, _PAIRS_SHARE, _MATRIX_SHARE = 2.7e4, 0.05, 0.1, 0.3
+
+
+class Plan(NamedTuple):
+    """The sizes of a state."""
+
+    rank: int
+    pairs: int | None  # None stands for a dense matrix
+
+    def is_long(self, size: int) -> bool:
+        """Return whether the memory leaves little for a refresh to add, for n = size."""
+        return self.pairs is None or self.pairs >= min(size, _LONG_PAIRS)
+
+
+def step_price(cost: Cost, size: int, pairs: int | None = 0) -> float:
+    """Return the price of a smooth step without H, for n = size."""
+    return cost.gradient + STEP_OVERHEAD + 10 * size + _memory_price(size, pairs)
+
+
+def _memory_price(size: int, pairs: int | None) -> float:
+    return _MATRIX_ENTRY * size**2 if pairs is None else _PAIR_ENTRY * pairs * (size + pairs)
+
+
+def _algebra_price(size: int, rank: int) -> float:
+    """Return what a refresh spends on turning its products into eigenpairs."""
+    # Below a side of about 120, `eigh` takes more time in its loops than in arithmetic.
+    eigh = 0.3 * rank**2 * (rank + 120)
+    # Nyström takes two of those, and about twenty products of a block with a block.
+    return eigh if rank == size else 2 * eigh + 20 * MULTIPLY_ADD * size * rank**2 + 2e5
+
+
+def direction_price(cost: Cost, size: int, rank: int) -> float:
+    """Return what a refresh pays for the curvature along each of its directions."""
+    return cost.column + _algebra_price(size, rank) / max(rank, 1)
+
+
+def use_price(size: int, plan: Plan, needs_dual: bool) -> float:
+    """Return what H adds to each step. A matrix has taken it in, and pays nothing more."""
+    rank, pairs = plan
+    if pairs is None:
+        return 0
+    if needs_dual:  # Two Newton steps on the dual each form the Gram matrix of all the factors.
+        return 4 * MULTIPLY_ADD * rank * (rank + 4 * pairs) * (size + rank)
+    return 0.8 * _PAIR_ENTRY * rank * size
 
 
 def _default_rank(size: int, cost: Cost | None) -> int:
@@ -37,37 +81,21 @@ def _default_rank(size: int, cost: Cost | None) -> int:
     rank = _USUAL_RANK
     if cost is not None:
         # More where extra vectors are nearly free, as when the gradient waits on memory.
-        affordable = int(_PRODUCTS_ALLOWANCE * cost.gradient / max(cost.column, 1))
-        rank = min(max(rank, affordable), MAX_RANK)
-        # Fewer where the objective is so cheap that the linear algebra would dominate.
-        allowance = _ALGEBRA_ALLOWANCE * prices.plain_step(cost, size)
-        while rank > _MIN_RANK and prices.algebra(size, rank) > allowance:
+        rank = min(max(rank, int(_RANK_GRADIENTS * cost.gradient / max(cost.column, 1))), MAX_RANK)
+        # Fewer where the objective is so cheap that the linear algebra would cost three steps.
+        while rank > _MIN_RANK and _algebra_price(size, rank) > 3 * step_price(cost, size):
             rank -= 1
-    return min(rank - rank % _RANK_STEP, BASIS_BUDGET // size)
+    return min(rank - rank % 8, BASIS_BUDGET // size)  # Eight fill a CPU's vector registers.
 
 
-def _affordable_pairs(size: int, allowance: float, needs_dual: bool) -> int:
-    def price(pairs: int) -> float:
-        if not needs_dual:
-            return prices.memory(size, pairs)
-        return prices.composite_step(size, 2 * pairs) - prices.composite_step(size, 2 * USUAL_PAIRS)
-
-    most = min(size, _MAX_PAIRS, MEMORY_BUDGET // (2 * size))
-    longer = [pairs for pairs in range(most, USUAL_PAIRS, -1) if price(pairs) <= allowance]
-    return longer[0] if longer else USUAL_PAIRS
-
-
-def _default_memory(size: int, cost: Cost | None, needs_dual: bool, alone: bool) -> int | None:
-    """Return a number of pairs, or None for a matrix. It is `alone` if products do not pay."""
-    gradient = _ALLOWANCE if cost is None else cost.gradient
-    base = min(_ALLOWANCE, (prices.STEP_OVERHEAD + gradient) / 2)
-    shares = (_PAIRS_SHARE, _MATRIX_SHARE) if alone else (_GRADIENT_SHARE,) * 2
-    for_pairs, for_matrix = (base + share * gradient for share in shares)
-    fits = size**2 <= MEMORY_BUDGET and prices.memory(size, None) <= for_matrix
-    if fits and not needs_dual:  # The dual needs its metric in factors.
+def _default_memory(size: int, gradient: float, products_pay: bool) -> int | None:
+    base = min(_ALLOWANCE, (STEP_OVERHEAD + gradient) / 2)
+    for_pairs, for_matrix = (_SHARE, _SHARE) if products_pay else (_PAIRS_SHARE, _MATRIX_SHARE)
+    if size**2 <= MEMORY_BUDGET and _memory_price(size, None) <= base + for_matrix * gradient:
         return None
-    pairs = _affordable_pairs(size, for_pairs, needs_dual)
-    return pairs if needs_dual or pairs >= _SOME_PAIRS else USUAL_PAIRS
+    lengths = range(_SOME_PAIRS, min(size, _MAX_PAIRS, MEMORY_BUDGET // (2 * size)) + 1)
+    affordable = (m for m in lengths if _memory_price(size, m) <= base + for_pairs * gradient)
+    return max(affordable, default=USUAL_PAIRS)
 
 
 def choose(
@@ -76,38 +104,31 @@ def choose(
     pairs: int | None,
     cost: Cost | None,
     *,
-    needs_dual: bool,
-    wants_products: bool,
+    needs_dual: bool = False,
+    wants_products: bool = False,
 ) -> Plan:
     """Return the plan for n = size, with whichever of the rank and the pairs is None chosen.
 
     Without a cost, the gradient is taken to cost a few dozen microseconds.
     """
-    named_rank, named_pairs = rank is not None, pairs is not None
+    named_rank = rank is not None
     rank = _default_rank(size, cost) if rank is None else min(rank, size)
-    products_pay = True
-    if cost is not None and not (wants_products or needs_dual):
-        share = prices.direction(cost, size, rank) / prices.plain_step(cost, size)
-        products_pay = share <= prices.BREAK_EVEN
-    if not named_pairs:
-        pairs = _default_memory(size, cost, needs_dual, alone=not products_pay)
-    if not (named_rank or products_pay) and (
-        pairs is None or pairs >= min(rank, prices.LONG_PAIRS)
-    ):
-        # They are then not compiled either, which halves the time for that.
-        return Plan(0, pairs)
-    if rank == size and not named_pairs:
-        pairs = USUAL_PAIRS if needs_dual else None
-    return Plan(rank, pairs)
+    if needs_dual:  # It needs its metric in factors, and pays for the square of their number.
+        return Plan(rank, USUAL_PAIRS if pairs is None else pairs)
+    products_pay = cost is None or wants_products
+    if cost is not None:
+        products_pay |= direction_price(cost, size, rank) <= BREAK_EVEN * step_price(cost, size)
+    if pairs is None and not (rank == size and (products_pay or named_rank)):
+        pairs = _default_memory(size, _ALLOWANCE if cost is None else cost.gradient, products_pay)
+    plan = Plan(rank, pairs)
+    # Products that are left out are not compiled either, which halves the time for that.
+    return Plan(0, pairs) if plan.is_long(rank) and not (named_rank or products_pay) else plan
 
 
 def for_problem(problem: Problem | None, x: Vector, rank: int | None, pairs: int | None) -> Plan:
     """Like `choose`, for a problem if that is known."""
-    return choose(
-        vector.size(x),
-        rank,
-        pairs,
-        None if problem is None else problem.objective.cost(x),
-        needs_dual=problem is not None and problem.needs_dual,
-        wants_products=problem is not None and problem.objective.names_product,
-    )
+    if problem is None:
+        return choose(vector.size(x), rank, pairs, None)
+    objective = problem.objective
+    options = {"needs_dual": problem.needs_dual, "wants_products": objective.names_product}
+    return choose(vector.size(x), rank, pairs, objective.cost(x), **options)

@@ -1,7 +1,7 @@
 """Whether a point is the answer, by tests that give the same result in any units.
 
 A gradient norm cannot tell: it adds up entries in different units, and it is as small on a plateau
-or in a narrow valley as at a minimum. So the steps go on until their model promises nothing more,
+or in a narrow valley as at a minimum. So the steps go on until their model predicts no decrease,
 and then the model is measured afresh, by further turns of the same loop. Where H is the whole
 Hessian, that is a refresh: the point passes if the Newton step is negligible in every coordinate,
 or if several in a row gain nothing. Otherwise `probes` decide.
@@ -14,14 +14,16 @@ import jax.numpy as jnp
 
 from jaxspec._linalg import lanes
 from jaxspec._linalg.vector import Vector
-from jaxspec._methods.lbfgs import probes, search, step, tolerance
+from jaxspec._methods import tolerance
+from jaxspec._methods.lbfgs import probes, search, step
 from jaxspec._methods.lbfgs.probes import Probes
 from jaxspec._methods.lbfgs.step import Iterate, Report, Request
+from jaxspec._methods.method import State
 from jaxspec._problem.problem import Answer, Point, Problem
 
-# A promise below eps to this power of F's span may be the noise of an inner solver.
+# A predicted decrease below eps to this power of F's span may be the noise of an inner solver.
 _NOISY_POWER = 0.36
-# The model is spent after so many slight promises in a row, or after so many hidden by rounding
+# The model is spent after so many slight predictions in a row, or after so many hidden by rounding
 # that do not halve. Without Newton's steps, the second grows with the length of the run.
 _SLIGHT_STEPS, _IDLE_STEPS, _IDLE_SHARE = 4, 6, 5
 _LONG_IDLE_STEPS = 24  # if they are long, since a curved valley or a plateau takes dozens to cross
@@ -43,7 +45,7 @@ class Check(NamedTuple):
 
     slight_steps: jax.Array
     idle_steps: jax.Array
-    least: jax.Array  # the promise before the idle steps
+    least: jax.Array  # the predicted decrease before the idle steps
     level: jax.Array  # and F
     probes: Probes | None  # unless Newton's step is proof enough
     newton: jax.Array  # whether the next step is to be that
@@ -58,8 +60,10 @@ class Check(NamedTuple):
         return jnp.array(False) if self.probes is None else self.probes.turns > 0
 
 
-def begin(problem: Problem, iterate: Iterate, *, near: bool = False) -> Check:
-    """Return the check before the first step, from a point that may be `near` the answer."""
+def begin(problem: Problem, iterate: State, *, near: bool) -> Check | None:
+    """Return the check from a point that may be `near` the answer, or None for another method."""
+    if not isinstance(iterate, Iterate):
+        return None
     zero, none, no = jnp.zeros_like(iterate.point.loss), jnp.int32(0), jnp.array(False)
     whole = iterate.metric.is_full_rank
     # A product of the user's own may be an approximation, and the dual needs a large α.
@@ -95,7 +99,7 @@ def take_step(
     judged, spent = _after_step(problem, first, old.point, new, report, check)
     check, passed = lanes.select(stepped, judged, check), stepped & spent
 
-    stiffness = 0.0 if report.seen is None else report.seen.stiffness
+    stiffness = 0.0 if report.findings is None else report.findings.stiffness
     if check.probes is not None and verdict is not None:
         check = check._replace(
             probes=probes.after_turn(check.probes, old.point, report.found, active, due=passed),
@@ -121,42 +125,47 @@ def _after_step(
 ) -> tuple[Check, jax.Array]:
     """Count a step, and return whether its model is spent."""
     point, found, accuracy = new.point, report.found, problem.accuracy
-    promise, slight = found.promise, tolerance.slight(first, point)
+    predicted, slight = found.predicted, tolerance.slight(first, point)
     negligible = slight + problem.resolution(point)
     no_gain = origin.loss - point.loss <= negligible
-    quiet, on_target = no_gain & (promise <= negligible), point.grad_norm <= tolerance.target(first)
-    depth = _DEPTH if report.seen is None else _NEWTON_DEPTH
+    quiet, on_target = (
+        no_gain & (predicted <= negligible),
+        point.grad_norm <= tolerance.target(first),
+    )
+    depth = _DEPTH if report.findings is None else _NEWTON_DEPTH
     bound = jnp.where(on_target, slight, (accuracy / depth) ** 2 * tolerance.span(first, point))
-    is_slight = quiet & (promise <= bound)
+    is_slight = quiet & (predicted <= bound)
     # Once the value has all but vanished, only another decade of it is progress.
-    factor = jnp.where(tolerance.has_vanished(first, point), 10, 2).astype(promise.dtype)
-    idle = quiet & (factor * promise >= old.least) & (old.level - point.loss <= negligible)
-    counts = is_slight & (old.newton | (report.seen is None))
+    factor = jnp.where(tolerance.has_vanished(first, point), 10, 2).astype(predicted.dtype)
+    idle = quiet & (factor * predicted >= old.least) & (old.level - point.loss <= negligible)
+    counts = is_slight & (old.newton | (report.findings is None))
     check = old._replace(
         slight_steps=jnp.where(counts, old.slight_steps + 1, 0),
         idle_steps=jnp.where(idle, old.idle_steps + 1, 0),
-        least=jnp.where(idle, old.least, promise),
+        least=jnp.where(idle, old.least, predicted),
         level=jnp.where(idle, old.level, point.loss),
     )
     spent = check.slight_steps >= _SLIGHT_STEPS
-    if report.seen is None:
-        # A first step, or one after a failure, has no model to promise anything.
+    if report.findings is None:
+        # A first step, or one after a failure, has no model to predict anything.
         spent |= ~found.passed & (quiet | (new.tally.count == 1) | (new.tally.failures == 2))
         return check, spent | (check.idle_steps >= 2 * _IDLE_STEPS + new.tally.count // _IDLE_SHARE)
 
     still, near = found.is_within(accuracy), found.is_within(_NEARLY * accuracy)
     landed = found.passed & (found.size == 1) & (_NEARLY * abs(found.after) <= -found.before)
-    # Where noise has swallowed the promise of a long step, more would only lead into more noise.
+    # Where noise has swallowed what a long step was to gain, more would only lead into more noise.
     swallowed = quiet & problem.is_noisy(point) & ~found.is_within(search.SHORT)
     spent |= (check.idle_steps >= _LONG_IDLE_STEPS) | (near & (check.idle_steps >= _IDLE_STEPS))
-    spent |= (still & no_gain) | (landed & (near | (promise <= _NEARLY * accuracy * bound)))
+    spent |= (still & no_gain) | (landed & (near | (predicted <= _NEARLY * accuracy * bound)))
     spent |= swallowed | (quiet & ~found.passed)
     spent &= report.refreshed & (old.newton | ~found.passed)
     # The slope along such a valley is noisy, and may vanish once by chance.
     valley = jnp.where(
-        report.refreshed, jnp.minimum(report.seen.valley, abs(point.loss)) > negligible, old.valley
+        report.refreshed,
+        jnp.minimum(report.findings.valley, abs(point.loss)) > negligible,
+        old.valley,
     )
-    spent &= (on_target | report.seen.informative) & ~(valley | old.valley)
+    spent &= (on_target | report.findings.informative) & ~(valley | old.valley)
     wanted = still | is_slight | swallowed | (quiet & (old.newton | (check.idle_steps > 1)))
     return check._replace(newton=wanted & (new.tally.failures < 2), valley=valley), spent
 
@@ -171,7 +180,7 @@ def _rescaled(problem: Problem, old: Iterate, damping: jax.Array, scales: Vector
     return old._replace(
         tally=old.tally._replace(failures=jnp.where(flag, 0, old.tally.failures)),
         metric=old.metric.restart(flag, damping, scales),
-        habits=old.habits and old.habits.with_scales(flag, scales),
+        adaptation=old.adaptation and old.adaptation.with_scales(flag, scales),
     )
 
 

@@ -38,7 +38,7 @@ _NOISE = 1.25
 _FLOOR = 1e-10  # a coordinate with less than this of an even share of the pairs has not moved
 
 
-class Habits(NamedTuple):
+class Adaptation(NamedTuple):
     """What the default learns beside its memory."""
 
     balance: Balance  # a candidate for W
@@ -50,7 +50,7 @@ class Habits(NamedTuple):
         """Of M, to try first. Self-scaling errs on the side of too large an M."""
         return jnp.exp(jnp.minimum(self.log_size, 0))
 
-    def after_refresh(self, old: Metric, new: Metric, flag: jax.Array) -> "Habits":
+    def after_refresh(self, old: Metric, new: Metric, flag: jax.Array) -> "Adaptation":
         """Return them for a new H. Where that has come or gone, W has another rival."""
         if new.is_full_rank:
             return self._replace(log_size=jnp.where(flag, 0, self.log_size))
@@ -61,22 +61,22 @@ class Habits(NamedTuple):
         evidence = jnp.where(old.has_curvature == new.has_curvature, evidence, fresh)
         return self._replace(balance=self.balance._replace(evidence=evidence))
 
-    def with_scales(self, flag: jax.Array, scales: Vector) -> "Habits":
+    def with_scales(self, flag: jax.Array, scales: Vector) -> "Adaptation":
         """Return them with scales that have been measured, if the flag is set."""
         zero = jnp.zeros_like(self.log_size)
-        measured = Habits(Balance(scales, zero + _TO_REPLACE), jnp.array(True), zero)
+        measured = Adaptation(Balance(scales, zero + _TO_REPLACE), jnp.array(True), zero)
         return lanes.select(flag, measured, self)
 
 
-def first_habits(x: Vector) -> Habits:
+def first_adaptation(x: Vector) -> Adaptation:
     """Return those before the first step."""
-    return Habits(balance.init(x), jnp.array(False), jnp.zeros((), vector.dtype(x)))
+    return Adaptation(balance.init(x), jnp.array(False), jnp.zeros((), vector.dtype(x)))
 
 
-def learns_scales(problem: Problem, metric: Metric, habits: Habits | None) -> bool:
+def learns_scales(problem: Problem, metric: Metric, adaptation: Adaptation | None) -> bool:
     """Return whether W is learnt step by step. The whole Hessian brings its own."""
     allowed = problem.term is None or problem.term.takes_steps
-    return allowed and habits is not None and not metric.is_full_rank
+    return allowed and adaptation is not None and not metric.is_full_rank
 
 
 class _Pair(NamedTuple):
@@ -88,10 +88,15 @@ class _Pair(NamedTuple):
 
 
 def after_step(
-    problem: Problem, metric: Metric, habits: Habits | None, old: Point, path: Path, found: Found
-) -> tuple[Metric, Habits | None]:
+    problem: Problem,
+    metric: Metric,
+    adaptation: Adaptation | None,
+    old: Point,
+    path: Path,
+    found: Found,
+) -> tuple[Metric, Adaptation | None]:
     """Take in a search from `old`. One that did not pass changes nothing."""
-    new, size = found.point, found.size * (1.0 if habits is None else habits.multiple)
+    new, size = found.point, found.size * (1.0 if adaptation is None else adaptation.multiple)
     change, other_face = _change(problem, old, new)
     # Scaling both by about 1/|y| changes nothing but keeps yᵀy in range, whatever f's scale.
     unit = 1 / (new.grad_norm + old.grad_norm)
@@ -112,9 +117,9 @@ def after_step(
     if isinstance(memory, Dense):
         memory = _update_matrix(memory, metric, path, pair)
     elif memory is not None:
-        least, most = _TRUSTED_BY_TEXTBOOK if habits is None else _TRUSTED
+        least, most = _TRUSTED_BY_TEXTBOOK if adaptation is None else _TRUSTED
         stale = found.passed & ((found.size < least) | (found.size > most))
-        if habits is not None:
+        if adaptation is not None:
             share = -path.from_memory * size / found.before
             scale *= _boost(metric, memory, pair, scale, share, ~stale)
             # Where the search had to reach out, the curvature has fallen since the pairs were made.
@@ -122,20 +127,22 @@ def after_step(
             memory = memory._replace(products=factor * memory.products)
         memory = pairs.push(pairs.clear(memory, stale), step, change, product, valid)
     metric = metric._replace(memory=memory, scale=scale)
-    if habits is None:
+    if adaptation is None:
         return metric, None
 
-    deviation = jnp.clip(jnp.log(pair.best_size) - habits.log_size, -_MAX_DEVIATION, _MAX_DEVIATION)
+    deviation = jnp.clip(
+        jnp.log(pair.best_size) - adaptation.log_size, -_MAX_DEVIATION, _MAX_DEVIATION
+    )
     # Newton's step is best left at its own size.
     counts = valid & ~jnp.isnan(deviation) & ~(metric.has_curvature & metric.is_full_rank)
-    log_size = habits.log_size + jnp.where(counts, _SMOOTHING * deviation, 0)
-    habits = habits._replace(log_size=log_size)
-    if not learns_scales(problem, metric, habits):
-        return metric, habits
+    log_size = adaptation.log_size + jnp.where(counts, _SMOOTHING * deviation, 0)
+    adaptation = adaptation._replace(log_size=log_size)
+    if not learns_scales(problem, metric, adaptation):
+        return metric, adaptation
     slope, term = new.slope, problem.separable
     if term is not None:  # What stays on a bound is not too small to move, whatever its slope.
         slope = vector.without(term.piece(new.x, new.gradient).touches(new.x), slope)
-    return _learn_scales(problem, metric, habits, any_face, slope)
+    return _learn_scales(problem, metric, adaptation, any_face, slope)
 
 
 def is_stale(metric: Metric, old: Point, found: Found) -> jax.Array:
@@ -212,8 +219,8 @@ def _update_matrix(old: Dense, metric: Metric, path: Path, pair: _Pair) -> Dense
 
 
 def _learn_scales(
-    problem: Problem, metric: Metric, old: Habits, pair: _Pair, slope: Vector
-) -> tuple[Metric, Habits]:
+    problem: Problem, metric: Metric, old: Adaptation, pair: _Pair, slope: Vector
+) -> tuple[Metric, Adaptation]:
     """Take in a pair, and use the candidate W for as long as the evidence is for it.
 
     Pairs hold under any W, so there the candidate is compared with I, and may be used or dropped at

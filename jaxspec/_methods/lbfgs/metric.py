@@ -1,15 +1,17 @@
 """M, the estimate of the inverse Hessian: a memory on top of the paper's preconditioner."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, broyden, lanes, lowrank, pairs, vector
+from jaxspec._linalg import block, broyden, lanes, lowrank, pairs, scaling, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.pairs import Pairs
 from jaxspec._linalg.vector import Map, Vector
+from jaxspec._methods.lbfgs.budget import Plan
 
 
 class Dense(NamedTuple):
@@ -39,11 +41,11 @@ class Metric(NamedTuple):
         return self.rank == vector.size(self.scales)
 
     @property
-    def length(self) -> int | None:
-        """The number of pairs, or None for a matrix."""
+    def plan(self) -> Plan:
+        """Its sizes."""
         if isinstance(self.memory, Dense):
-            return None
-        return 0 if self.memory is None else len(self.memory.products)
+            return Plan(self.rank, None)
+        return Plan(self.rank, 0 if self.memory is None else len(self.memory.products))
 
     @property
     def has_curvature(self) -> jax.Array:
@@ -54,8 +56,8 @@ class Metric(NamedTuple):
         """Return W (H + αI)⁻¹ W rhs."""
 
         def solve(curvature: LowRank | None) -> Vector:
-            inner = lowrank.solve(curvature, self.damping, vector.multiply(self.scales, rhs))
-            return vector.multiply(self.scales, inner)
+            inverse = functools.partial(lowrank.solve, curvature, self.damping)
+            return scaling.on_both_sides(self.scales, inverse)(rhs)
 
         if self.curvature is None or self.is_full_rank:
             return solve(self.curvature)
@@ -102,8 +104,14 @@ class Metric(NamedTuple):
         )
 
 
-def empty_memory(like: Vector, length: int | None) -> Pairs | Dense | None:
-    """Return room for so many pairs, or for a matrix if that is None."""
+def unknown(plan: Plan, like: Vector, seed: Any) -> Metric:
+    """Return a metric of these sizes that knows nothing."""
+    size, zero = vector.size(like), jnp.zeros((), vector.dtype(like))
+    rank, length, curvature = min(plan.rank, size), plan.pairs, None
+    if rank:
+        basis = block.identity(like, rank) if rank == size else block.noise(like, rank, seed)
+        curvature = LowRank(jnp.zeros(rank, zero.dtype), basis)
+    memory: Pairs | Dense | None = pairs.init(like, length) if length else None
     if length is None:
-        return Dense(block.zeros(like, vector.size(like)), jnp.int32(0))
-    return pairs.init(like, length) if length else None
+        memory = Dense(block.zeros(like, size), jnp.int32(0))
+    return Metric(curvature, zero, zero + 1, scaling.none(like), memory)

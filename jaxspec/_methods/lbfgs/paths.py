@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, lanes, pairs, scaling, vector
+from jaxspec._linalg import block, lanes, lowrank, pairs, scaling, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.pairs import Pairs
 from jaxspec._linalg.vector import Map, Vector
@@ -101,9 +101,9 @@ def _face(
     lower, upper = (
         vector.divide(vector.sub(side, x), metric.scales) for side in (piece.lower, piece.upper)
     )
-    force = vector.scale(multiple * metric.scale, vector.multiply(metric.scales, slope))
+    gradient = vector.scale(multiple * metric.scale, vector.multiply(metric.scales, slope))
     room = piece._replace(lower=lower, upper=upper)
-    return bounded.solve(metric.curvature, metric.damping, force, room, active)
+    return bounded.solve(metric.curvature, metric.damping, gradient, room, active)
 
 
 def _on_face(face: Face, slope: Vector, metric: Metric, multiple: Any) -> tuple[Vector, jax.Array]:
@@ -158,11 +158,7 @@ def _factors(metric: Metric, multiple: Any) -> Factors | None:
         return spectral
 
     def initial_hessian(vectors: Block) -> Block:
-        images = vector.scale(metric.damping, vectors)
-        if curvature is not None:
-            inside = block.dot(vectors, curvature.vectors) * curvature.values
-            images = vector.add(images, block.combine(inside, curvature.vectors))
-        return vector.scale(1 / metric.scale, images)
+        return vector.scale(1 / metric.scale, lowrank.multiply(curvature, metric.damping, vectors))
 
     steps = jax.tree.map(jnp.divide, ring.steps, metric.scales)
     ring = ring._replace(steps=steps, changes=vector.multiply(metric.scales, ring.changes))

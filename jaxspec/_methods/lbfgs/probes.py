@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jaxspec._linalg import block, lanes, vector
 from jaxspec._linalg.packing import Packed
 from jaxspec._linalg.vector import Vector
-from jaxspec._methods import composite
-from jaxspec._methods.lbfgs import tolerance
+from jaxspec._methods import composite, tolerance
 from jaxspec._methods.lbfgs.metric import Metric
 from jaxspec._methods.lbfgs.search import Found
 from jaxspec._problem.problem import Answer, Point, Problem
@@ -32,7 +31,7 @@ class Probes(NamedTuple):
     """The probes of one point."""
 
     turns: jax.Array  # that are left: one for each probe, and the last for the verdict
-    swing: Vector  # the largest change of each entry of the gradient
+    change: Vector  # the largest change of each entry of the gradient
     whole: jax.Array  # the sum of sᵀy over the whole moves
     half: jax.Array
 
@@ -58,12 +57,12 @@ def after_turn(
     adds, kept = active & (old.turns > 1) & found.point.finite, old.turns <= _COUNT
     bend, is_whole = jnp.where(adds, abs(found.after - found.before), 0), _is_whole(old.turns)
 
-    def widen(swing: jax.Array, near: jax.Array, own: jax.Array) -> jax.Array:
-        return jnp.maximum(jnp.where(kept, swing, 0), jnp.where(adds, abs(near - own), 0))
+    def widen(change: jax.Array, near: jax.Array, own: jax.Array) -> jax.Array:
+        return jnp.maximum(jnp.where(kept, change, 0), jnp.where(adds, abs(near - own), 0))
 
     return Probes(
         jnp.where(due, _COUNT + 1, jnp.maximum(old.turns - active.astype(jnp.int32), 0)),
-        jax.tree.map(widen, old.swing, found.point.gradient, point.gradient),
+        jax.tree.map(widen, old.change, found.point.gradient, point.gradient),
         jnp.where(kept, old.whole, 0) + jnp.where(is_whole, bend, 0),
         jnp.where(kept, old.half, 0) + jnp.where(is_whole, 0, bend),
     )
@@ -132,26 +131,26 @@ def _extremes(
     energy = 2 * probes.whole / _COUNT
     accuracy, most = problem.accuracy, float(jnp.finfo(energy.dtype).max) ** 0.66
 
-    def curvature(x: jax.Array, size: jax.Array, slope: jax.Array, swing: jax.Array) -> jax.Array:
+    def curvature(x: jax.Array, size: jax.Array, slope: jax.Array, change: jax.Array) -> jax.Array:
         # Where none shows, a step is as long as the coordinate.
         return jnp.maximum(
-            jnp.where(size > 0, swing / (accuracy * size), 0), abs(slope) / (1 + abs(x))
+            jnp.where(size > 0, change / (accuracy * size), 0), abs(slope) / (1 + abs(x))
         )
 
     def measure(*entries: jax.Array) -> tuple[jax.Array, ...]:
-        x, size, slope, swing, gradient = entries
+        x, size, slope, change, gradient = entries
         # Under a prox, the slope is what is left of the gradient.
-        ratio = abs(slope) / (swing + accuracy * abs(gradient))
-        # By Cauchy and Schwarz, the entry's own curvature is at least swing² / energy.
-        gain = jnp.where(swing > accuracy * abs(gradient), ratio * ratio * energy, jnp.inf)
+        ratio = abs(slope) / (change + accuracy * abs(gradient))
+        # By Cauchy and Schwarz, the entry's own curvature is at least change² / energy.
+        gain = jnp.where(change > accuracy * abs(gradient), ratio * ratio * energy, jnp.inf)
         excused = jnp.minimum(gain, abs(slope) * (1 + abs(x))) <= slight
-        own = curvature(x, size, slope, swing)
+        own = curvature(x, size, slope, change)
         return jnp.where(excused, 0, ratio), own * x * x, own, own * (size - abs(x)) ** 2
 
     def scale(*entries: jax.Array) -> jax.Array:
         own = curvature(*entries)
         return jnp.where(own > 0, jnp.sqrt(jnp.clip(extremes[2] / own, 1, most)), 1)
 
-    entries = point.x, sizes, point.slope, probes.swing
+    entries = point.x, sizes, point.slope, probes.change
     extremes = vector.largest_of(measure, *entries, point.gradient)
     return extremes, composite.usable_scales(problem, jax.tree.map(scale, *entries))

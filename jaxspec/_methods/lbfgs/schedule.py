@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec._linalg import vector
-from jaxspec._methods.lbfgs import prices
-from jaxspec._methods.lbfgs.prices import Plan
+from jaxspec._methods.lbfgs import budget
+from jaxspec._methods.lbfgs.budget import Plan
 from jaxspec._problem.problem import Point, Problem, no_prox_acted
 
 # The waits between reviews, in multiples of a refresh's price. Between the first and the last, the
@@ -40,20 +40,22 @@ class Policy(NamedTuple):
 def policy(problem: Problem, point: Point, plan: Plan) -> Policy:
     """Return the policy at a point."""
     (rank, pairs), cost, size = plan, problem.objective.cost(point.x), vector.size(point.x)
-    # A step's cost, and what H adds to it. A matrix has taken H in, and pays nothing more.
-    step = prices.plain_step(cost, size) + prices.memory(size, pairs)
-    use = 0 if pairs is None else prices.low_rank_solves(size, rank)
+    use, step = (
+        budget.use_price(size, plan, problem.needs_dual),
+        budget.step_price(cost, size, pairs),
+    )
     if problem.needs_dual:
-        plain, full = (prices.composite_step(size, count + 2 * (pairs or 0)) for count in (0, rank))
-        step, use = step + (plain + full) / 2, full - plain
-    price = prices.refresh(cost, size, rank) / step
+        step += use / 2 + 2 * budget.STEP_OVERHEAD
+    # Linearizing the gradient takes about two of them.
+    direction = budget.direction_price(cost, size, rank)
+    price = (2 * cost.gradient + rank * direction + 3 * budget.STEP_OVERHEAD) / step
     # The more a direction costs beside a pair, the longer the steps must have failed to do without.
-    costliness = prices.direction(cost, size, rank) / step / prices.BREAK_EVEN
+    costliness = direction / step / budget.BREAK_EVEN
     soon, late = (
         _in_steps(price * min(max(costliness**2, least), _LONGEST_WAIT))
         for least in (_SHORTEST_WAIT, _LONG_MEMORY_WAIT)
     )
-    adds_little = rank < size and prices.is_long(size, pairs)
+    adds_little = rank < size and plan.is_long(size)
     wait: Any = late if adds_little else soon
     if adds_little and problem.separable is not None:
         # Pairs learn nothing of the entries that are held, so then no memory stands in for H.

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import lanes, vector
+from jaxspec._linalg import lanes
 from jaxspec._linalg.vector import Vector
-from jaxspec._problem.problem import Point, Problem, Proposal, no_prox_acted
+from jaxspec._problem.problem import NOISE_MARGIN, Point, Problem, Proposal
 
 # The constants c₁ and c₂ of the Wolfe conditions, at their usual values for quasi-Newton methods.
 _DECREASE, _CURVATURE = 1e-4, 0.9
@@ -17,11 +17,7 @@ _DECREASE, _CURVATURE = 1e-4, 0.9
 _SHARPEST, _MIN_SHRINK, _MAX_SHRINK, _MAX_GROWTH = 1e-3, 0.05, 0.5, 10
 MAX_TRIALS = 30
 SHORT = 0.01  # a step is short if it moves the entries by under this share of themselves
-# A value that contradicts the slopes shows noise. That is recorded with a margin, and fades a step.
-_NOISE_MARGIN, _NOISE_DECAY = 4, 0.9
-_UNEXPLAINED = 8
 _TOO_GOOD = 30  # times the gain that the first slope foresees
-_CANCELLED = 64  # roundings of its quadratic terms: any more noise than that is a wall in f
 
 
 class Found(NamedTuple):
@@ -32,7 +28,7 @@ class Found(NamedTuple):
     passed: jax.Array  # whether it decreased F enough
     before: jax.Array  # the slopes of F along it, at its two ends
     after: jax.Array
-    promise: jax.Array  # the gain that the model expects of the size 1
+    predicted: jax.Array  # the decrease that the model predicts for the size 1
     shares: jax.Array  # Σ (s_i / x_i)² of that step
     mismatch: jax.Array  # the most by which a trial's value has exceeded what its slopes allow
     met_non_finite: jax.Array
@@ -60,92 +56,61 @@ def run(
     *,
     active: jax.Array,
     once: jax.Array,
-    wander: Any,
+    sideways: Any,
     longest: Callable[[jax.Array], jax.Array],
 ) -> Found:
     """Search along `propose(size, active)` from this size. With `once`, make a single trial.
 
-    The size grows no further than `longest(promise)`. With `wander`, any step will do that leaves F
-    the same to within rounding.
+    The size grows no further than `longest(predicted)`. With `sideways`, any step will do that
+    leaves F the same to within rounding.
     """
-    eps, per_size = float(jnp.finfo(size.dtype).eps), 1 / size
+    per_size = 1 / size
 
     def attempt(carry: tuple[Found, _Bracket]) -> tuple[Found, _Bracket]:
         old, bracket = carry
-        size, proposal = bracket.size, propose(bracket.size, bracket.going)
+        size, known = bracket.size, origin._replace(noise=old.point.noise)
+        trial = problem.attempt(known, propose(size, bracket.going), scales=scales)
+        point, before, after = trial.point, trial.slope_before, trial.slope_after
+        drop, finite, resolution = origin.loss - point.loss, point.finite, trial.resolution
+        smooth = problem.is_smooth_at(point)
 
-        def products(x: Vector, slope: Vector) -> list[tuple[Vector, Vector]]:
-            step, start = vector.sub(x, origin.x), origin._replace(subgradient=proposal.subgradient)
-            shares = jax.tree.map(lambda s, x: jnp.where(s == 0, 0, s / x), step, origin.x)
-            squared = shares, vector.divide(step, scales), vector.divide(x, scales)
-            return [(start.slope, step), (slope, step), *((each, each) for each in squared)]
-
-        point, (before, after, shares, step_squared, x_squared) = problem.measure(
-            proposal, products
-        )
-        drop, finite = origin.loss - point.loss, point.finite & jnp.isfinite(before)
-        # A step through the dual may cross kinks of ψ, and gain more than its slopes say.
-        smooth = no_prox_acted(point) if problem.needs_dual else True
-
-        # While the slope only rises or only falls, F changes by something between its two ends.
-        rise = jnp.where(finite, -drop - jnp.maximum(before, after), 0)
-        mismatch = jnp.maximum(
-            rise, jnp.where(finite & smooth, drop + jnp.minimum(before, after), 0)
-        )
-        # Over a very short step that is rounding, which is far above eps·|f| where terms cancel.
-        # An entry at zero has no short steps, and goes by the others if the slopes explain nothing.
-        unexplained = mismatch > _UNEXPLAINED * (abs(before) + abs(after))
-        rounding = (shares <= eps) | ((step_squared <= eps**1.5 * x_squared) & unexplained)
-        terms = _CANCELLED * eps * abs(after - before) * x_squared
-        rounding &= (mismatch - abs(origin.loss)) * step_squared <= terms
-        noise = jnp.maximum(old.point.noise, jnp.where(rounding, _NOISE_MARGIN * mismatch, 0))
-        resolution = problem.resolution(origin._replace(noise=noise))
-
-        # Gradients stay accurate long after differences of f have drowned.
-        # Not so after a long step that ends with no slope at all, on a plateau beyond the minimum.
-        plateau = (point.grad_norm <= eps**2 * origin.grad_norm) & no_prox_acted(point)
-        plateau &= (step_squared > eps**0.5 * x_squared) & (x_squared > 0)
-        decrease = jnp.where((abs(drop) <= resolution) & ~plateau, -(before + after) / 2, drop)
-        passed = finite & (before < 0) & (decrease >= -_DECREASE * before)
+        passed = (before < 0) & (trial.decrease >= -_DECREASE * before)
         # A longer step may have jumped the minimum, or landed where the value is mostly error. A
         # true cliff looks like that too, but shorter steps still find it.
         passed &= point.loss <= bracket.ceiling
-        passed &= (drop <= _TOO_GOOD * (resolution - before)) | ~(smooth & (shares > SHORT**2))
-
-        passed |= wander & finite & (before != 0) & (abs(drop) <= resolution)
+        passed &= (drop <= _TOO_GOOD * (resolution - before)) | ~(
+            smooth & (trial.shares > SHORT**2)
+        )
+        passed |= sideways & (before != 0) & (abs(drop) <= resolution)
         if problem.needs_dual:  # A step that stays may still bring a truer subgradient.
-            passed |= finite & (step_squared == 0) & (point.grad_norm < origin.grad_norm)
+            passed |= (trial.length == 0) & (point.grad_norm < origin.grad_norm)
 
-        first, trials = old.trials == 0, old.trials + 1
+        first = old.trials == 0
         new = Found(
-            point=point._replace(noise=noise),
+            point=point,
             size=size,
-            passed=passed,
+            passed=passed & finite,
             before=before,
             after=after,
-            promise=jnp.where(first, abs(before) * (per_size / 2), old.promise),
-            shares=jnp.where(first, shares * per_size**2, old.shares),
-            mismatch=jnp.maximum(old.mismatch, jnp.where(rise > resolution, rise, 0)),
+            predicted=jnp.where(first, abs(before) * (per_size / 2), old.predicted),
+            shares=jnp.where(first, trial.shares * per_size**2, old.shares),
+            mismatch=jnp.maximum(
+                old.mismatch, jnp.where(trial.excess > resolution, trial.excess, 0)
+            ),
             met_non_finite=old.met_non_finite | ~finite,
-            trials=trials,
+            trials=old.trials + 1,
         )
         # On a path that a prox bends, a step that sets out uphill says nothing of shorter ones.
         hopeless = once | (finite & (before > 0) & (problem.term is None)) | jnp.isnan(size)
         # By the noise known before, which spares the compiler a copy of all the above.
         decrease = jnp.where(abs(drop) <= problem.resolution(origin), -(before + after) / 2, drop)
         decrease = jnp.where(finite, decrease, -jnp.inf)
-        bracket = _narrow(
-            bracket,
-            new,
-            decrease,
-            point.loss + resolution,
-            jnp.where(smooth, longest(new.promise), 0),
-        )
+        limit = jnp.where(smooth, longest(new.predicted), 0)
+        bracket = _narrow(bracket, new, decrease, point.loss + resolution, limit)
         return new, bracket._replace(going=bracket.going & ~hopeless)
 
     zero, no = jnp.zeros_like(size), jnp.array(False)
-    faded = origin._replace(noise=_NOISE_DECAY * origin.noise)
-    found = Found(faded, size, no, zero, zero, zero, zero, zero, no, jnp.int32(0))
+    found = Found(origin.faded(), size, no, zero, zero, zero, zero, zero, no, jnp.int32(0))
     start = found, _Bracket(size, zero, zero + jnp.inf, zero + jnp.inf, active)
     return lanes.repeat(lambda carry: carry[1].going, attempt, start)[0]
 
@@ -185,6 +150,6 @@ def _narrow(
 def with_noise(found: Found, flag: jax.Array) -> Found:
     """Return a search with its mismatch counted as noise if the flag is set."""
     # A trial far out may have met more of it than there is here.
-    seen = _NOISE_MARGIN * jnp.minimum(found.mismatch, _NOISE_MARGIN * found.promise)
+    seen = NOISE_MARGIN * jnp.minimum(found.mismatch, NOISE_MARGIN * found.predicted)
     noise = jnp.maximum(found.point.noise, jnp.where(flag, seen, 0))
     return found._replace(point=found.point._replace(noise=noise))

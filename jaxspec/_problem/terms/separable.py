@@ -17,14 +17,6 @@ class Piece(NamedTuple):
     upper: Vector
     slope: Vector  # ψ′(x), as seen from inside
 
-    def forces(self, x: Vector, gradient: Vector) -> Vector:
-        """Return what the box must push with to hold x, given f's gradient. Inside it is zero."""
-
-        def force(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-            return jnp.where(jnp.where(g > 0, x <= lower, x >= upper), -g, 0)
-
-        return jax.tree.map(force, x, vector.add(gradient, self.slope), self.lower, self.upper)
-
     def clip(self, x: Vector) -> Vector:
         """Return the nearest point of the box."""
         return jax.tree.map(jnp.clip, x, self.lower, self.upper)
@@ -94,7 +86,5 @@ class ElasticNet(NamedTuple):
 def least_subgradient(term: Separable, x: Vector, gradient: Vector) -> Vector:
     """Return the ψ′(x) that makes F′ shortest. In an entry that ψ holds, F′ is then exactly 0."""
     piece = term.piece(x, gradient)
-    return jax.tree.map(
-        lambda force, g, slope: jnp.where(force == 0, slope, -g),
-        *(piece.forces(x, gradient), gradient, piece.slope),
-    )
+    held = piece.holds(x, vector.add(gradient, piece.slope))
+    return jax.tree.map(jnp.where, held, vector.scale(-1, gradient), piece.slope)

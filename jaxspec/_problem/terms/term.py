@@ -30,7 +30,6 @@ class Term:
     _takes_steps: bool = dataclasses.field(default=False, metadata={"static": True})
     # The `Separable` whose fields are `_args`, if there is one.
     _separable: Any = dataclasses.field(default=None, metadata={"static": True})
-    _by_dual: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 class Proximal(NamedTuple):
@@ -40,7 +39,6 @@ class Proximal(NamedTuple):
     value: Callable[[Vector], jax.Array]  # on its domain
     takes_steps: bool  # whether the step may be a vector, and not only a number
     separable: Separable | None = None  # the same term, if a step under it needs no dual
-    by_dual: bool = False  # whether the step is to be the paper's even so
 
     def project(self, x: Vector) -> Vector:
         """Return the nearest point of the domain: the prox, as its step goes to zero."""
@@ -60,11 +58,6 @@ def check(prox: Any) -> Term | None:
             "Wrap your own operator in jaxspec.prox.custom."
         )
     return prox
-
-
-def through_dual(term: Term | None) -> Term | None:
-    """Return the term for a method that takes the paper's composite step, whatever ψ is."""
-    return None if term is None else dataclasses.replace(term, _by_dual=True)
 
 
 def check_dtypes(space: Space) -> None:
@@ -107,8 +100,9 @@ def bind(term: Term, space: Space) -> Proximal:
             return Proximal(
                 lambda z, step: term._prox(z, step, *separable),
                 lambda x: jnp.asarray(term._value(x, *separable), space.dtype).reshape(()),
-                *(True, separable, term._by_dual),
+                True,
+                separable,
             )
-        return Proximal(prox, value, True, separable, term._by_dual)
+        return Proximal(prox, value, True, separable)
     example = space.treedef.unflatten(space.leaves), jax.ShapeDtypeStruct((), space.dtype)
     return Proximal(prox, value, term._takes_steps or is_entrywise(on_params, *example))

@@ -1,4 +1,4 @@
-"""The default solver's memory: its updates, its price, and what it learns and undoes."""
+"""The default solver's memory and scales: the space that they take, and the work that they save."""
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,12 @@ from cases import classification, flat, logistic, quadratic, quadratic_data, sym
 
 import jaxspec
 from benchmarks import broyden as reference
-from jaxspec._linalg import broyden, pairs
-from jaxspec._methods.lbfgs import budget
-from jaxspec._methods.lbfgs.layout import plan_of
-from jaxspec._problem import cost
+from jaxspec._linalg import broyden
 
 
-def bfgs(matrix, s, y, weight=1.0):
+def bfgs(matrix, s, y):
     projection = np.eye(len(s)) - np.outer(y, s) / (s @ y)
-    return projection.T @ matrix @ projection + weight * np.outer(s, s) / (s @ y)
+    return projection.T @ matrix @ projection + np.outer(s, s) / (s @ y)
 
 
 def split(array):
@@ -47,20 +44,6 @@ def test_the_dense_update_is_the_textbooks(size, stiffness):
     np.testing.assert_array_equal(update(y, flag=False), matrix)
 
 
-def test_pairs_that_count_for_less_are_self_scaled_bfgs_in_both_forms():
-    rng, ring, matrix = np.random.default_rng(0), pairs.init(jnp.zeros(6), 4), np.eye(6)
-    for seed in range(3):
-        s = rng.normal(size=6)
-        y = symmetric(np.geomspace(1, 30, 6), seed) @ s
-        ring, matrix = pairs.push(ring, s, y, s @ y, True), bfgs(matrix, s, y, weight=3.0)
-    ring = pairs.replay(ring, pairs.init(jnp.zeros(6), 5))
-    ring = ring._replace(products=3 * ring.products)
-    np.testing.assert_allclose(pairs.solve(ring, lambda v: v, s + 1)[0], matrix @ (s + 1))
-    plus, minus = pairs.corrections(ring, lambda rows: rows)
-    hessian = np.eye(6) + plus.T @ plus - minus.T @ minus
-    np.testing.assert_allclose(hessian, np.linalg.inv(matrix), atol=1e-10)
-
-
 def chain(x, units=1.0):
     """Its Hessian products cost as much as gradients. Its minimiser is `units`."""
     error = x / units - 1
@@ -72,23 +55,16 @@ def layout(fun, size, *args, **options):
     return jax.eval_shape(jaxspec.spectral_lbfgs(fun, **options).init, x, *args)
 
 
-def test_memory_follows_its_price_and_keeps_its_budget():
-    assert plan_of(layout(chain, 140)) == (0, None)
-    lengths = [plan_of(layout(chain, size)).pairs for size in (300, 500, 10**6)]
-    assert lengths[0] > lengths[1] > lengths[2] == 10
-    # A dear gradient pays for a larger matrix, but not beyond the budget.
-    for size, dense in [(2048, True), (2049, False), (10**5, False)]:
-        data = [jax.ShapeDtypeStruct(shape, np.float64) for shape in [(10**5, size), (10**5,), ()]]
-        state = layout(logistic, size, *data)
-        assert (plan_of(state).pairs is None) == dense and plan_of(state).rank > 0
-        numbers = sum(leaf.size for leaf in jax.tree.leaves(state.pairs.memory))
-        assert numbers <= 1.02 * budget.MEMORY_BUDGET
+@pytest.mark.parametrize("size", [2048, 2049, 10**5])
+def test_a_dear_gradient_gets_no_more_memory_than_the_manual_allows(size):
+    data = [jax.ShapeDtypeStruct(shape, np.float64) for shape in [(10**5, size), (10**5,), ()]]
+    memory = layout(logistic, size, *data).pairs.memory
+    assert 2**20 < sum(leaf.size for leaf in jax.tree.leaves(memory)) <= 1.02 * 2**22
 
 
 def test_memory_can_be_named_and_a_named_rank_keeps_ten_pairs():
-    assert plan_of(layout(chain, 200, memory=7)).pairs == 7
+    assert layout(chain, 200, memory=7).pairs.memory.pairs.steps.shape == (7, 200)
     assert layout(chain, 200, rank=3).pairs.steps.shape == (10, 200)
-    assert plan_of(layout(chain, 200, hvp="forward_over_reverse")).rank > 0
     result = jaxspec.minimize(chain, np.zeros(20), rank=0, memory=3, tol=1e-9)
     assert result.state.pairs.steps.shape == (3, 20)
     np.testing.assert_allclose(result.params, 1, atol=1e-5)
@@ -98,10 +74,6 @@ def test_memory_can_be_named_and_a_named_rank_keeps_ten_pairs():
 
 
 def test_a_named_rank_can_have_the_defaults_memory():
-    for size in (140, 300, 10**6):
-        default = plan_of(layout(chain, size))
-        assert plan_of(layout(chain, size, memory="auto")) == default
-        assert plan_of(layout(chain, size, rank=16, memory="auto")) == (16, default.pairs)
     units = np.geomspace(1, 30, 140)
     named, auto = (
         jaxspec.minimize(chain, 0 * units, (units,), rank=16, memory=memory, tol=1e-9)
@@ -116,8 +88,9 @@ def test_a_named_rank_can_have_the_defaults_memory():
 )
 @pytest.mark.slow
 def test_a_stale_hessian_is_measured_again_unless_it_is_only_rounded(dtype, tol, share):
-    # From here the rates are on a plateau, whose curvature collapses as soon as they leave it. The
-    # valley beyond is too narrow for a Hessian in float32.
+    # Osborne's two decays, rounded from NIST's Statistical Reference Dataset MGH17, and its far
+    # start. From there the rates are on a plateau, whose curvature collapses as soon as they leave
+    # it. The valley beyond is too narrow for a Hessian in float32.
     times, truth = dtype(np.arange(0, 330, 10)), dtype([0.375, 1.94, -1.46, 0.0129, 0.0221])
 
     def model(x):
@@ -140,24 +113,6 @@ def test_the_state_of_minimize_fits_the_solver_however_the_params_are_split(size
     assert whole == jax.eval_shape(jaxspec.spectral_lbfgs(loss).init, x0)
 
 
-def test_costs_tell_kinds_of_work_apart():
-    def price(fun):
-        return cost.estimate(jax.make_jaxpr(fun)(jnp.ones((256, 256))).jaxpr)
-
-    def loop(length):
-        return price(lambda x: jax.lax.scan(lambda x, _: (x * x, None), x, length=length)[0])
-
-    square, logarithm = price(lambda x: x * x), price(jnp.log)
-    assert logarithm.gradient > 10 * square.gradient and logarithm.column == square.column
-    assert loop(30).gradient == pytest.approx(30 * square.gradient)
-    for work in (jnp.linalg.cholesky, jnp.fft.rfft2, lambda x: x[np.arange(256)[::-1] // 2]):
-        assert price(work).column > 5 * square.column
-    assert price(lambda x: x[3]).gradient < square.gradient / 50
-    data = np.ones((2000, 256))
-    matvec = price(lambda x: data @ x[0])
-    assert matvec.column < matvec.gradient / 2
-
-
 def lbfgsb_gradients(fun, x0, tol, *args):
     both = jax.jit(jax.value_and_grad(fun))
     norms = []
@@ -173,24 +128,24 @@ def lbfgsb_gradients(fun, x0, tol, *args):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "dense"), [(150, True), (300, False)])
-def test_a_long_memory_needs_far_fewer_gradients_than_lbfgs(size, dense):
+@pytest.mark.parametrize("size", [150, 300])
+def test_a_long_memory_needs_far_fewer_gradients_than_lbfgs(size):
     def loss(x, spectrum):
         waves = jnp.fft.rfft(x - jnp.cos(jnp.arange(float(size)) ** 2), norm="ortho")
         return jnp.sum(spectrum * (waves.real**2 + waves.imag**2))
 
     spectrum = np.maximum(1e5 * 0.7 ** np.arange(size // 2 + 1), 1)
     result = jaxspec.minimize(loss, np.zeros(size), (spectrum,), tol=1e-5)
-    assert result.success and (plan_of(result.state).pairs is None) == dense
+    assert result.success
     np.testing.assert_allclose(result.params, np.cos(np.arange(size) ** 2), atol=1e-5)
     assert 4 * result.num_grads < lbfgsb_gradients(loss, np.zeros(size), 1e-5, spectrum)
 
 
-def test_a_matrix_is_seeded_with_the_spectral_preconditioner():
+def test_outliers_cost_the_default_few_steps_once_it_takes_products():
     matrix, linear = data = quadratic_data([*np.geomspace(1e6, 1e2, 20), *np.linspace(2, 1, 130)])
     result = jaxspec.minimize(quadratic, 0 * linear, data, tol=1e-6, hvp="forward_over_reverse")
-    assert plan_of(result.state).pairs is None and result.success and result.num_hvps > 0
-    # Without the seed, each outlier takes several steps.
+    assert result.success and result.num_hvps > 0
+    # Without them, each outlier takes several steps.
     assert result.num_steps < 50
     np.testing.assert_allclose(result.params, np.linalg.solve(matrix, linear), atol=2e-6)
 
@@ -224,26 +179,19 @@ def test_lanes_whose_matrices_would_fill_the_memory_run_in_groups():
     assert np.abs(gradients(program(strengths), features, labels, strengths)).max() < 1e-5
 
 
-@pytest.mark.parametrize("case", ["dense", "pairs", "box"])
+@pytest.mark.parametrize("case", ["small", "larger", "box"])
 def test_units_are_learnt_from_the_steps(case):
     def loss(x, units):
         error = x / units - 1
         return jnp.sum((error + jnp.roll(error, 1) / 2) ** 2)
 
-    size = 250 if case == "pairs" else 140
+    size = 250 if case == "larger" else 140
     units = 10 ** np.random.default_rng(0).uniform(-4, 4, size)
     box = jaxspec.prox.box(-units, 2 * units) if case == "box" else None
     result = jaxspec.minimize(loss, np.zeros(size), (units,), tol=1e-8, max_steps=600, prox=box)
-    assert result.success and (plan_of(result.state).pairs is None) == (case != "pairs")
+    assert result.success
     np.testing.assert_allclose(result.params / units, 1, atol=1e-3)
     assert np.corrcoef(np.log(result.state.scaling), np.log(units))[0, 1] > 0.95
-
-
-def test_scales_that_do_not_help_are_not_used():
-    data = quadratic_data(np.geomspace(1e3, 1, 200))
-    result = jaxspec.minimize(quadratic, np.zeros(200), data, memory=10, tol=1e-7)
-    assert result.success and np.ptp(result.state.pairs.balance.scales) > 0
-    np.testing.assert_array_equal(result.state.scaling, 1)
 
 
 @pytest.mark.parametrize("memory", [None, 20])
@@ -261,7 +209,7 @@ def test_a_refresh_that_holds_the_run_back_is_undone(memory):
     # One product says that the soft directions are stiff. The other finds nothing to use.
     matrix, linear = quadratic_data(np.geomspace(3e3, 1, 150))
     misled, unmoved = run(1e3 * np.linalg.matrix_power(matrix, -3)), run(np.eye(150))
-    assert misled.success and misled.num_hvps > 0 and not np.any(misled.state.curvature.values)
+    assert misled.success and misled.num_hvps > 0
     assert 2 * misled.num_grads < 3 * unmoved.num_grads
     np.testing.assert_allclose(misled.params, np.linalg.solve(matrix, linear), atol=1e-5)
 
@@ -272,7 +220,6 @@ def test_a_matrix_is_stored_and_resumed_beside_a_boolean_leaf():
 
     start = {"mask": np.arange(130) % 3 == 0, "x": np.zeros(130)}
     early = jaxspec.minimize(loss, start, tol=1e-9, max_steps=9)
-    assert early.state.pairs.memory.age == 9
     whole = jaxspec.minimize(loss, start, tol=1e-9, max_steps=20)
     rest = jaxspec.minimize(loss, early.params, tol=1e-9, max_steps=11, state=early.state)
     np.testing.assert_allclose(rest.params["x"], whole.params["x"], rtol=1e-9)

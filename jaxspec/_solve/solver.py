@@ -7,14 +7,16 @@ from typing import Any
 import jax
 
 from jaxspec._linalg import lanes, vector
-from jaxspec._methods import stored
 from jaxspec._methods.method import Method, State, restart
+from jaxspec._migrate import layout, stored
 from jaxspec._problem import parts, snapshot
 from jaxspec._problem.objective import Objective, check_options, split_output
 from jaxspec._problem.parts import Fixed, Parts
 from jaxspec._problem.problem import Problem
 from jaxspec._problem.products import Hvp
+from jaxspec._problem.robust import Loss
 from jaxspec._problem.space import Params, Space
+from jaxspec._problem.squares import SumOfSquares, split_residuals
 from jaxspec._problem.terms import custom, term
 from jaxspec._problem.terms.term import Term
 from jaxspec._tracing import compiled, manual
@@ -95,7 +97,20 @@ class Solver:
             chunk_size=self._chunk_size,
             project=None if bound is None else bound.project,
         )
-        return Problem(objective, bound)
+        return Problem(objective, bound, self._method.by_dual)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class SquaresSolver(Solver):
+    """A `Solver` for half the sum of the squares of residuals, or of a robust loss."""
+
+    _loss: Loss | None
+
+    _split_output = staticmethod(split_residuals)
+
+    def _objective(self, space: Space, args: tuple[Any, ...], **options: Any) -> Objective:
+        return SumOfSquares(self._fun, space, args, self._loss, **options)
 
 
 def make_solver(
@@ -106,11 +121,20 @@ def make_solver(
     return Solver(method, fun, term.check(prox), bool(has_aux), hvp, chunk_size)
 
 
+def make_squares_solver(
+    method: Method, residuals: Callable[..., Any], loss: Loss | None, prox: Any, has_aux: bool
+) -> SquaresSolver:
+    """Return a solver of residuals if its options are valid."""
+    if not callable(residuals):
+        raise TypeError(f"The residuals must be a function of (params, *args), got {residuals!r}.")
+    return SquaresSolver(method, residuals, term.check(prox), bool(has_aux), "auto", None, loss)
+
+
 @compiled
 def _init(solver: Solver, free: Params, fixed: Fixed, data: list[Any]) -> State:
     space = Space.of(free)
     problem = solver._problem(space, (fixed, data))
-    state = solver._method.init(problem.start(space.encode(free)), problem)
+    state = layout.pack(solver._method.init(problem.start(space.encode(free)), problem))
     return manual.vary_alike(stored.store(solver._method, state, free, fixed, None))
 
 
@@ -124,5 +148,5 @@ def _update(
     moved = ~vector.equal(x, state.point.x) | other_masks
     point = lanes.when(moved, lambda _: problem.start(x), state.point)
     state = lanes.select(moved, restart(state, point), state)
-    state = solver._method.step(problem, state, point.finite)
+    state = layout.pack(solver._method.step(problem, layout.unpack(state), point.finite))
     return space.decode(state.point.x), stored.store(solver._method, state, free, fixed, given)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods.method import Method, State
+from jaxspec._migrate import layout
 from jaxspec._problem import parts
 from jaxspec._problem.parts import Fixed, is_none
 from jaxspec._problem.problem import Point
@@ -27,7 +28,7 @@ def encode(free: Params, fixed: Fixed) -> tuple[Space, Vector]:
     return space, space.encode(params)
 
 
-def widen(state: Any, layout: Any) -> Any:
+def widen(state: Any, wider: Any) -> Any:
     """Return a working state in a stored layout, padded with zeros."""
 
     def pad(leaf: Any, like: Any) -> Any:
@@ -37,14 +38,14 @@ def widen(state: Any, layout: Any) -> Any:
         leaf = leaf.astype(like.dtype)
         return leaf if leaf.shape == like.shape else jnp.pad(leaf, widths)
 
-    return jax.tree.map(pad, state, layout, is_leaf=is_none)
+    return jax.tree.map(pad, state, wider, is_leaf=is_none)
 
 
-def narrow(state: Any, blank: Any, keep: tuple[str, ...] = ()) -> tuple[Any, jax.Array]:
+def narrow(state: Any, first: Any, keep: tuple[str, ...] = ()) -> tuple[Any, jax.Array]:
     """Undo `widen`, given a first state in the working layout. Also return whether it was reset.
 
     A basis that reached into those places is no longer orthonormal without them. Such a state is
-    reset to the blank one, but for the fields to `keep`.
+    reset to the first one, but for the fields to `keep`.
     """
     used = [jnp.array(False)]
 
@@ -54,9 +55,9 @@ def narrow(state: Any, blank: Any, keep: tuple[str, ...] = ()) -> tuple[Any, jax
             return None
         return leaf[tuple(map(slice, like.shape))].astype(like.dtype)
 
-    state, reset = jax.tree.map(cut, blank, state, is_leaf=is_none), jnp.any(jnp.stack(used))
-    blank = blank._replace(**{name: getattr(state, name) for name in keep})
-    return lanes.select(reset, blank, state), reset
+    state, reset = jax.tree.map(cut, first, state, is_leaf=is_none), jnp.any(jnp.stack(used))
+    first = first._replace(**{name: getattr(state, name) for name in keep})
+    return lanes.select(reset, first, state), reset
 
 
 def _describe(tree: Any) -> Any:
@@ -84,18 +85,18 @@ def _check_state(method: Method, state: State, x: Vector, has_prox: bool) -> Sta
         raise ValueError(
             f"`state` was made for other params: {_describe(state.point.x)}, not {_describe(x)}."
         )
-    point = state.point._replace(subgradient=x if has_prox else None)
-    if not same_layout(state, jax.eval_shape(lambda: method.init(point, None, state))):
+    if not same_layout(state, jax.eval_shape(lambda: blank(method, x, has_prox, state))):
         raise ValueError(
             "`state` was made by another solver, or with another rank, memory, rule or prox."
         )
     return state
 
 
-def _blank(method: Method, x: Vector, has_prox: bool, like: State) -> State:
-    """Return a first state for this vector, at a point where nothing is known."""
+def blank(method: Method, x: Vector, has_prox: bool, like: State) -> State:
+    """Return a first stored state for this vector, at a point where nothing is known."""
     zero, zeros = jnp.zeros((), vector.dtype(x)), vector.zeros_like(x)
-    return method.init(Point(x, zero, zeros, zeros if has_prox else None, zero, zero), None, like)
+    point = Point(x, zero, zeros, zeros if has_prox else None, zero, zero)
+    return layout.first(method, point, like)
 
 
 def load(
@@ -106,11 +107,11 @@ def load(
     state = manual.vary_alike(_check_state(method, state, x, has_prox), free)
     if fixed is None:
         return state, False
-    blank = _blank(method, Space.of(free).encode(free), has_prox, state)
+    first = blank(method, Space.of(free).encode(free), has_prox, state)
     position = parts.drop(state.point.x, fixed)
     changed = ~vector.equal(state.point.x, _with_fixed(position, fixed, x))
     state = state._replace(point=state.point._replace(x=position))
-    state, reset = narrow(state, blank, keep=("tally", "point"))
+    state, reset = narrow(state, first, keep=("tally", "point"))
     return state, changed | reset
 
 
@@ -120,7 +121,7 @@ def store(method: Method, state: State, free: Params, fixed: Fixed, like: State)
         return state
     x = encode(free, fixed)[1]
     like = state if like is None else like
-    state = widen(state, _blank(method, x, state.point.subgradient is not None, like))
+    state = widen(state, blank(method, x, state.point.subgradient is not None, like))
     # The point holds the fixed arrays, so that `update` can tell when they change.
     position = _with_fixed(state.point.x, fixed, x)
     return state._replace(point=state.point._replace(x=position))
