@@ -110,7 +110,7 @@ def split(array: jax.Array, shapes: Sequence[tuple[int, ...]]) -> list[jax.Array
     sizes = [int(np.prod(shape)) for shape in shapes]
     starts = list(map(np.uint32, itertools.accumulate([0, *sizes[:-1]])))
     # A barrier alone is lifted before kernels are formed, and what a loop returns is not.
-    unknown = jax.lax.optimization_barrier(np.True_), [np.uint32(0)] * len(starts)
+    unknown = jax.lax.optimization_barrier(np.True_), [np.uint32(sum(sizes))] * len(starts)
     places = jax.lax.while_loop(lambda carry: carry[0], lambda _: (np.False_, starts), unknown)[1]
     parts = zip(places, sizes, shapes, strict=True)
     return [

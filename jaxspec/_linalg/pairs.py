@@ -61,7 +61,7 @@ def push(pairs: Pairs, step: Vector, change: Vector, product: jax.Array, flag: j
         jax.tree.map(write, pairs.changes, change),
         jnp.where(flag & slot, product, pairs.products),
         jnp.where(flag, jnp.where(slot, column[:, None], kept), pairs.inverse),
-        jnp.where(flag, (head + 1) % memory, head),
+        jnp.where(flag, jnp.where(head + 1 == memory, 0, head + 1), head),
     )
 
 

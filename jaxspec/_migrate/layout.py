@@ -82,7 +82,8 @@ def unpack(state: State) -> State:
         return state._replace(early=early._replace(point=None))
     if not isinstance(state, SpectralLBFGSState):
         return state
-    curvature, scales, memory, adaptation = state.curvature, state.scaling, state.pairs, None
+    curvature, scales, adaptation = state.curvature, state.scaling, None
+    memory: Any = state.pairs
     if scales is None and curvature is None:
         scales = scaling.none(state.point.x)
     elif scales is None and curvature is not None:

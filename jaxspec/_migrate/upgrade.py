@@ -109,24 +109,27 @@ def _structure(saved: Any, path: Path, template: State, x: Vector) -> State:
         node = field(*names[:-1])
         return isinstance(node, Mapping | tuple) and names[-1] in getattr(node, "_fields", node)
 
-    common = template.tally, template.point
+    common, leaf = (template.tally, template.point), template.damping
     if has("late"):
         bare = template._replace(tally=None, point=None)
         keys = map(jax.tree_util.GetAttrKey, ("early", "late"))
-        return StagedState(
-            *common, 0, *(_structure(saved, (*path, k), bare, x) for k in keys), 0, 0
-        )
+        early, late = (_structure(saved, (*path, key), bare, x) for key in keys)
+        return StagedState(*common, leaf, early, late, leaf, leaf)
     if has("course"):
         formed = has("curvature", "factor")
-        curvature = Formed(x, 0, 0, 0) if formed else MatrixFree(x, LowRank(0, x), 0, 0)
-        return GaussNewtonState(*common, 0, curvature, x, Course(*[0] * 7), 0)
-    memory: Any = None if field("pairs") is None else Pairs(x, x, 0, 0, 0)
+        curvature = (
+            Formed(x, leaf, leaf, leaf) if formed else MatrixFree(x, LowRank(leaf, x), leaf, leaf)
+        )
+        return GaussNewtonState(*common, leaf, curvature, x, Course(*[leaf] * 7), leaf)
+    memory: Any = None if field("pairs") is None else Pairs(x, x, leaf, leaf, leaf)
     if has("pairs", "memory"):
-        kept = Dense(x, 0) if has("pairs", "memory", "matrix") else LongPairs(memory)
-        memory = Adaptive(kept, Balance(x, 0), 0, 0)
-    top = None if field("curvature") is None else LowRank(0, x)
+        kept = Dense(x, leaf) if has("pairs", "memory", "matrix") else LongPairs(memory)
+        memory = Adaptive(kept, Balance(x, leaf), leaf, leaf)
+    top = None if field("curvature") is None else LowRank(leaf, x)
     scales = None if field("scaling") is None else x
-    return SpectralLBFGSState(*common, top, 0, 0, scales, memory, RefreshSchedule(0, 0, 0))
+    return SpectralLBFGSState(
+        *common, top, leaf, leaf, scales, memory, RefreshSchedule(leaf, leaf, leaf)
+    )
 
 
 def _convert(saved: State, template: State) -> State:
@@ -167,10 +170,10 @@ def _convert_part(parts: list[State], template: State) -> State:
 
 
 def _convert_memory(old: Metric, blank: Dense | Pairs | None) -> Dense | Pairs | None:
-    if type(old.memory) is type(blank):
-        return pairs.replay(old.memory, blank) if isinstance(blank, Pairs) else old.memory
     if not isinstance(old.memory, Pairs):  # A matrix does not remember its pairs.
-        return blank
+        return old.memory if isinstance(blank, Dense) else blank
+    if isinstance(blank, Pairs):
+        return pairs.replay(old.memory, blank)
     axes = block.identity(old.scales, vector.size(old.scales))
     matrix = jax.vmap(lambda axis: old.solve(old.precondition, axis)[0])(axes)
     # W is zero in the place of a boolean leaf, whose rows the matrix must not have.

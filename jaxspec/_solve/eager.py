@@ -191,7 +191,7 @@ def _report(setup: Setup, progress: Progress, stepped: jax.Array, *left: Any) ->
 
 @_stage
 def _escape(
-    setup: Setup, own: Paused, finish: Paused | None, old: Packed[Escapes] | None
+    setup: Setup, own: Paused, finish: Any, old: Packed[Escapes] | None
 ) -> tuple[Paused, Packed[Escapes]]:
     task, ended = setup.task, own.unpacked()
     escapes = escape.begin(task, ended) if old is None else old.unpacked()

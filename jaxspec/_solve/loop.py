@@ -15,9 +15,9 @@ from jaxspec._methods.method import MAX_FAILURES, Method, State, Work
 from jaxspec._problem.problem import Answer, Point, Problem
 from jaxspec._solve.result import History
 
-# A run has stalled after this many steps without a record, plus a share of its steps so far:
+# A run has stalled after this many steps without a record, plus a quarter of its steps so far:
 # the slower the convergence, the longer the gradient norm goes between records.
-_PATIENCE, _PATIENCE_SHARE = 30, 4
+_PATIENCE = 30
 _FLATTER = 0.99  # a gradient norm is a record below this share of the last
 # A matrix-free step may make thousands of products. So a run also ends after this many for each of
 # `max_steps`, or for each of the second number if that is more.
@@ -164,7 +164,7 @@ def _turn(task: Task, old: Progress) -> Progress:
     if records is not None:
         vanished = task.tol is None and tolerance.has_vanished(first, point)
         records = _track(problem, records, point, work.num_steps, vanished)
-        stuck |= work.num_steps - records.step > _PATIENCE + records.step // _PATIENCE_SHARE
+        stuck |= work.num_steps - records.step > _PATIENCE + (records.step >> 2)
         stuck |= tolerance.is_unbounded(first, new.kept, distance)
     if check is not None:
         stuck = (stuck & ~check.probing) | check.lost

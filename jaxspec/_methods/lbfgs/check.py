@@ -147,9 +147,12 @@ def _after_step(
     )
     spent = check.slight_steps >= _SLIGHT_STEPS
     if report.findings is None:
-        # A first step, or one after a failure, has no model to predict anything.
-        spent |= ~found.passed & (quiet | (new.tally.count == 1) | (new.tally.failures == 2))
-        return check, spent | (check.idle_steps >= 2 * _IDLE_STEPS + new.tally.count // _IDLE_SHARE)
+        # A first step, or one after a failure, has no model to predict anything. A composite step
+        # is inexact, so that one failure does not show its model to be spent.
+        conclusive = quiet & (not problem.needs_dual)
+        spent |= ~found.passed & (conclusive | (new.tally.count == 1) | (new.tally.failures == 2))
+        idle_long = _IDLE_SHARE * (check.idle_steps - 2 * _IDLE_STEPS + 1) > new.tally.count
+        return check, spent | idle_long
 
     still, near = found.is_within(accuracy), found.is_within(_NEARLY * accuracy)
     landed = found.passed & (found.size == 1) & (_NEARLY * abs(found.after) <= -found.before)
