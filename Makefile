@@ -32,9 +32,9 @@ notebooks: $(VENV)/.has-notebooks
 check-notebooks: $(VENV)/.has-notebooks
 	$(BIN)/python notebooks/run.py --quick
 
-# make benchmarks DATA=folder/of/libsvm/files SUITES="smooth batches"
+# make benchmarks DATA=folder/of/libsvm/files TABLES="first jobs"
 benchmarks: $(VENV)/.has-benchmarks
-	$(BIN)/python -m benchmarks $(SUITES) $(if $(DATA),--data "$(DATA)")
+	$(BIN)/python -m benchmarks $(TABLES) $(if $(DATA),--data "$(DATA)")
 
 api: $(VENV)/.has-demo
 	$(BIN)/python docs/build_api.py

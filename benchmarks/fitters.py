@@ -1,9 +1,6 @@
-"""The least-squares solvers under test.
+"""The solvers under test for sums of squares, NIST's regressions and equations."""
 
-Each takes a problem, and returns the call that is timed. That gives the params, with a row for each
-problem of a batch. A solver stops by its own defaults, or where the problem has a goal, at that.
-"""
-
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -15,36 +12,29 @@ import scipy.optimize
 from scipy.sparse.linalg import LinearOperator
 
 import jaxspec
-from benchmarks.peers import one_blas_thread
-from benchmarks.squares import Squares
+from benchmarks.cutest import Equations
+from benchmarks.fits import Squares
+from benchmarks.nist import Regression
+from benchmarks.peers import Run, compiled, for_jaxspec, one_blas_thread
 
 PATIENCE = 30.0  # seconds, after which a solver gives up on a goal
 DENSE_LIMIT = 10**7  # entries of the Jacobian, beyond which the peers use its products
 _MAX_STEPS = 20_000  # for a goal
-
-Run = Callable[[], Any]
+_ROOT_PATIENCE = 10.0  # seconds. Only fits without a root take so long.
 
 
 def _compiled(problem: Squares, solve: Callable[..., Any]) -> Run:
     """Return a jitted call of ``solve(x0, *args)``, mapped over the rows of a batch."""
     if problem.is_batch:
         solve = jax.vmap(solve, (None,) * len(problem.args) + (0,))
-    inputs = jax.device_put((problem.x0, *problem.args))
-    program = jax.jit(solve).lower(*inputs).compile()
-    return lambda: jax.block_until_ready(program(*inputs))
-
-
-def options(problem: Squares) -> dict[str, Any]:
-    """Return the keywords that pose a problem to jaxspec."""
-    chosen: dict[str, Any] = {"prox": None if problem.box is None else problem.box.for_jaxspec()}
-    if problem.goal is not None:
-        chosen |= {"stop": lambda step: step.value <= problem.goal, "max_steps": _MAX_STEPS}
-    return chosen
+    return compiled(solve, problem.x0, *problem.args)
 
 
 def _jaxspec(problem: Squares, solve: Callable[..., Any], fun: Callable[..., Any]) -> Run:
-    chosen, deadline = options(problem), [np.inf]
+    chosen: dict[str, Any] = {"prox": for_jaxspec(problem.box)}
+    deadline = [np.inf]
     if problem.goal is not None:
+        chosen |= {"stop": lambda step: step.value <= problem.goal, "max_steps": _MAX_STEPS}
         chosen["callback"] = lambda step: time.perf_counter() > deadline[0]
     call = _compiled(problem, lambda x0, *args: solve(fun, x0, args, **chosen).params)
 
@@ -113,6 +103,10 @@ def scipy_least_squares(problem: Squares) -> Run:
         return end.x
 
     shared, rows = jax.device_put(problem.args), np.asarray(problem.args[-1])
+    # One call of each function compiles it before the clock starts.
+    lane = np.asarray(problem.x0), *shared[:-1], rows[0] if problem.is_batch else shared[-1]
+    jacobian(*lane).T @ np.asarray(residuals(*lane))
+    jacobian(*lane) @ lane[0]
 
     def run() -> np.ndarray:
         with one_blas_thread():
@@ -164,13 +158,119 @@ def _to_goal(problem: Squares, solver: Any) -> Run:
         return x
 
     first = solver.init(fun, x0, args, {}, shape, None, frozenset())
+    # Two steps compile it before the clock starts, since the first may change the state's types.
+    jax.block_until_ready(step(*step(x0, first, args)[:2], args))
     return run
 
 
-OURS = "least_squares"
-SOLVERS = {
-    OURS: least_squares,
-    "minimize": minimize,
-    "scipy": scipy_least_squares,
-    "optimistix": optimistix_lm,
-}
+def _one_lane(problem: Squares) -> Any:
+    args = (*problem.args[:-1], problem.args[-1][0]) if problem.is_batch else problem.args
+    return jax.device_put((problem.x0, args))
+
+
+def first_least_squares(problem: Squares) -> Run:
+    """The call as typed, with nothing compiled."""
+    x0, args = _one_lane(problem)
+    return lambda: jaxspec.least_squares(problem.residuals, x0, args).params
+
+
+def first_optimistix(problem: Squares) -> Run:
+    import optimistix
+
+    def residuals(x: jax.Array, args: Any) -> jax.Array:
+        return problem.residuals(x, *args)
+
+    x0, args = _one_lane(problem)
+    solver: Any = optimistix.LevenbergMarquardt(rtol=1e-8, atol=1e-8)
+    return lambda: optimistix.least_squares(residuals, solver, x0, args).value
+
+
+# For NIST, a fit maps a start to the params, whether it reports success, and any standard errors.
+Fit = Callable[[np.ndarray], tuple[Any, ...]]
+
+
+def on_host(function: Callable[..., Any], problem: Regression, dtype: str) -> Callable[..., Any]:
+    jitted, data = jax.jit(function), (problem.x.astype(dtype), problem.y.astype(dtype))
+    return lambda params: np.asarray(jitted(np.asarray(params, dtype), *data), float)
+
+
+def nist_curve_fit(problem: Regression, dtype: str) -> Fit:
+    def fit(start: np.ndarray) -> tuple[Any, ...]:
+        inputs = (each.astype(dtype) for each in (start, problem.x, problem.y))
+        result = jaxspec.curve_fit(problem.model, *inputs)
+        return result.params, bool(result.success), result.standard_errors
+
+    return fit
+
+
+def nist_minimize(problem: Regression, dtype: str) -> Fit:
+    def fit(start: np.ndarray) -> tuple[Any, bool]:
+        data = problem.x.astype(dtype), problem.y.astype(dtype)
+        result = jaxspec.minimize(loss, start.astype(dtype), data)
+        return result.params, bool(result.success)
+
+    loss = functools.partial(Regression.sum_of_squares, problem)
+    return fit
+
+
+def nist_scipy_least_squares(problem: Regression, dtype: str, **settings: Any) -> Fit:
+    residuals = on_host(problem.residuals, problem, dtype)
+    jacobian = on_host(jax.jacfwd(problem.residuals), problem, dtype)
+
+    def fit(start: np.ndarray) -> tuple[Any, bool]:
+        end = scipy.optimize.least_squares(residuals, start, jacobian, **settings)
+        return end.x, end.success
+
+    return fit
+
+
+def nist_scipy_bfgs(problem: Regression, dtype: str) -> Fit:
+    value = on_host(problem.sum_of_squares, problem, dtype)
+    gradient = on_host(jax.grad(problem.sum_of_squares), problem, dtype)
+
+    def fit(start: np.ndarray) -> tuple[Any, bool]:
+        end = scipy.optimize.minimize(value, start, jac=gradient, method="BFGS")
+        return end.x, end.success
+
+    return fit
+
+
+def _is_late() -> Callable[[Any], bool]:
+    """Return a callback that says when the time since its first call is up."""
+    deadline = functools.cache(lambda: time.perf_counter() + _ROOT_PATIENCE)
+    return lambda _: time.perf_counter() > deadline()
+
+
+def root(system: Equations) -> tuple[Any, bool]:
+    box = for_jaxspec(system.box)
+    result = jaxspec.root(system.residuals, system.x0, prox=box, callback=_is_late())
+    return result.params, bool(result.success)
+
+
+def scipy_root(system: Equations) -> tuple[Any, bool]:
+    residuals, jacobian = jax.jit(system.residuals), jax.jit(jax.jacfwd(system.residuals))
+    lower, upper = (-np.inf, np.inf) if system.box is None else system.box
+    # It refuses equal bounds, so it gets only the unknowns that are free.
+    free = np.broadcast_to(lower < upper, system.x0.shape)
+
+    def whole(part: np.ndarray) -> np.ndarray:
+        x = system.x0.copy()
+        x[free] = part
+        return x
+
+    is_late = _is_late()
+
+    def stop(x: np.ndarray) -> None:
+        if is_late(x):
+            raise StopIteration
+
+    end = scipy.optimize.least_squares(
+        lambda part: np.asarray(residuals(whole(part))),
+        system.x0[free],
+        lambda part: np.asarray(jacobian(whole(part)))[:, free],
+        bounds=[np.broadcast_to(side, free.shape)[free] for side in (lower, upper)],
+        max_nfev=5000,
+        callback=stop,
+        **dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15),
+    )
+    return whole(end.x), False

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp, ndtr
-from jax.typing import DTypeLike
 
 from benchmarks.data import Folder
 from benchmarks.problems import Builder, Case, make_case
 
 
-def survival(folder: Folder, dtype: DTypeLike) -> Case:
+def survival(folder: Folder) -> Case:
     """Cox's partial likelihood for 3,000 patients, with 25 raw covariates."""
 
     def loss(x: Array, features: Array, died: Array) -> Array:
@@ -25,10 +24,10 @@ def survival(folder: Folder, dtype: DTypeLike) -> Case:
     features = (rng.normal(size=(3000, 25)) + 0.6 * rng.normal(size=(3000, 1))) * units
     times = rng.exponential(np.exp(-features @ (rng.normal(0, 0.2, 25) / units)))
     args = features[np.argsort(-times)], 1.0 * (rng.random(3000) < 0.7)
-    return make_case("survival", loss, np.zeros(25), args, dtype)
+    return make_case(loss, np.zeros(25), args)
 
 
-def pose_graph(folder: Folder, dtype: DTypeLike) -> Case:
+def pose_graph(folder: Folder) -> Case:
     """A robot's 150 poses on three laps, from odometry and loop closures."""
 
     def relative(poses: Any, i: Any, j: Any) -> Array:
@@ -47,10 +46,10 @@ def pose_graph(folder: Folder, dtype: DTypeLike) -> Case:
     i, j = np.r_[np.arange(149), closures], np.r_[np.arange(1, 150), closures + 50]
     seen = relative(truth, i, j) + rng.normal(size=(len(i), 3)) * [0.05, 0.05, 0.01]
     x0 = truth + np.cumsum(rng.normal(size=truth.shape) * [0.05, 0.05, 0.01], axis=0)
-    return make_case("pose-graph", loss, x0.ravel(), (i, j, seen), dtype)
+    return make_case(loss, x0.ravel(), (i, j, seen))
 
 
-def conductivity(folder: Folder, dtype: DTypeLike) -> Case:
+def conductivity(folder: Folder) -> Case:
     """A rod's conductivity at 64 points, from temperatures over 150 time steps."""
 
     def simulate(x: Array) -> Array:
@@ -66,10 +65,10 @@ def conductivity(folder: Folder, dtype: DTypeLike) -> Case:
 
     seen = simulate(jnp.sin(0.15 * jnp.arange(64.0)))
     seen += np.random.default_rng(22).normal(0, 0.01, seen.shape)
-    return make_case("conductivity", loss, np.zeros(64), (seen,), dtype)
+    return make_case(loss, np.zeros(64), (seen,))
 
 
-def tagging(folder: Folder, dtype: DTypeLike) -> Case:
+def tagging(folder: Folder) -> Case:
     """A linear-chain random field with 6 tags and 800 words, on 300 sentences."""
 
     def loss(params: dict[str, Array], words: Array, tags: Array) -> Array:
@@ -90,10 +89,10 @@ def tagging(folder: Folder, dtype: DTypeLike) -> Case:
         scores = likes[words[place]] + moves[tags[place - 1]] + rng.gumbel(size=(300, 6))
         tags[place] = scores.argmax(axis=1)
     x0 = {"words": np.zeros((800, 6)), "moves": np.zeros((6, 6))}
-    return make_case("tagging", loss, x0, (words, tags), dtype)
+    return make_case(loss, x0, (words, tags))
 
 
-def option_prices(folder: Folder, dtype: DTypeLike) -> Case:
+def option_prices(folder: Folder) -> Case:
     """A mixture of three lognormals for each of 5 expiries, fitted to call prices."""
     strikes, years = np.linspace(70, 130, 31), np.array([0.1, 0.25, 0.5, 1, 2])
 
@@ -112,10 +111,10 @@ def option_prices(folder: Folder, dtype: DTypeLike) -> Case:
     x0 = np.r_[np.zeros(15), np.tile([-0.05, 0, 0.05], 5), np.tile(np.log([0.35, 0.2, 0.12]), 5)]
     truth = x0 + rng.normal(size=45) * np.repeat([0.5, 0.02, 0.2], 15)
     seen = prices(jnp.asarray(truth)) + rng.normal(0, 0.02, (5, 31))
-    return make_case("option-prices", loss, x0, (seen, x0), dtype)
+    return make_case(loss, x0, (seen, x0))
 
 
-def power_grid(folder: Folder, dtype: DTypeLike) -> Case:
+def power_grid(folder: Folder) -> Case:
     """The voltages and phases of 120 buses, from noisy flows on 180 lines."""
 
     def flows(x: Array, i: Array, j: Array, admittance: Array) -> Array:
@@ -133,10 +132,10 @@ def power_grid(folder: Folder, dtype: DTypeLike) -> Case:
     truth = np.r_[rng.normal(1, 0.02, 120), np.cumsum(rng.normal(0, 0.02, 120))]
     seen = flows(truth, i, j, admittance) + rng.normal(0, 0.01, (2, 180))
     args = i, j, admittance, seen, truth[:120:4] + rng.normal(0, 0.005, 30)
-    return make_case("power-grid", loss, np.repeat([1.0, 0.0], 120), args, dtype)
+    return make_case(loss, np.repeat([1.0, 0.0], 120), args)
 
 
-def quantum_circuit(folder: Folder, dtype: DTypeLike) -> Case:
+def quantum_circuit(folder: Folder) -> Case:
     """The ground energy of 8 Ising spins in a transverse field, by 3 layers of rotations."""
     spins = 1.0 - 2 * (np.arange(256)[:, None] >> np.arange(8) & 1)
     flips, bonds = np.arange(256) ^ 1 << np.arange(8)[:, None], spins[:, 1:] * spins[:, :-1]
@@ -154,10 +153,10 @@ def quantum_circuit(folder: Folder, dtype: DTypeLike) -> Case:
         return -jnp.vdot(state, image).real
 
     rng = np.random.default_rng(26)
-    return make_case("quantum-circuit", loss, rng.uniform(0, 0.3, 45), (np.ones(8),), dtype)
+    return make_case(loss, rng.uniform(0, 0.3, 45), (np.ones(8),))
 
 
-def registration(folder: Folder, dtype: DTypeLike) -> Case:
+def registration(folder: Folder) -> Case:
     """A smooth 32 × 32 field of displacements that takes one image of blobs to another."""
     grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 32)] * 2), axis=-1)
 
@@ -170,7 +169,7 @@ def registration(folder: Folder, dtype: DTypeLike) -> Case:
 
     centres = np.random.default_rng(27).uniform(0.1, 0.9, (12, 2))
     target = image(grid + 0.03 * np.sin(5 * grid[..., ::-1]), centres)
-    return make_case("registration", loss, 0 * grid, (centres, target), dtype)
+    return make_case(loss, 0 * grid, (centres, target))
 
 
 HELDOUT: dict[str, Builder] = {

@@ -8,14 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
-from jax.typing import DTypeLike
 from sklearn import datasets
 
 from benchmarks import data
 from benchmarks.data import Folder
 from benchmarks.problems import Builder, Case, make_case
-
-MAX_STEPS = 10_000
 
 
 def rk4(field: Callable[[Array], Array], state: Array, dt: float) -> Array:
@@ -25,7 +22,7 @@ def rk4(field: Callable[[Array], Array], state: Array, dt: float) -> Array:
     return state + dt / 6 * (a + 2 * b + 2 * c + field(state + dt * c))
 
 
-def pinn_poisson(folder: Folder, dtype: DTypeLike) -> Case:
+def pinn_poisson(folder: Folder) -> Case:
     """A 1-24-24-1 tanh network that solves -u'' = f at 64 points, with u(-1) = u(1) = 0."""
     rng, width = np.random.default_rng(0), 24
     shapes = (width,), (width,), (width, width), (width,), (width,), ()
@@ -47,7 +44,7 @@ def pinn_poisson(folder: Folder, dtype: DTypeLike) -> Case:
     x0 = np.concatenate(
         [size * rng.normal(size=shape).ravel() for size, shape in zip(sizes, shapes, strict=True)]
     )
-    return make_case("pinn-poisson", fun, x0, (t, np.pi**2 * np.sin(np.pi * t)), dtype)
+    return make_case(fun, x0, (t, np.pi**2 * np.sin(np.pi * t)))
 
 
 def populations(x: Array) -> Array:
@@ -61,7 +58,7 @@ def populations(x: Array) -> Array:
     return path[4::5]
 
 
-def ode_fit(folder: Folder, dtype: DTypeLike) -> Case:
+def ode_fit(folder: Folder) -> Case:
     """Their four rates and first state, as logs."""
 
     def fun(x: Array, seen: Array) -> Array:
@@ -69,10 +66,10 @@ def ode_fit(folder: Folder, dtype: DTypeLike) -> Case:
 
     truth = jnp.log(jnp.array([0.55, 0.028, 0.8, 0.024, 34, 5.9]))
     seen = np.log(populations(truth)) + 0.2 * np.random.default_rng(0).normal(size=(40, 2))
-    return make_case("ode-fit", fun, np.log([0.7, 0.05, 0.7, 0.05, 30, 4]), (seen,), dtype)
+    return make_case(fun, np.log([0.7, 0.05, 0.7, 0.05, 30, 4]), (seen,))
 
 
-def kalman(folder: Folder, dtype: DTypeLike) -> Case:
+def kalman(folder: Folder) -> Case:
     """A Kalman filter's likelihood: four US growth rates as one AR(2) factor plus noise."""
     y = 100 * np.diff(
         np.log(data.table("macrodata")[["realgdp", "realcons", "realinv", "realdpi"]].to_numpy()),
@@ -97,10 +94,10 @@ def kalman(folder: Folder, dtype: DTypeLike) -> Case:
 
         return jnp.sum(jax.lax.scan(step, (jnp.zeros(2), jnp.eye(2)), y)[1])
 
-    return make_case("kalman", fun, np.r_[np.zeros(8), np.full(4, 0.5), 0.3, 0.0], (y,), dtype)
+    return make_case(fun, np.r_[np.zeros(8), np.full(4, 0.5), 0.3, 0.0], (y,))
 
 
-def negative_binomial(folder: Folder, dtype: DTypeLike) -> Case:
+def negative_binomial(folder: Folder) -> Case:
     """Doctor visits in the RAND health insurance experiment: 20,190 rows of raw features."""
     table = data.table("randhie")
     y, a = table["mdvis"].to_numpy(float), table.drop(columns="mdvis").to_numpy(float)
@@ -116,12 +113,10 @@ def negative_binomial(folder: Folder, dtype: DTypeLike) -> Case:
             + y * (eta - total)
         )
 
-    return make_case(
-        "negative-binomial", fun, np.zeros(a.shape[1] + 2), (np.c_[np.ones(len(y)), a], y), dtype
-    )
+    return make_case(fun, np.zeros(a.shape[1] + 2), (np.c_[np.ones(len(y)), a], y))
 
 
-def lennard_jones(folder: Folder, dtype: DTypeLike) -> Case:
+def lennard_jones(folder: Folder) -> Case:
     """A cluster of 38 atoms, relaxed from a shaken piece of cubic lattice."""
     grid = np.stack(np.meshgrid(*[np.arange(4.0)] * 3), -1).reshape(-1, 3)
     grid = grid[np.argsort(np.linalg.norm(grid - [1.4, 1.45, 1.5], axis=1), kind="stable")[:38]]
@@ -132,10 +127,10 @@ def lennard_jones(folder: Folder, dtype: DTypeLike) -> Case:
         return 4 * jnp.sum(sixth * sixth - sixth)
 
     x0 = 1.15 * grid + 0.08 * np.random.default_rng(0).normal(size=grid.shape)
-    return make_case("lennard-jones", fun, x0.ravel(), np.triu_indices(38, 1), dtype)
+    return make_case(fun, x0.ravel(), np.triu_indices(38, 1))
 
 
-def transport(folder: Folder, dtype: DTypeLike) -> Case:
+def transport(folder: Folder) -> Case:
     """The semi-dual of entropic transport between two clouds of 300 points, at epsilon 0.01."""
     rng = np.random.default_rng(0)
     source, target = (
@@ -147,10 +142,10 @@ def transport(folder: Folder, dtype: DTypeLike) -> Case:
     def fun(x: Array, cost: Array) -> Array:
         return 0.01 * jnp.mean(logsumexp((x - cost) / 0.01, 1)) - jnp.mean(x)
 
-    return make_case("transport", fun, np.zeros(300), (cost,), dtype)
+    return make_case(fun, np.zeros(300), (cost,))
 
 
-def completion(folder: Folder, dtype: DTypeLike) -> Case:
+def completion(folder: Folder) -> Case:
     """A 300 x 200 matrix of rank 5 from 9,000 noisy entries, with some rows seen far more often."""
     rng = np.random.default_rng(0)
     left, right = rng.normal(size=(300, 5)) * np.geomspace(2, 0.5, 5), rng.normal(size=(200, 5))
@@ -161,10 +156,10 @@ def completion(folder: Folder, dtype: DTypeLike) -> Case:
         return jnp.sum((jnp.sum(rows[i] * rows[300 + j], 1) - seen) ** 2) / 2 + x @ x / 4
 
     seen = np.sum(left[i] * right[j], 1) + 0.1 * rng.normal(size=9000)
-    return make_case("completion", fun, 0.1 * rng.normal(size=2500), (i, j, seen), dtype)
+    return make_case(fun, 0.1 * rng.normal(size=2500), (i, j, seen))
 
 
-def bundle(folder: Folder, dtype: DTypeLike) -> Case:
+def bundle(folder: Folder) -> Case:
     """Bundle adjustment in pixels: 8 cameras, 100 points, a soft-L1 loss and a weak prior."""
     rng = np.random.default_rng(0)
     camera, point = np.nonzero(rng.random((8, 100)) < 0.7)
@@ -192,7 +187,7 @@ def bundle(folder: Folder, dtype: DTypeLike) -> Case:
     seen = project(truth, camera, point) + 0.5 * rng.normal(size=(len(point), 2))
     spread = np.r_[np.tile([0.01, 0.01, 0.01, 0.05, 0.05, 0.05, 10], 8), np.full(300, 0.1)]
     x0 = truth + spread * rng.normal(size=len(truth))
-    return make_case("bundle", fun, x0, (camera, point, seen, x0, spread), dtype)
+    return make_case(fun, x0, (camera, point, seen, x0, spread))
 
 
 JOBS: dict[str, Builder] = {

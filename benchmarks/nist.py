@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -79,7 +80,6 @@ MODELS: dict[str, Model] = {
 class Regression(NamedTuple):
     """A model, its data, NIST's two starts (rows), and the certified params and deviations."""
 
-    name: str
     model: Model
     x: np.ndarray
     y: np.ndarray
@@ -110,7 +110,7 @@ def read(name: str, folder: Folder) -> Regression:
     y, *x = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:]).T
     # Nelson's model is the only one for log y, and the only one with two predictors.
     x, y = (np.array(x), np.log(y)) if name == "Nelson" else (x[0], y)
-    return Regression(name, MODELS[name], x, y, params[:, :2].T, *params[:, 2:].T)
+    return Regression(MODELS[name], x, y, params[:, :2].T, *params[:, 2:].T)
 
 
-BUILDERS = {name: lambda folder, _, name=name: read(name, folder) for name in MODELS}
+REGRESSIONS = {name: partial(read, name) for name in MODELS}

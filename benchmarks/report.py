@@ -1,25 +1,25 @@
-"""Markdown tables, and saving them with the versions and hardware that they came from."""
+"""Turn the records of a table's problems into Markdown."""
 
 import os
 import platform
-from collections.abc import Iterable, Mapping, Sequence
+import statistics
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
-from benchmarks.judge import Measurement, Ratio, Row, geometric_mean, speedup
-from benchmarks.options import Options, log
+from benchmarks.measure import OURS, Ratio, Record, Row, time_ratio
 
 ABSENT = "–"
+Rows = Mapping[str, Row]
+Layout = Callable[[Rows], str]
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Return a Markdown table, or nothing if there are no rows."""
-    lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
-    if len(lines) == 2:
-        return ""
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+def markdown(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
+    rule = ["---"] + ["---:"] * (len(header) - 1)
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in [header, rule, *lines])
 
 
 def number(value: float) -> str:
@@ -27,57 +27,121 @@ def number(value: float) -> str:
     return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def _time(run: Measurement | None) -> str:
-    if run is None:
-        return ABSENT
-    return ("" if run.reached else ">") + number(1e3 * run.seconds) + ("" if run.counts else " †")
+def short(name: str) -> str:
+    """Return a problem's or a solver's name without its group."""
+    return name.rpartition("/")[2]
 
 
-def _ratio(ratio: Ratio | None) -> str:
-    return ABSENT if ratio is None else (">" if ratio.lower_bound else "") + number(ratio.value)
+class Column(NamedTuple):
+    header: str
+    cell: Callable[[Row], str]
+    mean: Callable[[Iterable[Row]], str] | None = None
 
 
-def _mean(ratios: list[Ratio | None]) -> str:
-    known = [ratio for ratio in ratios if ratio is not None]
-    if not known:
-        return ABSENT
-    coverage = "" if len(known) == len(ratios) else f" ({len(known)} of {len(ratios)})"
-    return _ratio(geometric_mean(known)) + coverage
+def field(header: str, solver: str, template: str) -> Column:
+    """Return a column that fills the template from one solver's record."""
+    return Column(
+        header, lambda row: template.format_map(row[solver]) if row.get(solver) else ABSENT
+    )
 
 
-def solver_names(rows: Mapping[str, Row]) -> list[str]:
-    return list(dict.fromkeys(solver for row in rows.values() for solver in row))
+def times(solvers: Iterable[str], unit: str = "ms", note: str = "") -> list[Column]:
+    """Return a column of times for each solver. The note is a template, as in ``field``."""
 
+    def cell(run: Record | None) -> str:
+        if not run:
+            return ABSENT
+        time = number(run["seconds"] * {"s": 1, "ms": 1e3}[unit])
+        dagger = "" if run["counts"] or run.get("gave_up") else " †"
+        return ("" if run["reached"] else ">") + time + note.format_map(run) + dagger
 
-def time_table(rows: Mapping[str, Row], *rivals: Sequence[str]) -> str:
-    """Tabulate times, with a column of ratios against the fastest of each group of rivals."""
-    solvers = solver_names(rows)
-    if not solvers:
-        return ""
-    header = ["problem", *(f"{solver} (ms)" for solver in solvers)]
-    header += [f"ratio to {' or '.join(group)}" for group in rivals]
-    lines = [
-        [name, *(_time(row.get(solver)) for solver in solvers)]
-        + [_ratio(speedup(row, group)) for group in rivals]
-        for name, row in rows.items()
+    return [
+        Column(f"{short(name)} ({unit})", lambda row, name=name: cell(row.get(name)))
+        for name in solvers
     ]
-    means = [_mean([speedup(row, group) for row in rows.values()]) for group in rivals]
-    return table(header, [*lines, ["**geometric mean**", *[""] * len(solvers), *means]])
 
 
-def detail_table(rows: Mapping[str, Row]) -> str:
-    """Tabulate each run's work and answer. Setup is compilation, or scikit-learn's trial fits."""
-    header = ["problem", "solver", "steps", "gradients", "products", "value", "norm", "setup (s)"]
+def _shown(ratio: Ratio | None) -> str:
+    return ABSENT if ratio is None else ">" * ratio.lower_bound + number(ratio.value)
+
+
+def ratio(above: str | Sequence[str], below: str) -> Column:
+    """Return the column of one solver's time, or the best of several, over another's."""
+    label = short(above) if isinstance(above, str) else "best peer"
+    names = [above] if isinstance(above, str) else above
+
+    def mean(rows: Iterable[Row]) -> str:
+        ratios = [time_ratio(row, names, below) for row in rows]
+        if not (known := [each for each in ratios if each is not None]):
+            return ABSENT
+        value = statistics.geometric_mean(each.value for each in known)
+        coverage = "" if len(known) == len(ratios) else f" ({len(known)} of {len(ratios)})"
+        return _shown(Ratio(value, any(each.lower_bound for each in known))) + coverage
+
+    header = f"{label} / {short(below)}"
+    return Column(header, lambda row: _shown(time_ratio(row, names, below)), mean)
+
+
+def by_problem(*columns: Column, means: bool = True) -> Layout:
+    """Return the layout with a line for each problem, and the geometric means of its ratios."""
+
+    def layout(rows: Rows) -> str:
+        lines = [[short(name), *(each.cell(row) for each in columns)] for name, row in rows.items()]
+        if means:
+            cells = [each.mean(rows.values()) if each.mean else "" for each in columns]
+            lines.append(["**geometric mean**", *cells])
+        return markdown(["problem", *(each.header for each in columns)], lines)
+
+    return layout
+
+
+def _records(rows: Rows, solver: str) -> dict[str, Record]:
+    return {name: row[solver] for name, row in rows.items() if row.get(solver)}
+
+
+def certified(solvers: Iterable[str], rows: Rows) -> str:
+    """Sum NIST's runs for each precision and solver."""
     lines = []
+    for dtype in ("float64", "float32"):
+        for solver in solvers:
+            runs = [run for record in _records(rows, solver).values() for run in record[dtype]]
+            if not runs:
+                continue
+            right = f"{sum(run['right'] for run in runs)} of {len(runs)}"
+            false = sum(run["false"] for run in runs)
+            modest = sum(run["right"] and not run["claimed"] for run in runs)
+            digits = [
+                f"{statistics.mean(run[key] for run in runs):.1f}" if key in runs[0] else ABSENT
+                for key in ("digits", "error digits")
+            ]
+            lines.append([dtype, solver, right, false, modest, *digits])
+    header = ["precision", "solver", "right", "false successes", "right, but called a failure"]
+    return markdown([*header, "mean digits", "of the standard errors"], lines)
+
+
+def solved(solvers: Iterable[str], rows: Rows, list_misses: bool = False) -> str:
+    """Count the problems that each solver solved, for each group of them."""
+    groups: dict[str, dict[str, Row]] = {}
     for name, row in rows.items():
-        for solver, run in row.items():
-            work = [count or ABSENT for count in (run.steps, run.grads, run.hvps)]
-            answer = [f"{run.value:.9g}", f"{run.grad_norm:.1e}"]
-            lines.append([name, solver, *work, *answer, f"{run.compile_seconds:.2f}"])
-    return table(header, lines)
+        # One slow timing leaves a problem out for all, so that solvers run apart can be compared.
+        if not any(record.get("slow") for record in row.values()):
+            groups.setdefault(name.rpartition("/")[0] or "all", {})[short(name)] = row
+    lines = []
+    for group, members in groups.items():
+        for solver in solvers:
+            if not (records := _records(members, solver)):
+                continue
+            missed = [name for name, record in records.items() if not record["solved"]]
+            false = sum(records[name]["claimed"] for name in missed)
+            names = ", ".join(name + " (error)" * ("error" in records[name]) for name in missed)
+            line = [group, solver, f"{len(records) - len(missed)} of {len(records)}", false]
+            lines.append(line + [names if solver == OURS else ""] * list_misses)
+    header = ["problems", "solver", "solved", "false successes"]
+    return markdown(header + ["jaxspec's misses"] * list_misses, lines)
 
 
-def _environment() -> str:
+def environment() -> str:
+    """Return the hardware, the versions and any options of XLA's."""
     processor, cpuinfo = platform.machine(), Path("/proc/cpuinfo")
     if cpuinfo.exists():
         models = [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
@@ -85,15 +149,6 @@ def _environment() -> str:
     packages = ", ".join(f"{name} {version(name)}" for name in ["jax", "optax", "scipy"])
     return (
         f"{processor}, {os.cpu_count()} cores, JAX on {jax.devices()[0].device_kind}. "
-        f"Python {platform.python_version()}, {packages}."
+        f"Python {platform.python_version()}, {packages}. "
+        f"XLA_FLAGS: {os.environ.get('XLA_FLAGS') or 'none'}."
     )
-
-
-def publish(options: Options, suite: str, notes: str, *tables: str) -> None:
-    """Print a suite's report and save it as ``<suite>.md``, unless nothing was measured."""
-    if not any(tables):
-        log(f"{suite}: nothing to report")
-        return
-    text = "\n\n".join(filter(None, [f"# {suite}", notes, *tables, _environment()])) + "\n"
-    print(text, flush=True)
-    (options.out / f"{suite}.md").write_text(text, encoding="utf-8")
