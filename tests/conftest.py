@@ -22,8 +22,6 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxspec._tracing import cache
-
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
@@ -40,8 +38,6 @@ def share_compilations():
     """Let the files share what JAX has traced and compiled, for as long as there is room."""
     gc.freeze()
     yield
-    # Tests that count the library's compilations must not depend on the files before theirs.
-    cache._entries.clear()
     # Each program maps memory, and a process may hold only 65,530 mappings.
     mappings = Path("/proc/self/maps")
     if not mappings.exists() or mappings.read_text().count("\n") > 10_000:

@@ -1,4 +1,4 @@
-"""Each call sees the user's functions as they are then, compiles seldom, and keeps none of them."""
+"""Each call sees the user's functions as they are then, and new numbers compile nothing."""
 
 import dataclasses
 import gc
@@ -16,7 +16,6 @@ from jax.interpreters import mlir
 from numpy.testing import assert_allclose
 
 import jaxspec
-from jaxspec._tracing import cache
 
 X = np.zeros(2)
 ONES = np.ones(2)
@@ -140,13 +139,9 @@ def test_what_is_part_of_the_program_is_not_stale_either():
     assert_allclose(curvature(inner(weights)), 1)
     weights *= 2
     assert_allclose(curvature(inner(weights)), 2)
-    # This traces the first program again, which must not read the array that it first saw.
-    with jax.default_matmul_precision("highest"):
-        assert_allclose(curvature(inner(np.ones(2))), 1)
-    reference = weakref.ref(weights)
-    del weights
-    gc.collect()
-    assert reference() is None
+    # An input that is placed on a device has the first program lowered again, from its old trace.
+    placed = jax.device_put(X, jax.devices()[0])
+    assert_allclose(jaxspec.hessian_spectrum(inner(np.ones(2)), placed), 1)
     for power in (2, 3):
         assert_allclose(curvature(lambda x, n: jnp.sum((x + 1) ** n), power), power * (power - 1))
 
@@ -158,7 +153,9 @@ def no_collector():
     gc.enable()
 
 
-@pytest.mark.parametrize("way", ["closure", "inner jit", "loop", "scalar", "rule", "vmap", "args"])
+@pytest.mark.parametrize(
+    "way", ["closure", "relu", "inner jit", "loop", "scalar", "rule", "callback", "vmap", "args"]
+)
 def test_float32_mode_sees_an_array_changed_in_place(way, no_collector):
     # JAX reuses its conversion of such an array for as long as anything holds it.
     weights = np.ones(() if way == "scalar" else 2)
@@ -166,6 +163,8 @@ def test_float32_mode_sees_an_array_changed_in_place(way, no_collector):
         "scalar": [lambda x: jax.lax.map(lambda x: x**2 * weights / 2, x).sum()],
         "vmap": [with_vjp(Model(weights, X))],
         "closure": [lambda x: x**2 @ weights / 2],
+        "relu": [lambda x: jax.nn.relu(x + 1) ** 2 @ weights / 2],
+        "callback": [lambda x: x**2 @ weights / on_host(lambda x: x + 2, np.float32(0), 0.0)],
         "inner jit": [lambda x: jax.jit(lambda x: x**2 @ weights / 2)(x)],
         "loop": [lambda x: jax.lax.map(jax.jit(lambda x: x**2 @ weights / 2), x[None])[0]],
         "rule": [with_vjp(Model(weights, X))],
@@ -234,8 +233,8 @@ def with_rule_over_a_local(model):
     return fun
 
 
-def on_host(function, like, x):
-    return jax.pure_callback(function, like, x, vmap_method="sequential")
+def on_host(function, like, *args):
+    return jax.pure_callback(function, like, *args, vmap_method="sequential")
 
 
 def with_callbacks(model):
@@ -260,72 +259,21 @@ def with_a_callback_over_a_local(model):
     return square
 
 
-@pytest.mark.parametrize(
-    "make", [with_jvp, with_vjp, with_second_rule, with_rule_over_a_local, with_callbacks]
-)
-def test_rules_and_callbacks_are_read_at_each_call_and_not_kept(make):
-    model = Model(2.0, X)
-    fun, reference = make(model), weakref.ref(model)
-    assert_allclose(curvature(fun), 2)
-    model.weight = 3.0
-    assert_allclose(curvature(fun), 3)
-    with compilations() as compiled:
-        assert_allclose(curvature(fun), 3)
-        assert_allclose(curvature(make(Model(2.0, X))), 2)
-        if make is with_callbacks:
-            assert_allclose(curvature(make(Model(7.0, X))), 7)
-    assert not compiled
-    del model, fun
-    gc.collect()
-    gc.collect()  # jaxlib lets go of a freed program's callbacks only at the next collection.
-    assert reference() is None
+def with_a_rule_for_the_first_input(model):
+    both = jax.custom_vjp(lambda x, y: x @ x / 2 + y)
+    both.defvjp(lambda x, y: (both(x, y), x), lambda x, bar: (bar * x * model.weight, bar))
+    return lambda x: both(x, 1.0)
 
 
-def test_callbacks_that_look_alike_are_told_apart():
-    def both(first, second):
-        def fun(x):
-            return (on_host(first, X[0], 0.0) + 10 * on_host(second, X[0], 0.0)) * x @ x / 2
+def with_symbolic_zeros(model):
+    both = jax.custom_jvp(lambda x, y: x @ x / 2)
 
-        return curvature(fun)
+    def rule(primals, tangents):
+        alone = isinstance(tangents[1], jax.custom_derivatives.SymbolicZero)
+        return both(*primals), (model.weight if alone else 0.0) * primals[0] @ tangents[0]
 
-    def total(mask):
-        data = np.ma.array([1.0, 2.0], mask=mask)
-        return lambda _: data.sum()
-
-    assert_allclose(both(total([True, False]), total([False, True])), 12)
-
-    def counter():
-        count = [0]
-
-        def tick(_):
-            count[0] += 1
-            return 1.0
-
-        return tick, count
-
-    (first, few), (second, others) = counter(), counter()
-    assert_allclose(both(first, second), 11)
-    assert few == others != [0]
-
-
-@pytest.mark.parametrize(
-    "fun",
-    [
-        lambda x, t: jnp.sum(jax.nn.relu(x + t) ** 2 + jax.vmap(jax.nn.softplus)(t * x)),
-        lambda x, t: jnp.sum(jax.scipy.stats.norm.logcdf(t * x)),
-        lambda x, t: jnp.sum(odeint(lambda y, _, rate: -rate * y, t * ONES, np.arange(2.0), x)),
-    ],
-    ids=["activations", "static argument", "odeint"],
-)
-def test_jaxs_own_rules_do_not_compile_again(fun):
-    def slope(t):
-        return jaxspec.spectral_gd(lambda x, t: fun(x, t), 0).init(ONES, t).point.gradient
-
-    slope(1.0)
-    with compilations() as compiled:
-        found = slope(2.0)
-    assert not compiled
-    assert_allclose(found, jax.jit(jax.grad(fun))(ONES, 2.0))
+    both.defjvp(rule, symbolic_zeros=True)
+    return lambda x: both(x, 1.0)
 
 
 def with_a_rule_like_the_first(model):
@@ -349,55 +297,129 @@ def with_a_primitive(model):
     return lambda x: read.bind(model=model) * x @ x / 2
 
 
+def in_a_loop(model):
+    return lambda x: jax.lax.map(lambda x: model.loss(x), x[None])[0]
+
+
+def in_a_checkpoint(model):
+    return lambda x: jax.checkpoint(lambda x: model.loss(x))(x)
+
+
+def as_a_count(model):
+    return lambda x: sum(x @ x / 2 for _ in range(int(model.weight)))
+
+
 # Each makes a function whose Hessian is the model's weight.
 READERS = [
-    lambda model: model.loss,
-    lambda model: lambda x: jax.jit(lambda x: model.loss(x))(x),
-    lambda model: lambda x: jax.checkpoint(lambda x: model.loss(x))(x),
-    lambda model: lambda x: jax.lax.map(lambda x: model.loss(x), x[None])[0],
-    lambda model: lambda x: sum(x @ x / 2 for _ in range(int(model.weight))),
-    lambda model: lambda x: model.weight * jnp.sum(jax.nn.relu(x + 1) ** 2) / 2,
+    in_a_loop,
+    in_a_checkpoint,
+    as_a_count,
     with_jvp,
     with_vjp,
     with_second_rule,
     with_rule_over_a_local,
+    with_a_rule_for_the_first_input,
+    with_symbolic_zeros,
+    with_a_rule_like_the_first,
     with_callbacks,
     with_a_callback_over_a_local,
-    with_a_rule_like_the_first,
     with_a_primitive,
 ]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(len(READERS)))
-def test_whatever_changes_the_answer_is_that_of_an_empty_cache(seed, monkeypatch):
-    rng = np.random.default_rng(seed)
-    # Beside a callback the products are differences, which see no second derivative's rule.
-    makers = [READERS[seed], READERS[rng.integers(READERS.index(with_second_rule))]]
-    models = [Model(1.0, X), Model(1.0, X)]
-    terms = [make(model) for make, model in zip(makers, models, strict=True)]
-    lanes = seed % 3 == 0
+@pytest.mark.parametrize("make", READERS)
+def test_a_change_is_seen_wherever_it_is_read(make):
+    model = Model(2.0, X)
+    fun = make(model)
+    assert_allclose(curvature(fun), 2)
+    model.weight = 3.0
+    assert_allclose(curvature(fun), 3)
+    # This one looks as the first did, whose code now reads 3.
+    lanes = jax.vmap(lambda x: jaxspec.hessian_spectrum(make(Model(2.0, X)), x))
+    assert_allclose(lanes(X[None]), 2)
 
-    def answer():
-        def find(x):
-            return jaxspec.hessian_spectrum(lambda x: terms[0](x) + 10 * terms[1](x), x)
 
-        return jax.vmap(find)(X[None])[0] if lanes else find(X)
+@pytest.mark.parametrize("make", [with_jvp, with_vjp, with_second_rule])
+def test_a_rule_that_has_not_changed_compiles_nothing(make):
+    curvature(make(Model(2.0, X)))
+    with compilations() as compiled:
+        assert_allclose(curvature(make(Model(2.0, X))), 2)
+    assert not compiled
 
-    answer()
-    for which, how in [
-        (0, "in place"),
-        *zip(rng.integers(2, size=2), ["anew", "in place"], strict=True),
-    ]:
-        weight = float(rng.choice([w for w in (1, 2, 3) if w != models[which].weight]))
-        if how == "anew":
-            models[which] = Model(weight, X)
-            terms[which] = makers[which](models[which])
-        models[which].weight = weight
-        found = answer()
-        assert_allclose(found, models[0].weight + 10 * models[1].weight)
-    monkeypatch.setattr(cache, "_entries", type(cache._entries)())
-    np.testing.assert_array_equal(found, answer())
+
+def read_weight():
+    return np.float64(WEIGHT)
+
+
+def test_a_callback_at_the_top_of_a_module_compiles_once_and_is_still_called(monkeypatch):
+    def fun(x):
+        return on_host(read_weight, X[0]) * x @ x / 2
+
+    assert_allclose(curvature(fun), 1)
+    monkeypatch.setitem(globals(), "WEIGHT", 5.0)
+    with compilations() as compiled:
+        assert_allclose(curvature(fun), 5)
+    assert not compiled
+
+
+def test_callbacks_that_look_alike_are_told_apart():
+    def both(first, second):
+        def fun(x):
+            return (on_host(first, X[0], 0.0) + 10 * on_host(second, X[0], 0.0)) * x @ x / 2
+
+        return curvature(fun)
+
+    def total(mask):
+        data = np.ma.array([1.0, 2.0], mask=mask)
+        return lambda _: data.sum()
+
+    assert_allclose(both(total([True, False]), total([False, True])), 12)
+    assert_allclose(both(total([False, True]), total([True, False])), 21)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x, t: jnp.sum(jax.nn.relu(x + t) ** 2 + jax.vmap(jax.nn.softplus)(t * x)),
+        lambda x, t: jnp.sum(jax.scipy.stats.norm.logcdf(t * x)),
+        lambda x, t: jnp.sum(odeint(lambda y, _, rate: -rate * y, t * ONES, np.arange(2.0), x)),
+    ],
+    ids=["activations", "static argument", "odeint"],
+)
+def test_jaxs_own_rules_do_not_compile_again(fun):
+    def slope(t):
+        return jaxspec.spectral_gd(lambda x, t: fun(x, t), 0).init(ONES, t).point.gradient
+
+    slope(1.0)
+    with compilations() as compiled:
+        found = slope(2.0)
+    assert not compiled
+    assert_allclose(found, jax.jit(jax.grad(fun))(ONES, 2.0))
+
+
+@pytest.mark.parametrize("transform", [jax.vmap, jax.jacrev])
+def test_a_logistic_loss_compiles_once_under_an_eager_transformation(transform):
+    def solution(share, weight):
+        def loss(x):
+            return jnp.sum(weight * jax.nn.softplus(x) - share * x) + jax.nn.relu(x[0] - 9)
+
+        return minimiser(loss, tol=1e-10)[0]
+
+    shares = np.array([0.25, 0.5]) if transform is jax.vmap else 0.25
+    transform(lambda share: solution(share, 1.0))(shares)
+    with compilations() as compiled:
+        found = transform(lambda share: solution(share, 2.0))(shares)
+    assert not compiled
+    logit, slope = np.log(shares / (2 - shares)), 1 / shares + 1 / (2 - shares)
+    assert_allclose(found, logit if transform is jax.vmap else slope)
+
+
+def test_a_solve_with_a_callback_may_close_over_the_lanes():
+    def solution(target):
+        square = with_callbacks(Model(2.0, X))
+        return minimiser(lambda x: square(x) - target * x.sum(), tol=1e-9)[0]
+
+    assert_allclose(jax.vmap(solution)(np.array([2.0, 6.0])), [1, 3])
 
 
 def test_threads_reach_their_own_callbacks():
@@ -407,30 +429,18 @@ def test_threads_reach_their_own_callbacks():
     assert_allclose(list(found), weights)
 
 
-@pytest.mark.parametrize("make", [with_vjp, with_callbacks])
-def test_python_code_held_for_a_transformation_is_checked_before_reuse(make):
-    def slope(fun, lanes):
-        init = jaxspec.spectral_gd(fun, 0).init
-        return jax.vmap(init)(np.ones((lanes, 2))).point.gradient
+@pytest.mark.parametrize("make", [with_jvp, with_vjp])
+def test_a_derivative_runs_the_rules_of_its_own_call(make):
+    def slope(model, argnum):
+        square = make(model)
+        solver = jaxspec.spectral_gd(lambda x, s, t: bowl(x, 1.0, square(s) + square(t)), 0)
+        return jax.grad(lambda *data: -solver.init(X, *data).point.gradient[0], argnum)(ONES, ONES)
 
     model = Model(2.0, X)
-    fun = make(model)
-    assert_allclose(slope(fun, 1), 2)
-    with compilations() as compiled:
-        assert_allclose(slope(fun, 1), 2)
-    assert not compiled
-    model.weight = 3.0
-    assert_allclose(slope(make(Model(2.0, X)), 2), 2)
-    assert_allclose(slope(fun, 1), 3)
-
-
-def test_a_rule_that_only_the_data_passes_through_is_read_too():
-    model = Model(2.0, X)
-    square = with_vjp(model)
-    solver = jaxspec.spectral_gd(lambda x, t: bowl(x, 1.0, square(t)), 0, damping=1.0)
-    slope = jax.grad(lambda t: -solver.init(X, t).point.gradient[0])
     for model.weight in (2.0, 3.0):
-        assert_allclose(slope(ONES), model.weight)
+        assert_allclose(slope(model, 0), model.weight)
+    # This looks like the first call, whose rule now reads 3, and takes another derivative of it.
+    assert_allclose(slope(Model(2.0, X), 1), 2)
 
 
 def test_derivatives_in_closed_over_values_and_args_reuse_the_loop():
@@ -443,11 +453,3 @@ def test_derivatives_in_closed_over_values_and_args_reuse_the_loop():
     with compilations() as compiled:
         assert_allclose(second(3.0, 2.0), -1 / 9, rtol=1e-6)
     assert not compiled
-
-
-def test_the_cache_is_bounded(monkeypatch):
-    monkeypatch.setattr(cache, "_entries", type(cache._entries)())
-    monkeypatch.setattr(cache, "_MAX_ENTRIES", 2)
-    for size in (1, 2, 3):
-        jaxspec.spectral_gd(jnp.sum, 0).init(np.zeros(size))
-    assert len(cache._entries) == 2

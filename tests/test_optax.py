@@ -13,7 +13,6 @@ from jax.experimental.ode import odeint
 
 import jaxspec
 from jaxspec import optimizers, rules
-from jaxspec._tracing import capture
 
 RNG = np.random.default_rng(0)
 FEATURES = RNG.normal(size=(200, 8)) * [30, 10, 1, 1, 1, 1, 1, 1]
@@ -175,35 +174,6 @@ def test_a_python_loop_compiles_once_and_sees_each_batch(caplog):
             direction, state = tx.update(GRADIENT, state, ZERO, value_fn=value_fn)
         np.testing.assert_allclose(direction, GRADIENT / (np.arange(8) + count + 1))
     assert caplog.text.count("Finished XLA compilation of jit(update)") == 1
-
-
-def test_captured_programs_are_equal_only_if_they_compute_the_same():
-    def structure(function):
-        return capture(lambda x: function(x).sum(), ZERO).program.behaviour.key
-
-    def relu_network(weights):
-        return lambda x: jnp.sum(jax.nn.relu(weights @ x))
-
-    def scaled_derivative(factor):
-        identity = jax.custom_vjp(lambda x: x)
-        identity.defvjp(lambda x: (x, None), lambda _, g: (factor * g,))
-        return identity
-
-    assert structure(scaled_derivative(2.0)) == structure(scaled_derivative(2.0))
-    assert structure(relu_network(HESSIAN)) == structure(relu_network(ROTATION))
-    assert structure(lambda x: 2 * x) == structure(lambda x: 3 * x)
-    assert structure(jax.jit(lambda x: HESSIAN @ x)) == structure(jax.jit(lambda x: ROTATION @ x))
-    different = [
-        *map(scaled_derivative, [2.0, 3.0, GRADIENT, -GRADIENT]),
-        lambda x: 2 * x,
-        lambda x: x**2,
-        lambda x: x**3,
-        lambda x: x - jnp.sin(x),
-        lambda x: jnp.sin(x) - x,
-        jax.jit(lambda x: HESSIAN @ x),
-    ]
-    structures = [structure(function) for function in different]
-    assert len(set(structures)) == len(different)
 
 
 @pytest.mark.parametrize(

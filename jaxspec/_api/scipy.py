@@ -14,7 +14,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 from jaxspec import _checks, prox
 from jaxspec._api.minimize import minimize
 from jaxspec._methods.gd import spectral_gd
-from jaxspec._problem.host import Evaluate, HostObjective, shaped_like
+from jaxspec._problem.host import Evaluate, HostObjective, host_value, shaped_like
 from jaxspec._problem.objective import split_output
 from jaxspec._problem.products import refusal
 from jaxspec._solve.watch import Step
@@ -83,8 +83,11 @@ def scipy_method(
     x0, args = np.atleast_1d(np.asarray(x0, float)), args if isinstance(args, tuple) else (args,)
     sides = _sides(bounds, x0)
     with jax.enable_x64(True):
-        objective, args = _objective(fun, jac, x0, args, sides)
-        host = objective if isinstance(objective, HostObjective) else None
+        host, traced = None, _traced(fun, jac, x0, args)
+        if traced is None:
+            host = HostObjective(_on_numpy(fun, jac, args), *sides)
+            traced = host_value, (host.handle,)
+        objective, args = traced
         result = minimize(
             objective,
             x0,
@@ -117,11 +120,10 @@ def scipy_method(
     )
 
 
-def _objective(
-    fun: Any, jac: Any, x0: np.ndarray, args: tuple[Any, ...], sides: list[np.ndarray]
-) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-    """Return the objective for `minimize`, with the user's gradient as its own, and its args."""
-    evaluate = _on_numpy(fun, jac, args)
+def _traced(
+    fun: Any, jac: Any, x0: np.ndarray, args: tuple[Any, ...]
+) -> tuple[Callable[..., Any], tuple[Any, ...]] | None:
+    """Return the objective, with the user's gradient as its own, and its args. None needs NumPy."""
     if (both := _giving_both(fun, jac)) is not None:
         fun, jac = (lambda *inputs: both(*inputs)[0]), (lambda *inputs: both(*inputs)[1])
     traceable = _is_traceable(fun, x0, args)
@@ -130,14 +132,14 @@ def _objective(
         fun, jac, args = _bound(fun, args), _bound(jac, args) if callable(jac) else jac, ()
         traceable = _is_traceable(fun, x0, args)
     if not traceable:
-        return HostObjective(evaluate, *sides), ()
+        return None
     if not callable(jac):
         return fun, args
     if _is_traceable(jac, x0, args):
         return functools.partial(_with_gradient, fun, jac), args
     if _is_traceable(jax.grad(lambda *inputs: jnp.sum(fun(*inputs))), x0, args):
         return fun, args
-    return HostObjective(evaluate, *sides), ()
+    return None
 
 
 def _giving_both(fun: Any, jac: Any) -> Any:

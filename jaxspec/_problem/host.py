@@ -1,13 +1,17 @@
 """An objective of one NumPy vector, which JAX cannot trace and so calls on the host."""
 
 import contextvars
+import itertools
 import threading
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxspec._tracing import bits
 
 # (x) ↦ the value, and the gradient or None
 Evaluate = Callable[[np.ndarray], tuple[Any, Any]]
@@ -23,7 +27,7 @@ def shaped_like(gradient: Any, x: Any) -> Any:
 
 
 class HostObjective:
-    """A function that JAX can differentiate once. It is for one call that no `jit` encloses.
+    """The user's code, which `host_value` reaches. It is for one call that no `jit` encloses.
 
     Args:
         evaluate: The user's code. Where it gives no gradient, differences stand in.
@@ -31,6 +35,7 @@ class HostObjective:
         upper: Likewise.
 
     Attributes:
+        handle: Its number. That is data, so all such objectives share one compiled program.
         error: What that code raised. It is not called again, and all later values are NaN.
         count: How often it was called.
     """
@@ -39,27 +44,17 @@ class HostObjective:
         self._evaluate, self._lower, self._upper = evaluate, lower, upper
         self.error: BaseException | None = None
         self.count = 0
+        self.handle = np.uint32(next(_handles) % 2**32)
+        _objectives[int(self.handle)] = self
         # XLA calls from its own threads, perhaps two at once. They lack the caller's `np.errstate`.
         self._context, self._lock = contextvars.copy_context(), threading.Lock()
 
-    def __call__(self, x: jax.Array) -> jax.Array:
-        def both(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-            shapes = jax.ShapeDtypeStruct((), x.dtype), jax.ShapeDtypeStruct(x.shape, x.dtype)
-            return jax.pure_callback(self._from_program, shapes, x, vmap_method="sequential")
-
-        def slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-            value, gradient = both(*primals)
-            return value, jnp.sum(gradient * tangents[0])
-
-        function = jax.custom_jvp(lambda x: both(x)[0])
-        function.defjvp(slope)
-        return function(x)
-
-    def _from_program(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+    def guarded(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Evaluate for a compiled program, which no exception may reach."""
         with self._lock:
             try:
                 if self.error is None:
-                    return self._context.run(self.value_and_grad, np.array(x))
+                    return self._context.run(self.value_and_grad, x)
             except BaseException as error:
                 self.error = error
         return np.full((), np.nan), np.full(x.shape, np.nan)
@@ -88,3 +83,31 @@ class HostObjective:
         axis = np.arange(x.size) == index
         near, far = (self._checked(x + k * step * axis)[0] - value for k in (a, b))
         return float((b * b * near - a * a * far) / (a * b * (b - a) * step))
+
+
+_handles = itertools.count()
+_objectives: weakref.WeakValueDictionary[int, HostObjective] = weakref.WeakValueDictionary()
+
+
+def _on_host(words: Any, handle: Any, _: Any) -> list[np.ndarray]:
+    both = _objectives[int(np.asarray(handle))].guarded(bits.decode(words, np.dtype(float)))
+    return list(map(bits.encode_on_host, both))
+
+
+def _value_and_grad(x: jax.Array, handle: jax.Array) -> list[jax.Array]:
+    # JAX takes the derivative of words to be zero. With a part of x too, it refuses a second one.
+    sent = bits.encode(x), handle, x[:1].astype(np.float32)
+    like = [jax.ShapeDtypeStruct((), x.dtype), x]
+    return bits.call_host(_on_host, *sent, like=like, vmap_method="sequential")
+
+
+@jax.custom_jvp
+def host_value(x: jax.Array, handle: jax.Array) -> jax.Array:
+    """Return the value of the `HostObjective` with this handle. JAX can differentiate it once."""
+    return _value_and_grad(x, handle)[0]
+
+
+@host_value.defjvp
+def _slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    value, gradient = _value_and_grad(*primals)
+    return value, jnp.sum(gradient * tangents[0])

@@ -1,6 +1,6 @@
 """Tracing the user's functions at each call, and reusing what was compiled for the same trace."""
 
-from jaxspec._tracing.cache import Runner, bound, compiled
+from jaxspec._tracing.cache import Runner, bound, capture, compiled, uncached
 from jaxspec._tracing.hoisting import (
     Batch,
     hoist,
@@ -8,8 +8,8 @@ from jaxspec._tracing.hoisting import (
     with_vmap_rule,
     without_derivatives,
 )
-from jaxspec._tracing.host import as_new
 from jaxspec._tracing.leaves import (
+    as_new,
     derivatives_around,
     is_data,
     is_staging,
@@ -18,7 +18,6 @@ from jaxspec._tracing.leaves import (
     may_be_sharded,
     split_data,
 )
-from jaxspec._tracing.program import capture, uncached
 
 __all__ = [
     "Batch",

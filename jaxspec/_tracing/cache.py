@@ -1,154 +1,195 @@
 """The library's one cache of compiled programs.
 
-An entry is found by a description of the call, and sees the call's own functions only while it is
-traced. What JAX then keeps of them depends on what they hold:
-
-- Most hold only operations, and their trace serves under any transformation.
-- Custom rules and callbacks are Python code, which holds the user's objects. A plain call drops
-  the rules from its trace, and reaches the callbacks through a relay.
-  If a rule makes a new callback each time that it runs, the program is not kept.
-- Under `grad` or `vmap` that code may yet be needed. It stays, and is checked before each reuse.
+A user makes a new `lambda` for each data set, or keeps one function and changes what it reads.
+Caching by identity would compile the first at every call, and give the second a stale answer. So
+each call traces the function. The trace is the key, and the arrays that it reads are arguments.
 """
 
 import collections
 import concurrent.futures
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import gc
-import itertools
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxspec._tracing import callbacks, edit, scope
-from jaxspec._tracing.hoisting import trace
-from jaxspec._tracing.leaves import is_data, is_staging, is_transformed, split_data
-from jaxspec._tracing.program import Behaviour, Program
+from jaxspec._tracing import bits, scope
+from jaxspec._tracing.describe import Incomparable, describe, digest
+from jaxspec._tracing.hoisting import evaluate, lift_constants, trace
+from jaxspec._tracing.leaves import is_data, is_staging, is_transformed, lane_counts, split_data
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Each compiled program holds memory mappings, of which a process may have only so many.
-_MAX_ENTRIES = 64
+# The programs of one problem hold 1,000 to 3,000 memory mappings, and Linux ends a process that
+# asks for more than 65,530. Above this many, only the fewest entries are kept.
+_MAX_MAPPINGS = 10_000
+_MIN_ENTRIES, _MAX_ENTRIES = 4, 32
 
 
-class _Call(NamedTuple):
-    """One call, but for its arrays."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A function of its constants and arguments."""
 
-    run: Callable[..., Any]  # run(function, *arrays)
-    programs: list[Program]
-
-
-_current: contextvars.ContextVar[_Call] = contextvars.ContextVar("call")
-
-
-class _Entry:
-    """A `jit` of each function of whichever call is current. It holds no Python code of theirs."""
-
-    def __init__(self) -> None:
-        self.relay = callbacks.Relay()
-        self.functions: dict[Hashable, Callable[..., Any]] = {}
-
-    def jitted(self, function: Callable[..., Any], options: dict[str, Any]) -> Any:
-        """Return the function, compiled with these options of `jax.jit`."""
-
-        def program(*arrays: Any) -> Any:
-            return self._trace(_current.get(), function, *arrays)
-
-        if (key := (function, repr(options))) not in self.functions:
-            program.__name__ = function.__name__
-            self.functions[key] = jax.jit(program, **options)
-        return self.functions[key]
-
-    def _trace(self, call: _Call, function: Any, *arrays: Any) -> Any:
-        return call.run(function, *arrays)
-
-    def fits(self, call: _Call) -> bool:
-        """Return whether it may serve a call that has its key."""
-        return True
+    run: Callable[..., Any]
+    key: Hashable | None = None  # None if what is compiled from it must not be used again
+    arrays: Sequence[tuple[np.ndarray, bytes]] = ()  # those inside it, with their digests
 
 
-class _PythonRemoved(_Entry):
-    """For a call that no transformation encloses. It keeps none of the user's Python code."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Captured:
+    """A function as a pytree, to pass to one that is `compiled`."""
 
-    def _trace(self, call: _Call, function: Any, *arrays: Any) -> Any:
-        closed, treedef = trace(functools.partial(call.run, function), *arrays)
-        closed = edit.own_copy(closed, self._without_python)
-        # Reference cycles hold the first trace, and so its constants: see `host` for the harm.
+    program: Program
+    constants: list[Any]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.program.run(self.constants, *args)
+
+
+# In float32 mode JAX reads its own copy of a float64 NumPy array for as long as any trace holds that
+# copy, and so misses a change in place. No kept trace holds one, but a dropped trace may, and that
+# lingers in reference cycles.
+_may_hide_changes = threading.Event()
+
+
+def capture(function: Callable[..., Any], *example: Any) -> Captured:
+    """Return a function as it is at this moment, for arguments like these."""
+    if _may_hide_changes.is_set():
+        _may_hide_changes.clear()
         gc.collect()
-        return jax.tree.unflatten(treedef, jaxpr_as_fun(closed)(*jax.tree.leaves(arrays)))
+    if jax.config.values["jax_disable_jit"]:
+        return uncached(function)
+    closed, treedef = trace(function, *example)
+    jaxpr, constants = lift_constants(closed)
+    try:
+        description, arrays = describe(jaxpr)
+    except Incomparable:
+        return uncached(function)
+    digests = tuple(map(digest, arrays))
+    run = scope.as_users(functools.partial(evaluate, jaxpr, treedef))
+    key = description, treedef, digests
+    return Captured(Program(run, key, list(zip(arrays, digests, strict=True))), constants)
 
-    def _without_python(self, equation: Any) -> Any:
-        params = {name: edit.without_rule(name, param) for name, param in equation.params.items()}
-        if callable(params.get("callback")):
-            params["callback"] = self.relay.stand_in(params["callback"])
-        if any(params[name] is not param for name, param in equation.params.items()):
-            equation = equation.replace(params=params)
-        is_pure = equation.primitive.name == "pure_callback"
-        return callbacks.in_any_thread(equation) if is_pure else equation
+
+def uncached(function: Callable[..., Any]) -> Captured:
+    """Return a function that is traced only where it is used. Nothing compiled from it is kept."""
+    return Captured(Program(scope.as_users(lambda constants, *args: function(*args))), [])
 
 
-class _WithPython(_Entry):
-    """For a call under `grad` or `vmap`. It keeps the Python code that it was traced with."""
+@dataclasses.dataclass
+class _Entry:
+    """What has been compiled for one key."""
 
-    _held: tuple[list[Program], ...] = ()
+    functions: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
+    arrays: list[tuple[np.ndarray, bytes]] = dataclasses.field(default_factory=list)
 
-    def _trace(self, call: _Call, function: Any, *arrays: Any) -> Any:
-        if all(programs is not call.programs for programs in self._held):
-            self._held += (call.programs,)
-        return call.run(function, *arrays)
-
-    def fits(self, call: _Call) -> bool:
-        def whole(behaviour: Behaviour) -> Any:
-            return behaviour.key, list(map(callbacks.identity, behaviour.callbacks))
-
-        # What the old code reads may have changed since, and JAX may run it again.
-        return all(
-            whole(seen) == whole(new.behaviour)
-            for programs in self._held
-            for old, new in zip(programs, call.programs, strict=True)
-            for seen in (old.behaviour, old.observe())
-        )
+    def is_intact(self) -> bool:
+        """Return whether the arrays in its traces are unchanged. JAX may lower those again."""
+        return all(digest(array) == old for array, old in self.arrays)
 
 
 _entries: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
-_busy: set[Hashable] = set()
 _lock = threading.Lock()
 
 
-@contextlib.contextmanager
-def _entry(key: Hashable | None, make: Callable[[], _Entry], call: _Call) -> Iterator[_Entry]:
-    """Lend the entry for a key, or a new one, with its relay set to the call's callbacks."""
-    own = [each for program in call.programs for each in program.behaviour.callbacks]
-    # The relay finds a callback by its first place among those of all the programs.
-    identities = list(map(callbacks.identity, own))
-    places = tuple(map(identities.index, identities))
+def _find(key: Hashable) -> _Entry:
+    """Return the entry for a key. A new one takes the room of those that were used longest ago."""
     with _lock:
-        # A relay serves one call at a time, so each thread that needs one gets its own entry.
-        slot = next(s for n in itertools.count() if (s := (key, places, n)) not in _busy)
-        if own:
-            _busy.add(slot)
-        entry = _entries.get(slot)
-    try:
-        if entry is None or not entry.fits(call):
-            entry = make()
-        entry.relay.current = own
-        yield entry
-    finally:
-        with _lock:
-            _busy.discard(slot)
-            _entries.pop(slot, None)
-            if entry is not None:
-                entry.relay.current = ()
-                if key is not None and entry.relay.is_complete:
-                    _entries[slot] = entry
-            if len(_entries) > _MAX_ENTRIES:
+        entry = _entries.get(key)
+        if entry is None or not entry.is_intact():
+            entry = _entries[key] = _Entry()
+            _entries.move_to_end(key)
+            while len(_entries) > _MIN_ENTRIES and _is_full():
                 _entries.popitem(last=False)
+        _entries.move_to_end(key)
+    return entry
+
+
+def _is_full() -> bool:
+    try:
+        mappings = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:  # Only Linux has that file, and that limit.
+        mappings = 0
+    return len(_entries) > _MAX_ENTRIES or mappings > _MAX_MAPPINGS
+
+
+class Runner(NamedTuple):
+    """Compiles and runs functions of one call's arguments."""
+
+    entry: _Entry
+    data: list[Any]
+    rebuild: Callable[[list[Any]], Any]  # makes the arguments from their data
+    programs: list[Program]
+    guards_callbacks: bool  # against a 64-bit mode that XLA's threads do not share
+
+    @property
+    def is_new(self) -> bool:
+        """Whether nothing has been compiled for such a call."""
+        return not self.entry.functions
+
+    def __call__(self, function: Callable[..., Any], *arrays: Any, **options: Any) -> Any:
+        """Return `function(*args, *arrays)`. `options` are those of `jax.jit`."""
+        # Once the call returns, the user may change a NumPy input, or what a callback reads.
+        return jax.block_until_ready(self._as_current(self._jitted(function, options), *arrays))
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[Callable[..., None]]:
+        """Lend a function like this one that only compiles, in a thread. The block awaits all."""
+        threads, jobs = concurrent.futures.ThreadPoolExecutor(), []
+
+        def start(function: Callable[..., Any], *arrays: Any, **options: Any) -> None:
+            lowered = self._as_current(self._jitted(function, options).lower, *arrays)
+            jobs.append(threads.submit(_compile, lowered, _settings()))
+
+        try:
+            yield start
+            for job in jobs:
+                job.result()
+        finally:
+            threads.shutdown(wait=False)
+
+    def _jitted(self, function: Callable[..., Any], options: dict[str, Any]) -> Any:
+        def program(*arrays: Any) -> Any:
+            # JAX traces again for new settings, and must then see the functions of that call.
+            return _current.get()._trace(function, *arrays)
+
+        if (key := (function, repr(options))) not in self.entry.functions:
+            program.__name__ = function.__name__
+            self.entry.functions[key] = jax.jit(program, **options)
+        return self.entry.functions[key]
+
+    def _as_current(self, function: Callable[..., T], *arrays: Any) -> T:
+        token = _current.set(self)
+        try:
+            return function(self.data, *arrays)
+        finally:
+            _current.reset(token)
+
+    def _trace(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        def of_arrays(data: list[Any], *rest: Any) -> Any:
+            return function(*self.rebuild(data), *rest)
+
+        self.entry.arrays += [each for program in self.programs for each in program.arrays]
+        run = functools.partial(scope.run_own, of_arrays)
+        if not self.guards_callbacks:
+            return run(*arrays)
+        # A rule may hold a callback too, so only the whole program shows them all.
+        closed, treedef = trace(run, *arrays)
+        outputs = jaxpr_as_fun(bits.without_rounding(closed))(*jax.tree.leaves(arrays))
+        return treedef.unflatten(outputs)
+
+
+_current: contextvars.ContextVar[Runner] = contextvars.ContextVar("runner")
 
 
 def _settings() -> Any:
@@ -162,56 +203,10 @@ def _compile(lowered: jax.stages.Lowered, settings: Any) -> None:
         lowered.compile()
 
 
-class Runner(NamedTuple):
-    """Compiles and runs functions of one call's arguments."""
-
-    entry: _Entry
-    call: _Call
-    data: list[Any]
-    waits: bool  # for the answer
-
-    @property
-    def is_new(self) -> bool:
-        """Whether nothing has been compiled for such a call."""
-        return not self.entry.functions
-
-    def __call__(self, function: Callable[..., Any], *arrays: Any, **options: Any) -> Any:
-        """Return `function(*args, *arrays)`. `options` are those of `jax.jit`."""
-        result = self._as_current(self.entry.jitted(function, options), *arrays)
-        return jax.block_until_ready(result) if self.waits else result
-
-    @contextlib.contextmanager
-    def compiling(self) -> Iterator[Callable[..., None]]:
-        """Lend a function like this one that only compiles, in a thread. The block awaits all."""
-        threads, jobs = concurrent.futures.ThreadPoolExecutor(), []
-
-        def start(function: Callable[..., Any], *arrays: Any, **options: Any) -> None:
-            lowered = self._as_current(self.entry.jitted(function, options).lower, *arrays)
-            jobs.append(threads.submit(_compile, lowered, _settings()))
-
-        try:
-            yield start
-            for job in jobs:
-                job.result()
-        finally:
-            threads.shutdown(wait=False)
-
-    def _as_current(self, function: Callable[..., T], *arrays: Any) -> T:
-        token = _current.set(self.call)
-        try:
-            return function(self.data, *arrays)
-        finally:
-            _current.reset(token)
-
-
-def _leaf_key(leaf: Any) -> Any:
+def _leaf_key(leaf: Any) -> Hashable:
     if isinstance(leaf, Program):
-        return leaf.behaviour.key
-    return None if is_data(leaf) else (type(leaf), leaf)
-
-
-def _is_host_array(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray) and leaf.ndim > 0
+        return leaf.key
+    return getattr(leaf, "shape", ()) if is_data(leaf) else (type(leaf), leaf)
 
 
 @contextlib.contextmanager
@@ -223,35 +218,29 @@ def bound(owner: Hashable, *args: Any) -> Iterator[Runner]:
     one `owner` share an entry of the cache.
     """
     leaves, treedef = jax.tree.flatten(args)
-    data, rebuild = split_data(leaves)
-
-    def apply(function: Callable[..., Any], *arrays: Any) -> Any:
-        def of_arrays(data: list[Any], *rest: Any) -> Any:
-            return function(*jax.tree.unflatten(treedef, rebuild(data)), *rest)
-
-        return scope.run_own(of_arrays, *arrays)
-
-    programs = [leaf for leaf in leaves if isinstance(leaf, Program)]
-    call = _Call(apply, programs)
-    behaviours, staged = [program.behaviour for program in programs], is_staging()
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in data)
-    # JAX may read a NumPy array in place after the call has returned, when the user is free
-    # to change it. So wait for the answer, or else give JAX a copy.
-    borrowed = any(map(_is_host_array, data)) and not staged
-    if borrowed and traced:
+    data, rebuild = split_data(args)
+    if is_transformed() and not is_staging():  # There is no waiting for a tracer.
         data = [np.array(leaf) if _is_host_array(leaf) else leaf for leaf in data]
+    programs = [leaf for leaf in leaves if isinstance(leaf, Program)]
+    entry, is_kept = _Entry(), all(program.key is not None for program in programs)
+    if is_kept:
+        # With the shapes in the key, no entry gathers programs without end.
+        entry = _find((owner, treedef, lane_counts(), *map(_leaf_key, leaves)))
+    guards = (
+        not is_kept
+        and bits.is_scoped()
+        and not is_transformed()
+        and not jax.config.values["jax_disable_jit"]
+    )
+    try:
+        yield Runner(entry, data, rebuild, programs, guards)
+    finally:
+        if not (is_kept or jax.enable_x64.value or is_staging()):
+            _may_hide_changes.set()
 
-    known = all(behaviour.key is not None for behaviour in behaviours)
-    if not known and is_transformed() and not staged:
-        gc.collect()  # The last such call's constants may linger: see `host`.
-    kind = _Entry
-    if any(each.holds_python for each in behaviours) and not jax.config.values["jax_disable_jit"]:
-        kind = _WithPython if traced or (is_transformed() and not known) else _PythonRemoved
-    key = (owner, kind, treedef, *map(_leaf_key, leaves)) if known else None
-    waits = not traced and not staged and (borrowed or any(b.callbacks for b in behaviours))
 
-    with _entry(key, kind, call) as entry:
-        yield Runner(entry, call, data, waits)
+def _is_host_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.ndim > 0
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:

@@ -1,191 +1,198 @@
-"""Descriptions of traced programs: equal only if they compute the same, and free of user data."""
+"""The key of a traced program: two are equal only if they compute the same.
+
+A custom rule is Python code, and may read what the program itself does not show. So the key also
+describes the derivatives of each operation that has one.
+"""
 
 import enum
-import functools
 import hashlib
-import sys
-import types
 import weakref
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.extend.linear_util import WrappedFun
 
-from jaxspec._tracing import callbacks, edit, host
+from jaxspec._tracing import bits
+from jaxspec._tracing.leaves import derivatives_around, is_staging
 
-_IMMUTABLE = int | float | complex | str | bytes | enum.Enum | np.generic | np.dtype | None
-# These parameters are Python code that is new in every trace. What a rule does shows in the traces
-# of the derivatives, a reduction has a jaxpr too, and a `checkpoint`'s policy changes no value.
-_DESCRIBED_ELSEWHERE = ("out_trees", "rule", "computation", "policy")
+_OWN_ORDER = 2  # of the derivatives that the library itself takes
+_PLAIN = int | str | bytes | enum.Enum | np.dtype | None
+# Python code whose whole effect shows elsewhere: in the derivatives, or in a reduction's jaxpr.
+# The policy of a `checkpoint` changes no value.
+_DESCRIBED_ELSEWHERE = {
+    "custom_jvp_call": ("jvp_jaxpr_fun",),
+    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
+    "reduce": ("computation",),
+    "remat2": ("policy",),
+}
 
-# JAX traces a `jit` inside the objective once, so it need be described only once.
-_described: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
-
-
-class Key:
-    """A large description, hashed once."""
-
-    def __init__(self, *parts: Hashable) -> None:
-        self._parts, self._hash = parts, hash(parts)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Key) and self._parts == other._parts
+# JAX keeps the trace of a `jit`, and of the rules in it, so each need be described only once.
+_described: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
 
-class _Identity:
-    """Stands for one object while that lives, without keeping it alive."""
-
-    def __init__(self, item: Any) -> None:
-        self._hash, self._get = id(item), weakref.ref(item)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        item = self._get()
-        return isinstance(other, _Identity) and item is not None and item is other._get()
+class Incomparable(Exception):
+    """The program holds something of which no key can tell whether it has changed."""
 
 
-class Describer:
-    """Describes programs, and notes the Python code in them, which no description covers.
+def describe(jaxpr: Any) -> tuple[Hashable, list[np.ndarray]]:
+    """Return a program's key, and the NumPy arrays inside it, whose contents the key leaves out."""
+    describer = _Describer()
+    return describer.program(jaxpr, _OWN_ORDER + describer.around), describer.arrays
 
-    Attributes:
-        rules: How many operations have a derivative or batching rule that is not JAX's own.
-        batching_rules: Whether any of those is a batching rule.
-        callbacks: The distinct host callbacks. A description has only their places in this list.
-        has_array: Whether some array is part of a program, and no input to it.
-        has_tracer: Whether such an array belongs to an enclosing transformation.
-        has_converted_copy: Whether one would hide changes to a NumPy array while it is held.
-    """
+
+def digest(array: Any) -> bytes:
+    """Return a hash of an array's contents."""
+    return hashlib.sha256(np.asarray(array).tobytes()).digest()
+
+
+class _Describer:
+    """Each method describes its part with the derivatives up to an `order`."""
 
     def __init__(self) -> None:
-        self.rules, self.batching_rules = 0, False
-        self.callbacks: list[Any] = []
-        self.has_array = self.has_tracer = self.has_converted_copy = False
-        self._changeable = 0  # how many parts were met that may differ at the next look
+        self.arrays: list[np.ndarray] = []
+        self.around, self._is_staging = derivatives_around(), is_staging()
 
-    def describe(self, item: Any, owner: Any = None) -> Any:
-        """Return the description of a jaxpr, or of a parameter of an operation in `owner`."""
-        if isinstance(item, _IMMUTABLE):
-            return type(item), item
-        if isinstance(item, tuple | list):
-            return tuple(self.describe(each, owner) for each in item)
-        if isinstance(item, dict):
-            return self.describe(list(item.items()), owner)
-        if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
-            body, constants = edit.parts(item)
-            return _described.get(body) or self._program(body), self.describe(constants, body)
-        if isinstance(item, np.ndarray | jax.Array):
-            return self._array(item)
-        if _is_value_of_jax(item):
-            return type(item), item
-        # Anything else proves nothing, unless JAX itself has kept the trace that holds it.
-        return _Identity(owner)
+    def program(self, program: Any, order: int) -> Hashable:
+        jaxpr, numbers = getattr(program, "jaxpr", program), {}  # type: Any, dict[Any, int]
 
-    def _array(self, array: Any) -> Hashable:
-        self._changeable += 1
-        self.has_array = True
-        if isinstance(array, jax.Array):
-            self.has_tracer |= isinstance(array, jax.core.Tracer)
-            return _Identity(array)
-        self.has_converted_copy |= host.is_remembered_copy(array)
-        # A NumPy array may have been changed in place.
-        return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
-
-    def _number(self, value: Any) -> Hashable:
-        return self._array(value) if host.is_remembered(value) else np.asarray(value).tobytes()
-
-    def _program(self, jaxpr: Any) -> Hashable:
-        numbers: dict[Any, int] = {}
-
-        def names(variables: Any) -> Hashable:
+        def names(atoms: Any) -> Hashable:
             return tuple(
-                (v.aval, self._number(v.val))
-                if isinstance(v, core.Literal)
-                else (v.aval, numbers.setdefault(v, len(numbers)))
-                for v in variables
+                (atom.aval, self._value(atom.val, order))
+                if isinstance(atom, core.Literal)
+                else (atom.aval, numbers.setdefault(atom, len(numbers)))
+                for atom in atoms
             )
 
-        before, inputs = self._changeable, (names(jaxpr.constvars), names(jaxpr.invars))
-        lines = [(names(e.invars), names(e.outvars), self._line(e, jaxpr)) for e in jaxpr.eqns]
-        key = Key(inputs, *lines, names(jaxpr.outvars))
-        if self._changeable == before:
-            _described[jaxpr] = key
-        return key
+        constants = self._value(getattr(program, "consts", []), order)
+        inputs = names(jaxpr.constvars), names(jaxpr.invars)
+        lines = [(names(e.invars), names(e.outvars), self._operation(e, order)) for e in jaxpr.eqns]
+        # Unlike a tuple, a frozenset remembers its hash.
+        return frozenset([(constants, inputs, *lines, names(jaxpr.outvars))])
 
-    def _line(self, equation: Any, owner: Any) -> Hashable:
-        params = [(name, self._param(name, p, owner)) for name, p in equation.params.items()]
-        return equation.primitive, equation.ctx, *params
+    def _operation(self, equation: Any, order: int) -> Hashable:
+        name, params = equation.primitive.name, dict(equation.params)
+        for code in _DESCRIBED_ELSEWHERE.get(name, ()):
+            params.pop(code, None)
+        body = None
+        if name == "jit":
+            program = params.pop("jaxpr")
+            body = self._once(program, lambda: program, order)
+        elif name == "custom_jvp_call" and order > 0:
+            rule = equation.params["jvp_jaxpr_fun"].f
+            body = self._once(rule, lambda: self._derivative(equation, _forward), order - 1)
+        elif name == "custom_vjp_call" and order > 0:
+            if self.around:  # A derivative of the cached program would run an earlier call's rule.
+                raise Incomparable
+            body = self.program(self._derivative(equation, _reverse), order - 1)
+        elif name == "pure_callback":
+            # A program calls its callback as it is then. But one made anew is never met again.
+            body = params.pop("callback")
+            if not _is_global(getattr(body, "callback_func", None)) or bits.may_round(equation):
+                raise Incomparable
+        return equation.primitive, equation.ctx, body, self._value(params, order)
 
-    def _param(self, name: str, param: Any, owner: Any) -> Hashable:
-        if name == "callback" and callable(param):
-            self._changeable += 1
-            known, own = list(map(callbacks.identity, self.callbacks)), callbacks.identity(param)
-            if own not in known:
-                self.callbacks.append(param)
-            return [*known, own].index(own)
-        if isinstance(param, WrappedFun) and id(rule := _rule(param)) in _code_of_jax().rules:
-            return rule
-        if isinstance(param, WrappedFun) or name == "rule":
-            self._changeable += 1
-            self.rules += 1
-            self.batching_rules |= name == "rule"
-            return None
-        return None if name in _DESCRIBED_ELSEWHERE else self.describe(param, owner)
+    def _once(self, owner: Any, program: Callable[[], Any], order: int) -> Hashable:
+        known, use = _described.setdefault(owner, {}), (order, self.around, self._is_staging)
+        if use in known:
+            self.arrays += known[use][1]
+        else:
+            start = len(self.arrays)
+            known[use] = self.program(program(), order), self.arrays[start:]
+        return known[use][0]
+
+    def _derivative(self, equation: Any, way: Callable[..., Any]) -> Any:
+        """Return the trace of an operation's rule."""
+        # Under `jit` there is no telling which derivatives will be taken, and a rule that sees
+        # symbolic zeros may differ with the inputs that move.
+        if self._is_staging or equation.params["symbolic_zeros"]:
+            raise Incomparable
+        inputs = [core.Var(atom.aval) for atom in equation.invars]
+        info = equation.params["call_jaxpr"].jaxpr.debug_info
+        alone = [equation.replace(invars=inputs)]
+        jaxpr = core.Jaxpr([], inputs, equation.outvars, alone, equation.effects, info)
+        function = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))
+        # One input that moves runs the whole rule. The first ones may be closed over, and cannot.
+        last = max((i for i, v in enumerate(inputs) if _is_float(v.aval)), default=None)
+
+        def derivative(*xs: Any) -> Any:
+            if last is not None:
+                return way(lambda x: function(*xs[:last], x, *xs[last + 1 :]), xs[last])
+
+        try:
+            return jax.make_jaxpr(derivative)(*(variable.aval for variable in inputs))
+        except Exception as error:  # For one, the rule may close over a value of a finished trace.
+            raise Incomparable from error
+
+    def _value(self, item: Any, order: int) -> Hashable:
+        if isinstance(item, _PLAIN):
+            return type(item), item
+        if isinstance(item, float | complex | np.generic):
+            return type(item), np.asarray(item).tobytes()  # 0.0 == -0.0, and nan != nan
+        if isinstance(item, tuple | list):
+            return tuple(self._value(each, order) for each in item)
+        if isinstance(item, dict):
+            return self._value(list(item.items()), order)
+        if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
+            return self.program(item, order)
+        if isinstance(item, np.ndarray) and not _is_conversion(item):
+            if item.ndim == 0 and not _is_remembered(item):
+                return item.dtype, item.tobytes()
+            self.arrays.append(item)
+            return item.shape, item.dtype
+        if isinstance(item, jax.Array) and _is_readable(item):
+            return item.shape, item.dtype, digest(item)
+        if not _is_of_jax(item):
+            raise Incomparable
+        # What can `expand` is an operation written in Python.
+        return type(item), self._value(vars(item), order) if hasattr(item, "expand") else item
 
 
-def _is_value_of_jax(item: Any) -> bool:
+def _is_float(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def _forward(function: Callable[[Any], Any], x: Any) -> Any:
+    return jax.jvp(function, (x,), (x,))
+
+
+def _reverse(function: Callable[[Any], Any], x: Any) -> Any:
+    values, pullback = jax.vjp(lambda x: list(filter(_is_float, function(x))), x)
+    return values, pullback(values)
+
+
+def _is_remembered(array: Any) -> bool:
+    """Return whether this is a NumPy array that a trace has read, or what JAX made of one."""
+    return weakref.getweakrefcount(array) > 0  # JAX's table refers weakly to both.
+
+
+def _is_conversion(array: np.ndarray) -> bool:
+    """Return whether this is JAX's copy in another dtype, which hides changes while it is held."""
+    return _is_remembered(array) and not _is_remembered(array.base)
+
+
+def _is_readable(array: jax.Array) -> bool:
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return not (isinstance(array, jax.core.Tracer) or is_key) and array.is_fully_addressable
+
+
+def _is_global(function: Any) -> bool:
+    """Return whether a function was defined at the top of a module."""
+    return getattr(function, "__qualname__", "").isidentifier()
+
+
+def _is_of_jax(item: Any) -> bool:
     """Return whether this is a mesh, a type or the like, which holds none of the user's code."""
     if isinstance(item, frozenset):
-        return all(isinstance(each, _IMMUTABLE) or _is_value_of_jax(each) for each in item)
-    if callable(item):
-        return isinstance(item, jax.sharding.Mesh) or id(item) in _code_of_jax().functions
-    # What can `expand` is an operation written in Python.
-    package = type(item).__module__.partition(".")[0]
-    return (
-        package in ("jax", "jaxlib") and isinstance(item, Hashable) and not hasattr(item, "expand")
+        return all(isinstance(each, _PLAIN) or _is_of_jax(each) for each in item)
+    source = item if _is_global(item) else type(item)
+    if str(getattr(source, "__module__", "")).partition(".")[0] not in ("jax", "jaxlib"):
+        return False
+    if _is_global(item) or isinstance(item, jax.sharding.Mesh) or hasattr(item, "expand"):
+        return True
+    return isinstance(item, Hashable) and not (
+        callable(item) or isinstance(item, WrappedFun | jax.Array)
     )
-
-
-class _Code(NamedTuple):
-    """What was made on importing JAX, by its ids. It can read none of the user's data."""
-
-    functions: dict[int, Any]
-    rules: dict[int, Any]
-
-
-def _code_of_jax() -> _Code:
-    return _find_code(len(sys.modules))
-
-
-@functools.lru_cache(maxsize=1)
-def _find_code(num_modules: int) -> _Code:
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax.")]
-    items = [item for module in modules for item in list(getattr(module, "__dict__", {}).values())]
-    # A rule with static arguments may be handed a function of the user's.
-    rules = [f.jvp for f in items if type(f) is jax.custom_jvp and f.jvp and not f.nondiff_argnums]
-    functions = [f for f in items if type(f) is types.FunctionType]
-    return _Code(*({id(f): f for f in found} for found in (functions, rules)))
-
-
-def _rule(thunk: WrappedFun) -> Any:
-    """Return the function given to `defjvp`, or None if it is not found under JAX's wrappers."""
-    try:
-        rule = _closed_over(_closed_over(thunk.f, "fn"), "jvp").f
-        # A program that has been replayed, as under `vmap`, wraps the thunk once more.
-        is_wrapper = rule.__globals__ is jax.custom_jvp.defjvp.__globals__
-        inner = _closed_over(rule, "jvp_jaxpr_fun") if is_wrapper else None
-    except AttributeError:
-        return None
-    return rule if inner is None else _rule(inner)
-
-
-def _closed_over(function: Any, name: str) -> Any:
-    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
-    return cells[name].cell_contents if name in cells else None

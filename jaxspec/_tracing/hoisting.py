@@ -1,7 +1,7 @@
 """A function split into a pure program and the arrays that it closes over.
 
-JAX's custom rules cannot see closed-over arrays, so they must become arguments first. This is for
-the library's own functions inside a trace. `program.capture` builds on it for the user's.
+JAX's custom rules cannot see closed-over arrays, and a compiled program cannot change them. So they
+must become arguments first.
 """
 
 import functools
@@ -9,12 +9,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-
-from jaxspec._tracing import edit
+import jax.numpy as jnp
+from jax.extend import core
 
 T = TypeVar("T")
 
+# Each costs a transfer at every call, and an unrolled loop may hold thousands.
+_MAX_LIFTED = 128
 _OWN_REF = "InternalMutableArrayEffect"  # of a function that makes a `jax.Ref` for itself
 
 
@@ -27,7 +28,7 @@ def trace(function: Callable[..., Any], *example: Any) -> tuple[Any, Any]:
 
 def _with_refs_read(closed: Any) -> Any:
     """Return a jaxpr that holds the present value of each `jax.Ref` that it closes over."""
-    jaxpr, constants = edit.parts(closed)
+    jaxpr, constants = closed.jaxpr, closed.consts
     is_ref = [isinstance(constant, jax.Ref) for constant in constants]
     if not any(is_ref):
         return closed
@@ -47,7 +48,7 @@ def _with_refs_read(closed: Any) -> Any:
 
 def evaluate(jaxpr: Any, treedef: Any, constants: list[Any], *args: Any) -> Any:
     """Run a jaxpr whose first inputs are its constants."""
-    flat = jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*constants, *jax.tree.leaves(args))
+    flat = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*constants, *jax.tree.leaves(args))
     return jax.tree.unflatten(treedef, flat)
 
 
@@ -57,8 +58,81 @@ def hoist(function: Callable[..., T], *example: Any) -> tuple[Callable[..., T], 
     Unlike `jax.closure_convert`, this lifts out every closed-over array, integers included.
     """
     closed, treedef = trace(function, *example)
-    jaxpr, constants = edit.open_program(closed)
-    return functools.partial(evaluate, jaxpr, treedef), constants
+    jaxpr = closed.jaxpr.replace(
+        constvars=[], invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    )
+    return functools.partial(evaluate, jaxpr, treedef), list(closed.consts)
+
+
+def lift_constants(closed: Any) -> tuple[Any, list[Any]]:
+    """Return a jaxpr whose first inputs are its arrays and floats, and those constants."""
+    jaxpr, constants, equations = closed.jaxpr, {}, []  # type: Any, dict[Any, Any], list[Any]
+    outputs = _inline(closed, jaxpr.invars, constants, equations)
+    limit = len(constants) + _MAX_LIFTED
+
+    def lift(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal):
+            return atom
+        # An integer may be an index or a count, which the compiler needs to know.
+        is_number = jnp.issubdtype(atom.aval.dtype, jnp.inexact) or atom.aval.dtype == bool
+        if not (atom.aval.shape or (is_number and len(constants) < limit)):
+            return atom
+        constants[variable := core.Var(atom.aval)] = atom.val
+        return variable
+
+    for i, equation in enumerate(equations):
+        inputs = [atom if _is_folded(equation, atom) else lift(atom) for atom in equation.invars]
+        if inputs != equation.invars:
+            equations[i] = equation.replace(invars=inputs)
+    outputs = list(map(lift, outputs))
+    inputs = [*constants, *jaxpr.invars]
+    jaxpr = jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=outputs)
+    return jaxpr, list(constants.values())
+
+
+def _is_folded(equation: Any, atom: Any) -> bool:
+    """Return whether this is a number from which the compiler makes much faster code."""
+    if not isinstance(atom, core.Literal) or atom.aval.shape:
+        return False
+    if equation.primitive.name == "pow":
+        return atom is equation.invars[1] and atom.val in (-1, -0.5, 0.5, 1, 2, 3)
+    return equation.primitive.name == "broadcast_in_dim" and bool(atom.val == 0)
+
+
+def _inline(
+    closed: Any, inputs: list[Any], constants: dict[Any, Any], equations: list[Any]
+) -> list[Any]:
+    """Append a program's constants and equations, opening each `jit` that closes over arrays.
+
+    Return its outputs. All get new names, since one program may be called twice.
+    """
+    jaxpr = closed.jaxpr
+    own = [core.Var(variable.aval) for variable in jaxpr.constvars]
+    constants.update(zip(own, closed.consts, strict=True))
+    names = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*own, *inputs], strict=True))
+
+    def read(atoms: Any) -> list[Any]:
+        return [atom if isinstance(atom, core.Literal) else names[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        if _hides_constants(equation):
+            outputs = _inline(equation.params["jaxpr"], read(equation.invars), constants, equations)
+        else:
+            outputs = [core.Var(variable.aval) for variable in equation.outvars]
+            equations.append(equation.replace(invars=read(equation.invars), outvars=outputs))
+        names.update(zip(equation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _hides_constants(equation: Any) -> bool:
+    """Return whether this is a `jit` that closes over arrays, and places nothing on devices."""
+    if equation.primitive is not core.primitives.jit_p:
+        return False
+    params = equation.params
+    if not (params["jaxpr"].consts or any(map(_hides_constants, params["jaxpr"].eqns))):
+        return False
+    shardings = *params["in_shardings"], *params["out_shardings"]
+    return not any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
 
 
 def _effects(pure: Callable[..., Any]) -> set[str]:

@@ -7,7 +7,13 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxspec._tracing.host import as_new
+
+def as_new(leaf: Any) -> Any:
+    """Return a NumPy array as a new object.
+
+    JAX remembers its conversion of an array to another dtype, and would miss a change in place.
+    """
+    return leaf.view() if type(leaf) is np.ndarray else leaf
 
 
 def is_data(leaf: Any) -> bool:
@@ -43,13 +49,13 @@ def may_be_sharded(tree: Any) -> bool:
     return jax.device_count() > 1 or any(mesh.size > 1 for mesh in meshes)
 
 
-def _transformations() -> list[str]:
-    """Return the kinds of trace around this call."""
-    trace, kinds = core.find_top_trace(()), []
-    while trace is not None and (kind := type(trace).__name__) != "EvalTrace":
-        kinds.append(kind)
+def _transformations() -> list[Any]:
+    """Return the traces around this call."""
+    trace, traces = core.find_top_trace(()), []
+    while trace is not None and type(trace).__name__ != "EvalTrace":
+        traces.append(trace)
         trace = getattr(trace, "parent_trace", None)
-    return kinds
+    return traces
 
 
 def is_transformed() -> bool:
@@ -57,9 +63,14 @@ def is_transformed() -> bool:
     return bool(_transformations())
 
 
+def lane_counts() -> tuple[Any, ...]:
+    """Return the size of each `vmap` around this call."""
+    return tuple(t.axis_data.size for t in _transformations() if type(t).__name__ == "BatchTrace")
+
+
 def derivatives_around() -> int:
     """Return at most how many derivatives will be taken of this call."""
-    return sum(kind != "BatchTrace" for kind in _transformations())
+    return len(_transformations()) - len(lane_counts())
 
 
 def is_staging() -> bool:
