@@ -6,6 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 # The suite's time is compilation, and its problems are too small to repay optimised code.
+# `test_session.py` runs each public call with the compiler's defaults.
 # The last flag halves that time. Later versions of jaxlib no longer know it, and would abort.
 os.environ.setdefault(
     "XLA_FLAGS",
@@ -38,9 +39,10 @@ def share_compilations():
     """Let the files share what JAX has traced and compiled, for as long as there is room."""
     gc.freeze()
     yield
-    # Each program maps memory, and a process may hold only 65,530 mappings.
+    # The tests' own `jit`s hold memory mappings, which the library cannot free. With many of
+    # those it keeps few programs of its own, and tests that count compilations would fail.
     mappings = Path("/proc/self/maps")
-    if not mappings.exists() or mappings.read_text().count("\n") > 10_000:
+    if not mappings.exists() or mappings.read_text().count("\n") > 5_000:
         jax.clear_caches()
         gc.unfreeze()
     gc.collect()

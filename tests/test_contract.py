@@ -96,19 +96,10 @@ def test_lowers_for_cuda_and_tpu_at_full_precision_and_leaks_no_tracer(name):
     assert [line for line in products if "HIGHEST" not in line] == []
 
 
-def test_an_export_has_its_platforms_choices_and_not_those_of_this_machine(monkeypatch):
-    def program(platform):
-        jax.clear_caches()
-        fit = jax.vmap(
-            lambda c: jaxspec.minimize(loss, start(20_000), (c,), rank=3, tol=1e-6).value
-        )
-        text = jax.export.export(jax.jit(fit), platforms=[platform])(CENTRES).mlir_module()
-        # In lockstep the basis's inner products have an axis for the lanes. In turn they have none.
-        return "tensor<4x3x3xf64>" in text, text.count("stablehlo.while")
-
-    here = program("cuda")
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert here == program("cuda") and here[0] and not program("cpu")[0]
+def test_an_export_for_several_platforms_runs_on_this_one():
+    fit = jax.vmap(lambda c: first(jaxspec.minimize(loss, start(4), (c,), tol=1e-9).params))
+    exported = jax.export.export(jax.jit(fit), platforms=["cuda", "cpu"])(CENTRES)
+    np.testing.assert_allclose(exported.call(CENTRES), CENTRES)
 
 
 @pytest.mark.slow

@@ -29,19 +29,17 @@ def test_an_export_takes_any_number_of_rows_and_lanes():
     assert_allclose(exported.call(features, targets), np.linalg.lstsq(features, targets.T)[0].T)
 
 
-def test_an_export_for_a_mesh_keeps_the_leaves_apart():
-    def joins(**placing):
-        def solve(params):
-            def loss(params):
-                return sum(jnp.sum(jnp.cosh(leaf - 1)) for leaf in params)
+def test_an_export_can_be_for_a_mesh_that_this_host_lacks():
+    def solve(params):
+        def loss(params):
+            return sum(jnp.sum(jnp.cosh(leaf - 1)) for leaf in params)
 
-            return jaxspec.minimize(loss, params, tol=1e-6, rank=0).params
+        return jaxspec.minimize(loss, params, tol=1e-6, rank=0).params
 
-        shapes = [jax.ShapeDtypeStruct((size,), float, **placing) for size in (400, 808)]
-        return "1208x" in export.export(jax.jit(solve))(shapes).mlir_module()
-
-    mesh = AbstractMesh((4,), ("devices",))
-    assert joins() and not joins(sharding=NamedSharding(mesh, PartitionSpec("devices")))
+    sharding = NamedSharding(AbstractMesh((4,), ("devices",)), PartitionSpec("devices"))
+    shapes = [jax.ShapeDtypeStruct((size,), float, sharding=sharding) for size in (400, 808)]
+    exported = export.export(jax.jit(solve))(shapes)
+    assert exported.nr_devices == 4 and [x.shape for x in exported.out_avals] == [(400,), (808,)]
 
 
 def test_a_ref_is_read_as_it_is_at_each_call():

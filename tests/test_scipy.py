@@ -177,6 +177,21 @@ def test_a_numpy_objective_is_taken_as_it_is(fun, jac):
     assert_allclose(result.x, 1, atol=1e-6)
 
 
+def test_another_numpy_objective_compiles_nothing_and_has_curvature():
+    def solved(centre):
+        def fun(x):
+            return np.cosh(np.asarray(x) - centre).sum() - 3 * np.cos(x[0])
+
+        return minimize(fun, [np.pi, 0, 0], options={"escape_saddles": True})
+
+    solved(np.array([np.pi, 1, 2]))
+    with compilations() as names:
+        result = solved(np.array([np.pi, 3, 4]))
+    # The start is at a maximum along the first axis, where only the curvature shows the way.
+    assert names == [] and result.success and abs(result.x[0] - np.pi) > 1
+    assert_allclose(result.x[1:], [3, 4], atol=1e-6)
+
+
 @pytest.mark.parametrize("kind", [ZeroDivisionError, KeyboardInterrupt])
 def test_a_numpy_objectives_exception_arrives_as_itself(kind):
     error, calls = kind("mine"), []
@@ -243,6 +258,10 @@ def test_callbacks_get_float64_in_any_thread():
         fun.defvjp(lambda x: (fun(x), x), lambda x, bar: (bar * call(rosen_der, x, x),))
         settings = {"method": jaxspec.scipy_method, "tol": 1e-9, "options": {"rank": 0}}
         result = scipy.optimize.minimize(fun, np.full(100, 1.1), **settings)
+        assert result.success and abs(result.x - 1).max() < 1e-8, result
+
+        pair = lambda x: (rosen(np.asarray(x)), rosen_der(np.asarray(x)))
+        result = scipy.optimize.minimize(pair, np.full(100, 1.1), jac=True, **settings)
         assert result.success and abs(result.x - 1).max() < 1e-8, result
     """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=600)

@@ -41,7 +41,10 @@ class Incomparable(Exception):
 def describe(jaxpr: Any) -> tuple[Hashable, list[np.ndarray]]:
     """Return a program's key, and the NumPy arrays inside it, whose contents the key leaves out."""
     describer = _Describer()
-    return describer.program(jaxpr, _OWN_ORDER + describer.around), describer.arrays
+    try:
+        return describer.program(jaxpr, _OWN_ORDER + describer.around), describer.arrays
+    except (AttributeError, KeyError, TypeError) as error:  # A later JAX may have other parameters.
+        raise Incomparable from error
 
 
 def digest(array: Any) -> bytes:
@@ -57,7 +60,8 @@ class _Describer:
         self.around, self._is_staging = derivatives_around(), is_staging()
 
     def program(self, program: Any, order: int) -> Hashable:
-        jaxpr, numbers = getattr(program, "jaxpr", program), {}  # type: Any, dict[Any, int]
+        jaxpr = getattr(program, "jaxpr", program)
+        numbers: dict[Any, int] = {}
 
         def names(atoms: Any) -> Hashable:
             return tuple(
@@ -105,7 +109,7 @@ class _Describer:
         return known[use][0]
 
     def _derivative(self, equation: Any, way: Callable[..., Any]) -> Any:
-        """Return the trace of an operation's rule."""
+        """Return the trace of an operation's rule. A `custom_jvp` then keeps to that trace."""
         # Under `jit` there is no telling which derivatives will be taken, and a rule that sees
         # symbolic zeros may differ with the inputs that move.
         if self._is_staging or equation.params["symbolic_zeros"]:

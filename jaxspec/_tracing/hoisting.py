@@ -66,7 +66,9 @@ def hoist(function: Callable[..., T], *example: Any) -> tuple[Callable[..., T], 
 
 def lift_constants(closed: Any) -> tuple[Any, list[Any]]:
     """Return a jaxpr whose first inputs are its arrays and floats, and those constants."""
-    jaxpr, constants, equations = closed.jaxpr, {}, []  # type: Any, dict[Any, Any], list[Any]
+    jaxpr = closed.jaxpr
+    constants: dict[Any, Any] = {}
+    equations: list[Any] = []
     outputs = _inline(closed, jaxpr.invars, constants, equations)
     limit = len(constants) + _MAX_LIFTED
 
