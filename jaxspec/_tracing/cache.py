@@ -56,9 +56,9 @@ class Captured:
         return self.program.run(self.constants, *args)
 
 
-# In float32 mode JAX reads its own copy of a float64 NumPy array for as long as any trace holds that
-# copy, and so misses a change in place. No kept trace holds one, but a dropped trace may, and that
-# lingers in reference cycles.
+# In float32 mode JAX reads its own copy of a float64 NumPy array for as long as any trace holds
+# that copy, and so misses a change in place. No kept trace holds one. But a dropped trace may, and
+# it lingers in reference cycles. This is set from such a drop until the next call collects them.
 _may_hide_changes = threading.Event()
 
 
@@ -203,7 +203,7 @@ def _compile(lowered: jax.stages.Lowered, settings: Any) -> None:
         lowered.compile()
 
 
-def _leaf_key(leaf: Any) -> Hashable:
+def _leaf_key(leaf: Any) -> Any:
     if isinstance(leaf, Program):
         return leaf.key
     return getattr(leaf, "shape", ()) if is_data(leaf) else (type(leaf), leaf)

@@ -131,7 +131,7 @@ class _Describer:
         except Exception as error:  # For one, the rule may close over a value of a finished trace.
             raise Incomparable from error
 
-    def _value(self, item: Any, order: int) -> Hashable:
+    def _value(self, item: Any, order: int) -> Any:
         if isinstance(item, _PLAIN):
             return type(item), item
         if isinstance(item, float | complex | np.generic):

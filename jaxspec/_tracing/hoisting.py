@@ -76,8 +76,9 @@ def lift_constants(closed: Any) -> tuple[Any, list[Any]]:
         if not isinstance(atom, core.Literal):
             return atom
         # An integer may be an index or a count, which the compiler needs to know.
-        is_number = jnp.issubdtype(atom.aval.dtype, jnp.inexact) or atom.aval.dtype == bool
-        if not (atom.aval.shape or (is_number and len(constants) < limit)):
+        aval: Any = atom.aval
+        is_number = jnp.issubdtype(aval.dtype, jnp.inexact) or aval.dtype == bool
+        if not (aval.shape or (is_number and len(constants) < limit)):
             return atom
         constants[variable := core.Var(atom.aval)] = atom.val
         return variable
@@ -94,7 +95,7 @@ def lift_constants(closed: Any) -> tuple[Any, list[Any]]:
 
 def _is_folded(equation: Any, atom: Any) -> bool:
     """Return whether this is a number from which the compiler makes much faster code."""
-    if not isinstance(atom, core.Literal) or atom.aval.shape:
+    if not isinstance(atom, core.Literal) or jnp.ndim(atom.val):
         return False
     if equation.primitive.name == "pow":
         return atom is equation.invars[1] and atom.val in (-1, -0.5, 0.5, 1, 2, 3)
