@@ -58,6 +58,7 @@ class _Describer:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
         self.around, self._is_staging = derivatives_around(), is_staging()
+        self._reverse_rules = 0  # met so far. JAX keeps no trace of those, but runs them again.
 
     def program(self, program: Any, order: int) -> Hashable:
         jaxpr = getattr(program, "jaxpr", program)
@@ -91,6 +92,7 @@ class _Describer:
         elif name == "custom_vjp_call" and order > 0:
             if self.around:  # A derivative of the cached program would run an earlier call's rule.
                 raise Incomparable
+            self._reverse_rules += 1
             body = self.program(self._derivative(equation, _reverse), order - 1)
         elif name == "pure_callback":
             # A program calls its callback as it is then. But one made anew is never met again.
@@ -103,10 +105,12 @@ class _Describer:
         known, use = _described.setdefault(owner, {}), (order, self.around, self._is_staging)
         if use in known:
             self.arrays += known[use][1]
-        else:
-            start = len(self.arrays)
-            known[use] = self.program(program(), order), self.arrays[start:]
-        return known[use][0]
+            return known[use][0]
+        start, reverse_rules = len(self.arrays), self._reverse_rules
+        description = self.program(program(), order)
+        if self._reverse_rules == reverse_rules:
+            known[use] = description, self.arrays[start:]
+        return description
 
     def _derivative(self, equation: Any, way: Callable[..., Any]) -> Any:
         """Return the trace of an operation's rule. A `custom_jvp` then keeps to that trace."""
