@@ -66,10 +66,10 @@ def solve(
         going &= old.rounds < _MAX_ROUNDS + 3 * len(values) * whole
         return _Round(step, held, factor, next_held, old.rounds + 1, going)
 
-    zero, blank = vector.zeros_like(gradient), jnp.zeros((len(values),) * 2, damping.dtype)
-    # Without H the clip is the answer.
-    is_flat = (values[0] == 0) & (not whole)
-    step = lanes.select(is_flat, plain, zero)
+    # Without H the clip is the answer, and the factor is known.
+    is_flat, eye = values[0] == 0, jnp.eye(len(values), dtype=damping.dtype)
+    blank = eye * jax.lax.rsqrt(damping) if whole else jnp.zeros_like(eye)
+    step = lanes.select(is_flat, plain, vector.zeros_like(gradient))
     held = box.holds(step, gradient)
     start = _Round(step, held, blank, held, jnp.int32(0), active & ~is_flat)
     end = lanes.repeat(lambda carry: carry.going, one_round, start)
