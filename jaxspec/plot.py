@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from jaxspec import _checks
-from jaxspec._api import band
-from jaxspec._api.curve_fit import Fit
+from jaxspec._api.curve_fit import Fit, curve_and_margin
 from jaxspec._problem.objective import check_args
 from jaxspec._solve.result import Result
 from jaxspec._spectrum.density import SpectralDensity, default_width
@@ -213,7 +212,7 @@ def fit(
     if bars is not None and bars.shape != y.shape and bars.shape == (y.size, y.size):
         bars = np.sqrt(np.diag(bars)).reshape(y.shape)
     shape, order = points.shape + y.shape[1:], np.argsort(points)
-    curve, margin = band.curve_and_margin(result, model, points, check_args(args), shape, level)
+    curve, margin = curve_and_margin(result, model, points, check_args(args), shape, level)
 
     if axes is None:
         axes = _pyplot().subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]

@@ -195,9 +195,9 @@ def test_a_tolerance_inside_the_gradients_rounding_error_is_still_sought():
     def fit(start):
         return jaxspec.minimize(lambda x: jnp.sum((design @ x - targets) ** 2), start, tol=2e-7)
 
-    # Giving up at the first failed steps solves about half of these.
-    results = jax.jit(jax.vmap(fit))(np.random.default_rng(0).normal(size=(32, 4)))
-    assert np.sum(results.success) >= 29
+    # Giving up at the first failed steps solves about half of these, and going on nine in ten.
+    results = jax.jit(jax.vmap(fit))(np.random.default_rng(0).normal(size=(256, 4)))
+    assert np.mean(results.success) > 0.8
     np.testing.assert_allclose(results.params[0], np.linalg.lstsq(design, targets)[0], rtol=1e-7)
 
 

@@ -1,4 +1,4 @@
-"""`curve_fit` and its result."""
+"""`curve_fit` and its result: the params, their errors, and those of the fitted curve."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
 
 from jaxspec import _checks
 from jaxspec._api import fit_data as data
@@ -20,6 +22,7 @@ from jaxspec._problem import parts, squares
 from jaxspec._problem.objective import check_args
 from jaxspec._problem.problem import Problem
 from jaxspec._problem.space import Params, Space
+from jaxspec._problem.squares import Residuals, flatten
 from jaxspec._problem.terms.term import Term
 from jaxspec._solve.call import Setup
 from jaxspec._solve.result import Result
@@ -50,7 +53,7 @@ class Fit(LeastSquaresResult):
 
 
 class _WithErrors(NamedTuple):
-    """The ending of `curve_fit`."""
+    """The postprocessing of `curve_fit`."""
 
     absolute_sigma: bool
     num_left_out: Any
@@ -157,7 +160,35 @@ def curve_fit(
             "Use jaxspec.least_squares."
         )
     solver = cheapest_solver(misfit, loss, loss_scale, prox, has_aux)
-    ending = _WithErrors(_checks.flag("absolute_sigma", absolute_sigma), misfit.num_left_out)
-    following = api.Following(history, progress, callback, stop)
+    postprocessing = _WithErrors(
+        _checks.flag("absolute_sigma", absolute_sigma), misfit.num_left_out
+    )
+    monitoring = api.Monitoring(history, progress, callback, stop)
     args = data.as_data(x), *args
-    return api.run(solver, p0, args, tol, max_steps, following, state, ending=ending)
+    return api.run(
+        solver, p0, args, tol, max_steps, monitoring, state, postprocessing=postprocessing
+    )
+
+
+def curve_and_margin(
+    fit: Fit, model: Any, x: Any, args: tuple[Any, ...], shape: tuple[int, ...], level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the curve at x, and the half width of each entry's confidence interval.
+
+    The interval is that of the model's tangent at the fit. For a complex curve, the margin's real
+    and imaginary parts are those of the curve's.
+    """
+    given = parts.split(fit.params)
+    space = Space.of(given.free)
+
+    def curve(vector: Vector) -> jax.Array:
+        params = given.as_argument(space.decode(vector), given.fixed)
+        return data.evaluate(model, params, x, args, fit.aux is not None, shape)[0]
+
+    vector = space.encode(given.free)
+    values = np.asarray(jax.jit(curve)(vector))
+    flat = Residuals(lambda vector: flatten(curve(vector), space.dtype), vector)
+    errors = block.norms(block.matmul(jax.jit(flat.jacobian)(vector)[1].T, fit._spread))
+    margins = scipy.special.stdtrit(float(fit._freedom), (1 + level) / 2) * np.asarray(errors)
+    real, *imaginary = margins.reshape(-1, *shape)
+    return values, real + 1j * imaginary[0] if imaginary else real

@@ -40,7 +40,7 @@ class LeastSquaresResult(Result):
 
 
 class WithResiduals(NamedTuple):
-    """The ending of a solve that adds the residuals to its result."""
+    """The postprocessing of a solve that adds the residuals to its result."""
 
     def for_derivatives(self, problem: Problem, result: Result) -> Problem:
         return problem
@@ -101,5 +101,7 @@ def least_squares(
         state: An earlier result's state, to resume from.
     """
     solver = cheapest_solver(residuals, loss, loss_scale, prox, has_aux)
-    following = api.Following(history, progress, callback, stop)
-    return api.run(solver, x0, args, tol, max_steps, following, state, ending=WithResiduals())
+    monitoring = api.Monitoring(history, progress, callback, stop)
+    return api.run(
+        solver, x0, args, tol, max_steps, monitoring, state, postprocessing=WithResiduals()
+    )

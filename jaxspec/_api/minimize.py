@@ -21,7 +21,7 @@ from jaxspec._problem.products import Hvp
 from jaxspec._problem.space import Params
 from jaxspec._problem.terms.term import Term
 from jaxspec._solve import eager, program
-from jaxspec._solve.call import Call, Ending, Options
+from jaxspec._solve.call import Call, Options, Postprocessing
 from jaxspec._solve.result import Result
 from jaxspec._solve.solver import Solver
 from jaxspec._solve.watch import Step, Watch
@@ -30,7 +30,7 @@ from jaxspec._tracing import derivatives_around, is_transformed, scope, split_da
 MAX_STEPS = 5000  # enough for hard fits, and still only seconds where the gradient is cheap
 
 
-class Following(NamedTuple):
+class Monitoring(NamedTuple):
     """The options by which a user follows a run."""
 
     history: bool
@@ -146,8 +146,8 @@ def solve(
             f"`solver` must come from spectral_gd, spectral_lbfgs or gauss_newton, got {solver!r}. "
             "To minimise a function, call jaxspec.minimize."
         )
-    following = Following(history, progress, callback, stop)
-    return run(solver, x0, args, tol, max_steps, following, state, escape_saddles=escape_saddles)
+    monitoring = Monitoring(history, progress, callback, stop)
+    return run(solver, x0, args, tol, max_steps, monitoring, state, escape_saddles=escape_saddles)
 
 
 def run(
@@ -156,14 +156,14 @@ def run(
     args: tuple[Any, ...],
     tol: chex.Numeric | None,
     max_steps: int,
-    following: Following,
+    monitoring: Monitoring,
     state: State,
     *,
     escape_saddles: bool = False,
-    ending: Ending | None = None,
+    postprocessing: Postprocessing | None = None,
 ) -> Any:
-    """Check the options, and solve. The result is what the ending makes of a `Result`."""
-    history, progress, callback, stop = following
+    """Check the options, and solve. The result is what the postprocessing makes of a `Result`."""
+    history, progress, callback, stop = monitoring
     history = _checks.flag("history", history)
     limit = (_checks.static_count if history else _checks.limit)("max_steps", max_steps)
     if tol is not None:
@@ -180,12 +180,12 @@ def run(
     evaluate = functools.partial(solver._fun, free, given.fixed, data) if keep_aux else None
     progress, has_callback = _checks.flag("progress", progress), callback is not None
     inputs = solver, free, given.fixed, data, state
-    is_eager = eager.is_possible((inputs, tol, limit, ending), progress or has_callback)
+    is_eager = eager.is_possible((inputs, tol, limit, postprocessing), progress or has_callback)
     watcher = watch.captured(free, evaluate, has_callback and not is_eager)
     options = Options(
         tol, limit, padding if history else None, escapes, progress, has_callback, watcher
     )
-    call = Call(*inputs, options, ending, is_transformed(), derivatives_around() > 0)
+    call = Call(*inputs, options, postprocessing, is_transformed(), derivatives_around() > 0)
     if is_eager:
         result = eager.solve(call, watch)
     else:

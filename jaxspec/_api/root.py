@@ -34,7 +34,7 @@ class RootResult(LeastSquaresResult):
 
 
 class _AsRoot(NamedTuple):
-    """The ending of `root`."""
+    """The postprocessing of `root`."""
 
     def for_derivatives(self, problem: Problem, result: Result) -> Problem:
         # Weights do not move a root, and without them its Hessian would lose the small equations.
@@ -87,5 +87,5 @@ def root(
     """
     method = roots.Root(None if tol is None else _checks.nonnegative("tol", tol, finite=False))
     solver = make_squares_solver(method, fun, None, prox, has_aux)
-    following = api.Following(history, progress, callback, stop)
-    return api.run(solver, x0, args, None, max_steps, following, state, ending=_AsRoot())
+    monitoring = api.Monitoring(history, progress, callback, stop)
+    return api.run(solver, x0, args, None, max_steps, monitoring, state, postprocessing=_AsRoot())

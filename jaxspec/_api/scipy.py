@@ -12,9 +12,9 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from jaxspec import _checks, prox
+from jaxspec._api.host import Evaluate, HostObjective, host_value, shaped_like
 from jaxspec._api.minimize import minimize
 from jaxspec._api.solvers import spectral_gd
-from jaxspec._problem.host import Evaluate, HostObjective, host_value, shaped_like
 from jaxspec._problem.objective import split_output
 from jaxspec._problem.products import refusal
 from jaxspec._solve.watch import Step

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxspec._linalg import vector
+from jaxspec._linalg import packing, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._tracing import may_be_sharded
 
@@ -150,9 +150,8 @@ def from_coordinates(entries: jax.Array, like: Vector) -> Vector | Block:
     if may_be_sharded(like):
         return combine(entries, identity(like, vector.size(like)))
     leaves, treedef = jax.tree.flatten(like)
-    parts = jax.lax.split(entries, [leaf.size for leaf in leaves], entries.ndim - 1)
-    shapes = (entries.shape[:-1] + leaf.shape for leaf in leaves)
-    return jax.tree.unflatten(treedef, map(jnp.reshape, parts, shapes))
+    parts = packing.split_inside(entries, [leaf.shape for leaf in leaves])
+    return jax.tree.unflatten(treedef, parts)
 
 
 def to_matrix(product: Operator, like: Vector) -> jax.Array:

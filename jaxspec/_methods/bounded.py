@@ -2,6 +2,7 @@
 
 A mere clip would leave the free entries where they were to go had all moved, which in a narrow
 valley is far up its side. Every round lowers the model, so the step descends however early it ends.
+The dual of `composite` would serve too, but takes ten times the steps where the units differ.
 """
 
 import functools

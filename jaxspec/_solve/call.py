@@ -37,7 +37,7 @@ class Options(NamedTuple):
     watcher: Any  # from `Watch.captured`
 
 
-class Ending(Protocol):
+class Postprocessing(Protocol):
     """What a call such as `curve_fit` adds to a solve, within its program. It is a pytree."""
 
     def for_derivatives(self, problem: Problem, result: Result) -> Problem:
@@ -56,7 +56,7 @@ class Call(NamedTuple):
     data: list[Any]
     state: State
     options: Options
-    ending: Ending | None
+    postprocessing: Postprocessing | None
     transformed: bool  # whether `jit`, `vmap` or `grad` encloses the call
     differentiable: bool  # whether a derivative may be taken of it
 
@@ -129,11 +129,13 @@ class Setup:
         call, x, value = self._call, result.params, result.value
         if call.differentiable:  # Derivatives come from the equation that the answer satisfies.
             problem = self.problem
-            if call.ending is not None:
-                problem = call.ending.for_derivatives(problem, result)
+            if call.postprocessing is not None:
+                problem = call.postprocessing.for_derivatives(problem, result)
             x, value = implicit.attach(problem, x, value)
         leaves, state = self.space.unpack((x, result.state), as_outputs=True)
         params, aux = self._params_and_aux(leaves)
         state = stored.store(self.task.method, state, call.x0, call.fixed, call.state)
         result = dataclasses.replace(result, params=params, value=value, aux=aux, state=state)
-        return result if call.ending is None else call.ending.conclude(self, x, result)
+        return (
+            result if call.postprocessing is None else call.postprocessing.conclude(self, x, result)
+        )

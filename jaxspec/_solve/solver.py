@@ -17,7 +17,7 @@ from jaxspec._problem.products import Hvp
 from jaxspec._problem.robust import Loss
 from jaxspec._problem.space import Params, Space
 from jaxspec._problem.squares import SumOfSquares, split_residuals
-from jaxspec._problem.terms import custom, term
+from jaxspec._problem.terms import term
 from jaxspec._problem.terms.term import Term
 from jaxspec._tracing import compiled, manual
 
@@ -78,7 +78,7 @@ class Solver:
             self._fun, self._hvp, params, args, self._has_aux, keep_aux, self._split_output
         )
         params = params._replace(free=now.free)
-        prox = None if self._prox is None else custom.snapshot(self._prox, params)
+        prox = None if self._prox is None else term.snapshot(self._prox, params)
         solver = dataclasses.replace(
             self, _fun=now.fun, _hvp=now.hvp, _prox=prox, _has_aux=keep_aux is not None
         )

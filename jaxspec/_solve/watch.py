@@ -13,7 +13,7 @@ from jax.experimental import io_callback
 from jaxspec._linalg import lanes
 from jaxspec._problem.parts import Fixed, Parts
 from jaxspec._problem.space import Params, Space
-from jaxspec._tracing import bits, capture, concrete, is_staging, manual, split_data, uncached
+from jaxspec._tracing import bits, capture, is_staging, manual, split_data, uncached
 
 
 class Step(NamedTuple):
@@ -91,7 +91,7 @@ class Watch:
         def on_lane(active: Any, *arrays: Any) -> np.bool_:
             return _is_true(active and self._callback(rebuild(list(map(bits.copy, arrays)))))
 
-        return concrete.on_each_lane(on_lane, active, *arrays)
+        return _on_each_lane(on_lane, active, *arrays)
 
     def _call_from_loop(self, step: Step, active: jax.Array) -> jax.Array:
         arrays, rebuild = split_data(step)
@@ -173,3 +173,27 @@ def summary(step: jax.Array, total: Any, grad_norm: jax.Array) -> tuple[jax.Arra
     """Return the largest of each over the lanes."""
     shown = step, jnp.asarray(total), jnp.where(jnp.isnan(grad_norm), 0, grad_norm)
     return tuple(map(lanes.highest, shown))
+
+
+def _on_each_lane(ask: Callable[..., np.bool_], *arrays: Any) -> Any:
+    """Return `ask(*arrays)` for the values of each lane. No `jit` may enclose this."""
+    if not any(isinstance(array, jax.core.Tracer) for array in arrays):
+        return ask(*arrays)
+    # Each transformation hands its rule the arrays that it wraps. The body itself never runs.
+    over_lanes = jax.custom_batching.custom_vmap(lambda *arrays: jnp.array(False))
+
+    @over_lanes.def_vmap
+    def in_turn(size: int, batched: list[bool], *arrays: Any) -> tuple[jax.Array, bool]:
+        pairs = list(zip(map(_indexable, arrays), batched, strict=True))
+        rows = ([x[i] if has_lanes else x for x, has_lanes in pairs] for i in range(size))
+        return jnp.array([_on_each_lane(ask, *row) for row in rows], bool), True
+
+    opened = jax.custom_jvp(lambda *arrays: over_lanes(*arrays))
+    no_tangent = np.zeros((), jax.dtypes.float0)
+    opened.defjvp(lambda arrays, _: (_on_each_lane(ask, *arrays), no_tangent))
+    return opened(*arrays)
+
+
+def _indexable(array: Any) -> Any:
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return array if is_key or isinstance(array, jax.core.Tracer) else np.asarray(array)

@@ -4,8 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxspec.problems import _checks, _labels
+from jaxspec.problems import _checks
 from jaxspec.problems._arrays import Matrix, matmul, row_norms, squared_norm
 from jaxspec.problems._problem import Problem
 
@@ -26,7 +27,7 @@ def logistic_regression(features: Any, labels: Any, *, l2: Any = None) -> Proble
         The problem, with `args = (features, y, l2)`. Sparse features stay sparse, as BCOO.
     """
     features = _checks.dense_or_sparse("features", features)
-    return _build_logistic(features, _labels.signs(labels, features.shape[0], features.dtype), l2)
+    return _build_logistic(features, _signs(labels, features.shape[0], features.dtype), l2)
 
 
 def random_logistic_regression(
@@ -77,7 +78,7 @@ def two_layer_network(
     """
     features = _checks.dense_or_sparse("features", features)
     rows, columns = features.shape
-    targets = _labels.one_hot(labels, rows, classes, features.dtype)
+    targets = _one_hot(labels, rows, classes, features.dtype)
     hidden = _checks.count("hidden", hidden)
     scale = _checks.array("scale", scale, (), features.dtype, at_least=0)
     first_key, last_key = jax.random.split(key)
@@ -159,3 +160,57 @@ def _two_layer_network(
     logits = matmul(jnp.tanh(matmul(features, first_weights) + first_bias), last_weights)
     losses = -jnp.sum(targets * jax.nn.log_softmax(logits + last_bias), axis=1)
     return jnp.mean(losses) + l2 / 2 * squared_norm(params)
+
+
+def _signs(labels: Any, rows: int, dtype: Any) -> jax.Array:
+    """Return +1 for the class that sorts last and −1 for the other."""
+    known = _checks.concrete("labels", labels)
+    if known is None:
+        labels = _one_per_row(jnp.asarray(labels), rows)
+        first, last = labels == labels.min(), labels == labels.max()
+        # Traced values cannot raise, and NaN keeps a solver from reporting success.
+        valid = jnp.all((first != last) & jnp.isfinite(labels))
+        return jnp.where(valid, 2 * last.astype(dtype) - 1, jnp.nan)
+    names, indices = _encode(known, rows)
+    if len(names) != 2:
+        raise ValueError(
+            f"labels must hold exactly two classes, got {len(names)}: "
+            f"{np.array2string(names, threshold=6)}."
+        )
+    return jnp.asarray(2 * indices - 1, dtype)
+
+
+def _one_hot(labels: Any, rows: int, classes: int | None, dtype: Any) -> jax.Array:
+    """Return a row of indicators for each label. With `classes`, labels are the column indices."""
+    known = _checks.concrete("labels", labels)
+    if classes is None:
+        if known is None:
+            raise ValueError("classes must be given when labels are traced.")
+        names, indices = _encode(known, rows)
+        if len(names) < 2:
+            raise ValueError(f"labels must hold at least two classes, got only {names}.")
+        return jax.nn.one_hot(indices, len(names), dtype=dtype)
+    classes = _checks.count("classes", classes, minimum=2)
+    if known is not None and not set(_encode(known, rows)[0].tolist()) <= set(range(classes)):
+        raise ValueError(f"labels must be integers from 0 to {classes - 1} when classes is given.")
+    values = _checks.array("labels", labels, (rows,), dtype)
+    matches = values[:, None] == jnp.arange(classes, dtype=dtype)
+    return jnp.where(matches.any(axis=1, keepdims=True), matches.astype(dtype), jnp.nan)
+
+
+def _one_per_row(labels: Any, rows: int) -> Any:
+    if labels.shape != (rows,):
+        raise ValueError(
+            f"labels must have shape ({rows},), one for each row of features, got {labels.shape}."
+        )
+    return labels
+
+
+def _encode(labels: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        names, indices = np.unique(_one_per_row(labels, rows), return_inverse=True)
+    except TypeError as error:
+        raise ValueError(f"labels must be of one type, with none missing: {error}") from None
+    if any(isinstance(name, float) and not np.isfinite(name) for name in names.tolist()):
+        raise ValueError("labels must be finite, but hold NaN or infinity.")
+    return names, indices

@@ -99,7 +99,7 @@ def take_step(
     judged, spent = _after_step(problem, first, old.point, new, report, check)
     check, passed = lanes.select(stepped, judged, check), stepped & spent
 
-    stiffness = 0.0 if report.findings is None else report.findings.stiffness
+    stiffness = 0.0 if report.hessian is None else report.hessian.stiffness
     if check.probes is not None and verdict is not None:
         check = check._replace(
             probes=probes.after_turn(check.probes, old.point, report.found, active, due=passed),
@@ -132,13 +132,13 @@ def _after_step(
         no_gain & (predicted <= negligible),
         point.grad_norm <= tolerance.target(first),
     )
-    depth = _DEPTH if report.findings is None else _NEWTON_DEPTH
+    depth = _DEPTH if report.hessian is None else _NEWTON_DEPTH
     bound = jnp.where(on_target, slight, (accuracy / depth) ** 2 * tolerance.span(first, point))
     is_slight = quiet & (predicted <= bound)
     # Once the value has all but vanished, only another decade of it is progress.
     factor = jnp.where(tolerance.has_vanished(first, point), 10, 2).astype(predicted.dtype)
     idle = quiet & (factor * predicted >= old.least) & (old.level - point.loss <= negligible)
-    counts = is_slight & (old.newton | (report.findings is None))
+    counts = is_slight & (old.newton | (report.hessian is None))
     check = old._replace(
         slight_steps=jnp.where(counts, old.slight_steps + 1, 0),
         idle_steps=jnp.where(idle, old.idle_steps + 1, 0),
@@ -146,7 +146,7 @@ def _after_step(
         level=jnp.where(idle, old.level, point.loss),
     )
     spent = check.slight_steps >= _SLIGHT_STEPS
-    if report.findings is None:
+    if report.hessian is None:
         # A first step, or one after a failure, has no model to predict anything. A composite step
         # is inexact, so that one failure does not show its model to be spent.
         conclusive = quiet & (not problem.needs_dual)
@@ -165,10 +165,10 @@ def _after_step(
     # The slope along such a valley is noisy, and may vanish once by chance.
     valley = jnp.where(
         report.refreshed,
-        jnp.minimum(report.findings.valley, abs(point.loss)) > negligible,
+        jnp.minimum(report.hessian.valley, abs(point.loss)) > negligible,
         old.valley,
     )
-    spent &= (on_target | report.findings.informative) & ~(valley | old.valley)
+    spent &= (on_target | report.hessian.informative) & ~(valley | old.valley)
     wanted = still | is_slight | swallowed | (quiet & (old.newton | (check.idle_steps > 1)))
     return check._replace(newton=wanted & (new.tally.failures < 2), valley=valley), spent
 

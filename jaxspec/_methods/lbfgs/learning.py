@@ -14,7 +14,7 @@ from jaxspec._methods import composite
 from jaxspec._methods.lbfgs.budget import USUAL_PAIRS
 from jaxspec._methods.lbfgs.metric import Dense, Metric
 from jaxspec._methods.lbfgs.paths import Path
-from jaxspec._methods.lbfgs.search import Found
+from jaxspec._methods.lbfgs.search import Search
 from jaxspec._problem.problem import Point, Problem
 
 # The pairs are dropped after a search that ends outside these sizes. The few of textbook L-BFGS
@@ -93,7 +93,7 @@ def after_step(
     adaptation: Adaptation | None,
     old: Point,
     path: Path,
-    found: Found,
+    found: Search,
 ) -> tuple[Metric, Adaptation | None]:
     """Take in a search from `old`. One that did not pass changes nothing."""
     new, size = found.point, found.size * (1.0 if adaptation is None else adaptation.multiple)
@@ -145,7 +145,7 @@ def after_step(
     return _learn_scales(problem, metric, adaptation, any_face, slope)
 
 
-def is_stale(metric: Metric, old: Point, found: Found) -> jax.Array:
+def is_stale(metric: Metric, old: Point, found: Search) -> jax.Array:
     """Return whether H has claimed far more curvature along a step than there was.
 
     In float32, what is within its rounding error does not count. Along a valley as narrow as that,

@@ -15,7 +15,7 @@ from jaxspec._linalg.packing import Packed
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods import composite, tolerance
 from jaxspec._methods.lbfgs.metric import Metric
-from jaxspec._methods.lbfgs.search import Found
+from jaxspec._methods.lbfgs.search import Search
 from jaxspec._problem.problem import Answer, Point, Problem
 
 _COUNT = 6  # three random moves, each made whole and by half
@@ -51,7 +51,7 @@ def none(point: Point) -> Probes:
 
 
 def after_turn(
-    old: Probes, point: Point, found: Found, active: jax.Array, due: jax.Array
+    old: Probes, point: Point, found: Search, active: jax.Array, due: jax.Array
 ) -> Probes:
     """Take in the probe that a turn has found, if it made one. Begin anew if that is `due`."""
     adds, kept = active & (old.turns > 1) & found.point.finite, old.turns <= _COUNT

@@ -20,7 +20,7 @@ _LONGEST_COMPOSITE = 100.0
 _ROUNDINGS = 8  # below so many, an eigenvalue or the slope along it cannot be told from zero
 
 
-class Findings(NamedTuple):
+class HessianInfo(NamedTuple):
     """What the whole Hessian shows besides a metric."""
 
     informative: jax.Array  # it is not zero, and is finite wherever there is a slope
@@ -35,7 +35,7 @@ def _hessian(problem: Problem, point: Point) -> Operator:
     return lambda vectors: vector.add(product(vectors), vector.multiply(term.curvature, vectors))
 
 
-def whole(problem: Problem, point: Point, old: Metric, exact: Any) -> tuple[Metric, Findings]:
+def whole(problem: Problem, point: Point, old: Metric, exact: Any) -> tuple[Metric, HessianInfo]:
     """Return Newton's metric, with the size of each curvature.
 
     Far from a minimum it is cautious. With `exact` it is the same in any units.
@@ -78,7 +78,7 @@ def whole(problem: Problem, point: Point, old: Metric, exact: Any) -> tuple[Metr
     order = jnp.argsort(-sizes)
     model = LowRank(sizes[order], block.from_coordinates(columns.T[order], point.x))
     scales = block.from_coordinates(scales, point.x)
-    return _metric(problem, point, old, model, scales, top > 0, 0.0), Findings(
+    return _metric(problem, point, old, model, scales, top > 0, 0.0), HessianInfo(
         known & (top > 0), stiffness, valley
     )
 

@@ -20,7 +20,7 @@ SHORT = 0.01  # a step is short if it moves the entries by under this share of t
 _TOO_GOOD = 30  # times the gain that the first slope foresees
 
 
-class Found(NamedTuple):
+class Search(NamedTuple):
     """A search, after its latest trial."""
 
     point: Point  # of that trial
@@ -58,7 +58,7 @@ def run(
     once: jax.Array,
     sideways: Any,
     longest: Callable[[jax.Array], jax.Array],
-) -> Found:
+) -> Search:
     """Search along `propose(size, active)` from this size. With `once`, make a single trial.
 
     The size grows no further than `longest(predicted)`. With `sideways`, any step will do that
@@ -66,7 +66,7 @@ def run(
     """
     per_size = 1 / size
 
-    def attempt(carry: tuple[Found, _Bracket]) -> tuple[Found, _Bracket]:
+    def attempt(carry: tuple[Search, _Bracket]) -> tuple[Search, _Bracket]:
         old, bracket = carry
         size, known = bracket.size, origin._replace(noise=old.point.noise)
         trial = problem.attempt(known, propose(size, bracket.going), scales=scales)
@@ -86,7 +86,7 @@ def run(
             passed |= (trial.length == 0) & (point.grad_norm < origin.grad_norm)
 
         first = old.trials == 0
-        new = Found(
+        new = Search(
             point=point,
             size=size,
             passed=passed & finite,
@@ -110,13 +110,13 @@ def run(
         return new, bracket._replace(going=bracket.going & ~hopeless)
 
     zero, no = jnp.zeros_like(size), jnp.array(False)
-    found = Found(origin.faded(), size, no, zero, zero, zero, zero, zero, no, jnp.int32(0))
+    found = Search(origin.faded(), size, no, zero, zero, zero, zero, zero, no, jnp.int32(0))
     start = found, _Bracket(size, zero, zero + jnp.inf, zero + jnp.inf, active)
     return lanes.repeat(lambda carry: carry[1].going, attempt, start)[0]
 
 
 def _narrow(
-    old: _Bracket, trial: Found, decrease: jax.Array, ceiling: jax.Array, longest: jax.Array
+    old: _Bracket, trial: Search, decrease: jax.Array, ceiling: jax.Array, longest: jax.Array
 ) -> _Bracket:
     """Return where to look after a trial."""
     size, before, after = old.size, trial.before, trial.after
@@ -147,8 +147,11 @@ def _narrow(
     return _Bracket(size, low, high, jnp.where(short & ~lost, ceiling, old.ceiling), going)
 
 
-def with_noise(found: Found, flag: jax.Array) -> Found:
-    """Return a search with its mismatch counted as noise if the flag is set."""
+def with_noise(found: Search, flag: jax.Array) -> Search:
+    """Return a search with its mismatch counted as noise if the flag is set.
+
+    `Problem.attempt` counts only very short steps. An inner solver's error shows over longer ones.
+    """
     # A trial far out may have met more of it than there is here.
     seen = NOISE_MARGIN * jnp.minimum(found.mismatch, NOISE_MARGIN * found.predicted)
     noise = jnp.maximum(found.point.noise, jnp.where(flag, seen, 0))

@@ -14,7 +14,7 @@ from jaxspec._methods.lbfgs.learning import Adaptation
 from jaxspec._methods.lbfgs.metric import Dense, Metric, unknown
 from jaxspec._methods.lbfgs.paths import Path
 from jaxspec._methods.lbfgs.schedule import RefreshSchedule
-from jaxspec._methods.lbfgs.search import Found
+from jaxspec._methods.lbfgs.search import Search
 from jaxspec._methods.method import Tally
 from jaxspec._problem.problem import Point, Problem, Proposal, no_prox_acted
 
@@ -56,9 +56,9 @@ class Request(NamedTuple):
 class Report(NamedTuple):
     """What a step has shown."""
 
-    found: Found
+    found: Search
     refreshed: Any
-    findings: refresh.Findings | None  # if that was of the whole Hessian
+    hessian: refresh.HessianInfo | None  # if that was of the whole Hessian
 
 
 def first(plan: Plan, point: Point, seed: Any, *, textbook: bool) -> Iterate:
@@ -77,9 +77,9 @@ def take(
     stays = starting | request.probe
     stepping = active & ~stays
     old = _afresh_if_lost(problem, old, stepping)
-    refreshed, findings = jnp.array(False), None
+    refreshed, hessian = jnp.array(False), None
     if old.metric.rank:
-        old, refreshed, findings = _refresh_if_due(problem, old, stepping, request.newton)
+        old, refreshed, hessian = _refresh_if_due(problem, old, stepping, request.newton)
 
     multiple = 1.0 if old.adaptation is None else old.adaptation.multiple
     path = paths.choose(problem, origin, old.metric, multiple, stepping)
@@ -103,12 +103,12 @@ def take(
             metric = metric.without_curvature(stale)
     tally = old.tally.after_step(stepping, 0, 0, succeeded, found.met_non_finite)
     tally = tally._replace(num_grads=tally.num_grads + found.trials)
-    return Iterate(tally, point, metric, adaptation, reviews), Report(found, refreshed, findings)
+    return Iterate(tally, point, metric, adaptation, reviews), Report(found, refreshed, hessian)
 
 
 def _search(
     problem: Problem, old: Iterate, path: Path, request: Request, active: jax.Array, stays: Any
-) -> Found:
+) -> Search:
     """Search the path as far as is safe. If it `stays`, only evaluate at the request's offset."""
     origin, noisy = old.point, problem.is_noisy(old.point)
     offset = vector.zeros_like(origin.x) if request.offset is None else request.offset
@@ -191,17 +191,17 @@ def _refresh_if_due(
     due = active & (slow | exact)
 
     def measure(carry: tuple[Metric, Any]) -> tuple[Metric, Any]:
-        stale, findings = carry
+        stale, hessian = carry
         if metric.is_full_rank:
             return refresh.whole(problem, point, stale, exact)
         if adaptation is None:
             stale = _with_scales_from_pairs(problem, stale._replace(memory=metric.memory))
-        return refresh.partial(problem, point, stale, policy.least_gap), findings
+        return refresh.partial(problem, point, stale, policy.least_gap), hessian
 
     # Eigenvectors have no derivative where eigenvalues meet, and a minimum does not need one.
-    blank = refresh.Findings(jnp.array(False), *[jnp.zeros_like(point.loss)] * 2)
+    blank = refresh.HessianInfo(jnp.array(False), *[jnp.zeros_like(point.loss)] * 2)
     start = metric._replace(memory=None), blank if metric.is_full_rank else None
-    fresh, findings = lanes.when(due, lambda carry: jax.lax.stop_gradient(measure(carry)), start)
+    fresh, hessian = lanes.when(due, lambda carry: jax.lax.stop_gradient(measure(carry)), start)
     fresh = fresh._replace(memory=metric.memory)
     found = due & (fresh.has_curvature | (fresh.damping != metric.damping))
     # Pairs from other points add to a part of the Hessian, but would overrule the whole.
@@ -214,7 +214,7 @@ def _refresh_if_due(
     if adaptation is not None:
         adaptation = adaptation.after_refresh(metric, fresh, found)
     tally = tally._replace(num_hvps=tally.num_hvps + jnp.where(due, metric.rank, 0))
-    return Iterate(tally, point, fresh, adaptation, reviews), due, findings
+    return Iterate(tally, point, fresh, adaptation, reviews), due, hessian
 
 
 def _with_scales_from_pairs(problem: Problem, metric: Metric) -> Metric:

@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxspec import _checks
 from jaxspec._linalg.vector import Vector
+from jaxspec._problem.parts import Fixed, Parts
 from jaxspec._problem.space import Params, Space
 from jaxspec._problem.terms.entrywise import is_entrywise
 from jaxspec._problem.terms.operators import is_number, per_entry
 from jaxspec._problem.terms.separable import Separable
+from jaxspec._tracing import capture, manual, split_data
 
 
 @jax.tree_util.register_dataclass
@@ -60,7 +63,7 @@ def check(prox: Any) -> Term | None:
     return prox
 
 
-def check_dtypes(space: Space) -> None:
+def _check_dtypes(space: Space) -> None:
     """Refuse params that a prox cannot keep feasible."""
     if space.eps > jnp.finfo(space.dtype).eps:
         dtypes = sorted({leaf.dtype.name for leaf in space.leaves})
@@ -72,7 +75,7 @@ def check_dtypes(space: Space) -> None:
 
 def bind(term: Term, space: Space) -> Proximal:
     """Return the term as functions of the space's vectors."""
-    check_dtypes(space)
+    _check_dtypes(space)
 
     def on_params(params: Params, step: Any) -> Params:
         moved = term._prox(params, step, *term._args)
@@ -106,3 +109,34 @@ def bind(term: Term, space: Space) -> Proximal:
         return Proximal(prox, value, True, separable)
     example = space.treedef.unflatten(space.leaves), jax.ShapeDtypeStruct((), space.dtype)
     return Proximal(prox, value, term._takes_steps or is_entrywise(on_params, *example))
+
+
+def snapshot(own: Term, params: Parts) -> Term:
+    """Return a term of the free params, with any functions of the user's as they are now."""
+    # Only a built-in term takes steps, and that reads nothing but its arguments.
+    if own._takes_steps:
+        return own
+    free, fixed = params.free, params.fixed
+    space = Space.of(free)
+    _check_dtypes(space)  # On others, the functions would fail less clearly.
+    data, rebuild = split_data(own._args)
+
+    def prox(free: Params, step: jax.Array, fixed: Fixed, data: list[Any]) -> Params:
+        return params.free_part(own._prox(params.as_argument(free, fixed), step, *rebuild(data)))
+
+    def value(free: Params, fixed: Fixed, data: list[Any]) -> Any:
+        return own._value(params.as_argument(free, fixed), *rebuild(data))
+
+    step = manual.vary_alike(np.ones((), space.dtype), free)
+    functions = capture(prox, free, step, fixed, data), capture(value, free, fixed, data)
+    return dataclasses.replace(
+        own, _args=(*functions, fixed, data), _prox=_captured_prox, _value=_captured_value
+    )
+
+
+def _captured_prox(free: Params, step: jax.Array, prox: Any, value: Any, *args: Any) -> Params:
+    return prox(free, manual.vary_alike(step, free), *args)
+
+
+def _captured_value(free: Params, prox: Any, value: Any, *args: Any) -> Any:
+    return value(free, *args)
