@@ -11,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxspec._linalg import cholesky, lanes, lowrank, nystrom, pairs, power, vector
-from jaxspec._linalg.symmetric import tabulate
 
 SIZE, RANK = 12, 3
 seeds = st.integers(0, 2**31 - 1)
@@ -184,14 +183,3 @@ def test_when_runs_only_if_some_lane_needs_it():
     assert not calls
     np.testing.assert_array_equal(run(np.array([False, True])), [0, 1])
     assert calls
-
-
-def test_a_tabulated_operator_drops_a_whole_coordinate_that_is_not_finite():
-    matrix = np.array([[4.0, 1, 0], [1, np.inf, 1], [0, 1, 9]])
-
-    def product(rows):
-        return jnp.sum(jnp.where(rows[:, :, None] != 0, rows[:, :, None] * matrix, 0), axis=1)
-
-    known, scales, _ = tabulate(product, jnp.ones(3), jnp.array(True))
-    np.testing.assert_array_equal(known(jnp.eye(3)), np.diag([4.0, 0, 9]))
-    np.testing.assert_allclose(scales, [1 / 2, 0, 1 / 3])

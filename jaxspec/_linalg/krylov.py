@@ -35,7 +35,7 @@ class Accuracy(NamedTuple):
     """The residual that a pair should reach."""
 
     tol: Any  # relative to |λ|, or None for a default that allows for rounding
-    rounding: float  # the products' error, relative to |H|
+    rounding: Any  # the products' error, relative to |H|
 
     def bounds(self, values: jax.Array, norm: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the residuals asked for, and those that rounding is sure to allow."""
@@ -96,7 +96,6 @@ def top(
         return _complete(product, like, rank, accuracy)
     dtype, index = vector.dtype(like), np.arange(rank + width)
     limit = jnp.maximum(jnp.asarray(max_steps, jnp.int32), math.ceil(rank / width))
-    missed_share = _LEAST_SHARE / math.sqrt(vector.size(like))
 
     def step(old: _Search) -> _Search:
         fresh, stream = old.steps == old.round_start, seed + 7919 * old.steps.astype(jnp.uint32)
@@ -116,7 +115,7 @@ def top(
 
         # A later round also needs the pair after the last, to show that nothing lies above it.
         wanted = (index < rank) | ((index == rank) & checking)
-        leeway = jnp.where(index < rank, 0, missed_share * (values[rank - 1] - values))
+        leeway = jnp.where(index < rank, 0, least_share(like) * (values[rank - 1] - values))
         goals, attainable = (jnp.maximum(bound, leeway) for bound in accuracy.bounds(values, norm))
         unmet = wanted & ~(present & (residuals <= goals))
         near = jnp.all(~wanted | (present & (residuals <= attainable)))
@@ -211,6 +210,11 @@ def quadrature(
     basis, _ = lanes.loop(lambda carry: carry[0].filled < steps, step, first)
     nodes, weights, finite = _ritz(basis)
     return jnp.where(finite, nodes, jnp.nan), jnp.where(finite, weights[:, 0] ** 2, jnp.nan)
+
+
+def least_share(like: Vector) -> float:
+    """Return the least part that an eigenvector not yet found is likely to have in a Ritz vector."""
+    return _LEAST_SHARE / math.sqrt(vector.size(like))
 
 
 def _width(rank: int) -> int:

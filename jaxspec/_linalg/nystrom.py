@@ -1,4 +1,8 @@
-"""Positive models of a symmetric operator H from one block product."""
+"""Positive models of a symmetric operator H from one block product.
+
+The power method and Lanczos cannot serve a solver's refresh: they take several products in sequence
+to give what this gives in one, and they leave out negative curvature, whose size a step needs.
+"""
 
 import jax
 import jax.numpy as jnp

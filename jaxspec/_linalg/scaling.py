@@ -65,18 +65,18 @@ def unit_diagonal(matrix: jax.Array) -> jax.Array:
     return scales * jax.lax.rsqrt(jnp.maximum(scales * jnp.max(sizes * scales, axis=1), 1))
 
 
-def equilibrate(product: Operator, start: Vector, active: jax.Array) -> tuple[Vector, jax.Array]:
+def equilibrate(product: Operator, like: Vector, active: jax.Array) -> tuple[Vector, jax.Array]:
     """Return a W under which each row of W H W has a norm near 1, and the products that it took.
 
     This is Ruiz's iteration, with the norms estimated from random probes. Each sweep halves the
-    imbalance in decades. If `start` is balanced already, it is only multiplied by a number, which
-    keeps the probes' noise out of it. W is zero on a row that is zero or not finite.
+    imbalance in decades. If H is balanced already, W is a multiple of I, which keeps the probes'
+    noise out of it. W is zero on a row that is zero or not finite.
     """
 
     def sweep(carry: Any) -> Any:
         old, sweeps, going = carry
         scales = jax.tree.map(lambda w: jnp.where(w > 0, w, 1), old)
-        images = product(apply(scales, block.probes(start, _PROBES, sweeps)))
+        images = product(apply(scales, block.probes(like, _PROBES, sweeps)))
         norms = block.mean_size(apply(scales, images))
         norms = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), norms)
         logs = jax.tree.map(lambda x: jnp.log(jnp.where(x > 0, x, 1)), norms)
@@ -89,5 +89,6 @@ def equilibrate(product: Operator, start: Vector, active: jax.Array) -> tuple[Ve
         sweeps += going.astype(jnp.int32)
         return lanes.select(going, new, old), sweeps, going & uneven & (sweeps < _MAX_SWEEPS)
 
-    scales, sweeps, _ = lanes.loop(lambda carry: carry[2], sweep, (start, jnp.int32(0), active))
+    start = none(like), jnp.int32(0), active
+    scales, sweeps, _ = lanes.loop(lambda carry: carry[2], sweep, start)
     return scales, _PROBES * sweeps

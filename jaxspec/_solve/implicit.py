@@ -2,7 +2,7 @@
 
 Without a prox, ∇f(x, θ) = 0, so H dx = −p with p = ∂_θ∇f dθ. With one, a solution is a fixed point
 x = prox(x − T∇f(x, θ), θ). Write J for the prox's Jacobian, and b for how the prox moves with θ.
-Then dx = b + J w, where the Hessian within the face (see `_step/face.py`) takes w to
+Then dx = b + J w, where the Hessian within the face (see `terms/face.py`) takes w to
 
     Jᵀ (T⁻¹ b − H b − p).
 """
@@ -16,9 +16,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxspec._linalg import block, scaling, symmetric, vector
-from jaxspec._linalg.block import Block
-from jaxspec._linalg.symmetric import inverse
-from jaxspec._linalg.symmetric.system import System, nearby
+from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Map, Vector
 from jaxspec._problem import differences, gradients, products
 from jaxspec._problem.cost import Cost
@@ -155,23 +153,25 @@ def _tangents(programs: _Programs, x: Vector, theta: _Perturbation) -> tuple[Vec
         def hessian(one: Block) -> Block:
             return block.of_one(linear(block.take(one, 0)))
 
-    product_at = nearby(lambda x: fixed.objective.hessian(fixed.project(x)), fixed_x, programs.eps)
-    system = System(product_at, fixed.objective.product_eps(fixed_x))
+    def hessian_at(x: Vector) -> Operator:
+        return fixed.objective.hessian(fixed.project(x))
+
+    eps = fixed.objective.product_eps(fixed_x)
+    system = symmetric.System(hessian_at, fixed_x, programs.eps, eps)
     if traced.term is None or fixed.term is None:
-        return inverse.solve(
-            hessian, system, vector.scale(-1, mixed), least_squares=True
-        ), value_tangent
+        rhs = vector.scale(-1, mixed)
+        return symmetric.solve(hessian, system, rhs, least_squares=True), value_tangent
 
     # With a prox: find the face that x lies on, and solve within it.
     gradient = traced.objective.gradient(x)
     fixed_gradient = jax.lax.stop_gradient(gradient)
-    scales = symmetric.tabulate(product_at(0), scaling.none(fixed_x), jnp.array(True))[1]
+    scales = scaling.equilibrate(hessian_at(fixed_x), fixed_x, jnp.array(True))[0]
     metric = face.metric(fixed.term, fixed_x, fixed_gradient, scales)
     z = metric.descend(x, gradient)
     here = face.at(traced.term.prox, z, metric)
     fixed_face = face.at(fixed.term.prox, jax.lax.stop_gradient(z), metric)
-    system = System(
-        lambda index: fixed_face.hessian(product_at(index)), system.eps, metric.scales(scales)
+    system = system._replace(
+        hessian=lambda x: fixed_face.hessian(hessian_at(x)), scales=metric.scales(scales)
     )
 
     def prox(constants: Constants) -> Vector:
@@ -183,7 +183,7 @@ def _tangents(programs: _Programs, x: Vector, theta: _Perturbation) -> tuple[Vec
         multiply = as_linear(multiply, (x, theta.moving))
     slope = vector.add(multiply(prox_tangent), mixed)
     rhs = here.transpose(vector.sub(vector.divide(prox_tangent, metric.steps), slope))
-    w = inverse.solve(here.hessian(hessian), system, rhs, least_squares=True)
+    w = symmetric.solve(here.hessian(hessian), system, rhs, least_squares=True)
     value_tangent += vector.dot(gradient, prox_tangent)
     value_tangent += theta.derivative(lambda c: programs.functions["psi"](c["psi"], prox(c)))
     return vector.add(prox_tangent, here.jacobian(w)), value_tangent

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxspec._linalg import vector
 from jaxspec._linalg.block import Block, Operator
-from jaxspec._linalg.symmetric.system import System, nearby, rounding
+from jaxspec._linalg.symmetric import System, rounding
 from jaxspec._linalg.vector import Vector
 from jaxspec._problem import differences, parts, products, snapshot
 from jaxspec._problem.objective import Objective, check_args, check_options
@@ -45,7 +45,7 @@ class Hessian(NamedTuple):
 
     def system(self) -> System:
         """Return it as a system to solve."""
-        return System(nearby(self.at, self.x, self.sample.eps), self.eps)
+        return System(self.at, self.x, self.sample.eps, self.eps)
 
     def as_params(self, tree: Vector, fixed: Fixed) -> Params:
         """Return a vector like the params, in the working precision, and zero on a fixed leaf."""

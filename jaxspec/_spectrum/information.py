@@ -12,18 +12,15 @@ So the Hessian is believed only where f bears it out:
 All of that stays near the point. Far from it, a model may hang or raise an error.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec._linalg import block, lanes, scaling, vector
+from jaxspec._linalg import block, lanes, scaling, symmetric, vector
 from jaxspec._linalg.block import Operator
-from jaxspec._linalg.symmetric import direct
-from jaxspec._linalg.symmetric.direct import Direct
-from jaxspec._linalg.symmetric.system import NOISE_MARGIN, jittered, known_at_first
+from jaxspec._linalg.symmetric import Modes, jittered
 from jaxspec._linalg.vector import Vector
 from jaxspec._problem.problem import NEGLIGIBLE_FLOAT64, Point, Problem
 from jaxspec._spectrum.hessian import Hessian
@@ -37,6 +34,7 @@ _REFUSED = 0.1  # a step that gains under this share of its promise has met a ki
 _LONGEST = 0.1
 _SIZES = np.r_[1, np.geomspace(0.3, 1e-12, 24)]  # the shares of a step that are tried in turn
 _SAMPLES, _SAMPLE_ROUNDINGS = 4, 2  # of the noise of f, and their distance from the point
+_SAMPLE_MARGIN = 4.0  # a change within this many times their mean may be nothing else
 _CHANGE = 0.25  # of a curvature over the Newton step, beyond which it counts as none
 _JITTER, _LEAST_JITTER = 16, 1e-13  # added to that step: in roundings of x, and as a share of it
 # A parameter is undetermined if flat directions add this share to its variance, at the largest
@@ -59,7 +57,7 @@ class Inverse(NamedTuple):
 
 def invert(hessian: Hessian) -> Inverse:
     """Return it, in the coordinates of the params."""
-    problem, like, yes = Problem(hessian.sample), hessian.x, jnp.array(True)
+    problem, like = Problem(hessian.sample), hessian.x
     point = _with_noise(problem, problem.start(like))
     x, gradient = block.coordinates(like), block.coordinates(point.gradient)
     matrix = block.to_matrix(hessian.operator(), like)
@@ -68,17 +66,13 @@ def invert(hessian: Hessian) -> Inverse:
     tolerance = _tolerance(problem, point, scaling.unit_diagonal(matrix))
     free = 1 - _held(hessian, problem, point, matrix, tolerance).astype(x.dtype)
 
-    measure = known_at_first(
-        functools.partial(block.times_matrix, matrix), hessian.system().product_at
-    )
+    def among_free(x: Vector) -> Operator:
+        return scaling.on_both_sides(block.from_coordinates(free, like), hessian.at(x))
 
-    def product_at(index: jax.Array) -> Operator:
-        return scaling.on_both_sides(block.from_coordinates(free, like), measure(index))
-
-    solver = direct.factor(hessian.system()._replace(product_at=product_at), like, yes)
-    modes, flat = solver.modes, solver.flat
+    modes = symmetric.factor(hessian.system()._replace(hessian=among_free))
+    flat = modes.flat
     # In these rows, H is diagonal with entries ±1. A row of zeros in H has no direction.
-    sizes = jnp.where(flat, solver.rounding, abs(modes.values))
+    sizes = jnp.where(flat, modes.rounding, abs(modes.values))
     rows = modes.directions * jax.lax.rsqrt(sizes)[:, None]
     signs = jnp.where(~flat & jnp.any(rows != 0, axis=1), jnp.sign(modes.values), 0)
     slopes, reaches = block.matmul(rows, gradient), 1 / jnp.max(abs(rows) / (1 + abs(x)), axis=1)
@@ -97,7 +91,7 @@ def invert(hessian: Hessian) -> Inverse:
     gains = jnp.minimum(slopes**2, jnp.where(slopes == 0, 0, abs(slopes) * reaches))
     decrement = jnp.sum(jnp.where(flat, slopes**2 * sizes, gains))
     decrement += jnp.sum((free * gradient * (1 + abs(x))) ** 2, where=modes.weights == 0)
-    inverse, undetermined = _where_stable(solver, rows, signs > 0, there)
+    inverse, undetermined = _where_stable(modes, rows, signs > 0, there)
     return Inverse(inverse, undetermined, finite, decrement <= tolerance, saddle)
 
 
@@ -107,20 +101,27 @@ def _near(hessian: Hessian, x: Vector) -> Operator:
 
 
 def _with_noise(problem: Problem, point: Point) -> Point:
-    """Return the point with the change of f between neighbouring floats as its noise."""
+    """Return the point with the change of f between neighbouring floats as its noise.
+
+    `Problem.attempt` cannot serve: it sees noise only along a run's steps, and here there is no run.
+    """
     share = _SAMPLE_ROUNDINGS * problem.objective.eps
     values = jax.lax.map(
         lambda index: problem.objective.value(jittered(point.x, share, index)),
         jnp.arange(_SAMPLES),
     )
     changes = jnp.where(jnp.isfinite(values), abs(values - point.loss), 0)
-    return point._replace(noise=NOISE_MARGIN * jnp.mean(changes))
+    return point._replace(noise=_SAMPLE_MARGIN * jnp.mean(changes))
 
 
 def _step(
     problem: Problem, point: Point, step: jax.Array, ceiling: jax.Array
 ) -> tuple[Vector, jax.Array]:
-    """Return x and f after as much of a step as lowers f. All of it may raise f to the ceiling."""
+    """Return x and f after as much of a step as lowers f. All of it may raise f to the ceiling.
+
+    The solvers' searches cannot serve: where f shows no change they believe the slopes, and whether
+    those can be believed is the question here.
+    """
     move, sizes = block.from_coordinates(step, point.x), jnp.asarray(_SIZES, step.dtype)
 
     def attempt(carry: Any) -> Any:
@@ -193,10 +194,10 @@ def _falls_along(
 
 
 def _where_stable(
-    solver: Direct, rows: jax.Array, curved: jax.Array, there: jax.Array
+    modes: Modes, rows: jax.Array, curved: jax.Array, there: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Return the inverse in the directions that curve up as much `there`, and the other params."""
-    modes, eye = solver.modes, jnp.eye(len(rows), dtype=rows.dtype)
+    eye = jnp.eye(len(rows), dtype=rows.dtype)
     # The directions that do not curve up count as having changed entirely, and stay apart.
     change = jnp.where(curved[:, None] & curved, there - eye, jnp.where(curved, 0, eye))
     finite = jnp.all(jnp.isfinite(change))
@@ -205,5 +206,5 @@ def _where_stable(
     kept = jnp.where((finite & (abs(changes) <= _CHANGE))[:, None], rotated, 0)
     inverse = block.matmul(kept.T, kept)
     undetermined = jnp.sum((rotated - kept) ** 2, axis=0) > _SHARE * block.diagonal(inverse)
-    in_flat = solver.flat[:, None] & (abs(modes.directions) > _SHARE * modes.weights)
+    in_flat = modes.flat[:, None] & (abs(modes.directions) > _SHARE * modes.weights)
     return inverse, undetermined | jnp.any(in_flat, axis=0) | (modes.weights == 0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxspec import _checks
-from jaxspec._linalg.symmetric import inverse
+from jaxspec._linalg import symmetric
 from jaxspec._problem import parts
 from jaxspec._problem.products import Hvp
 from jaxspec._problem.space import Params
@@ -66,5 +66,5 @@ def _check(vector: Params, request: Request) -> None:
 def _solve(request: Request, vector: Params) -> Params:
     hessian = request.hessian()
     rhs = hessian.space.encode(vector)
-    found = inverse.solve(hessian.operator(), hessian.system(), rhs, least_squares=False)
+    found = symmetric.solve(hessian.operator(), hessian.system(), rhs, least_squares=False)
     return hessian.as_params(found, request.fixed)

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, lanes, nystrom, scaling, vector
+from jaxspec._linalg import block, cg, lanes, nystrom, scaling, vector
 from jaxspec._linalg.lowrank import LowRank
-from jaxspec._linalg.symmetric import iterative, system
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods.gauss_newton.model import Request, Solution, residuals_of
 from jaxspec._problem.problem import Point, Problem, Proposal, Trial
@@ -39,14 +38,14 @@ class MatrixFree(NamedTuple):
     def blank(cls, x: Vector) -> "MatrixFree":
         """Return one that knows nothing."""
         size = vector.size(x)
-        rank = max(min(iterative.rows_to_keep(size), size - 1), 1)
+        rank = max(min(cg.rows_to_keep(size), size - 1), 1)
         top = LowRank(jnp.zeros(rank, vector.dtype(x)), block.noise(x, rank, 0))
         return cls(vector.zeros_like(x), top, jnp.int32(_FIRST_LIMIT), jnp.int32(0))
 
     @property
     def is_spiked(self) -> jax.Array:
         """Whether the preconditioner pays."""
-        return self.top.values[0] > iterative.SPIKED * self.top.values[-1]
+        return self.top.values[0] > cg.SPIKED * self.top.values[-1]
 
     def after_step(self, num_products: jax.Array, agreement: jax.Array) -> "MatrixFree":
         """Return it after a step whose gain was this share of the model's."""
@@ -115,12 +114,10 @@ class Products(NamedTuple):
         share = jnp.where(request.exact, _ACCURATE, _ROUGH).astype(values.dtype)
         bounds = vector.scale(share * vector.max_norm(rhs), ones)
         limit = jnp.where(request.exact, _MAX_LIMIT, self.kept.limit)
-        solver = iterative.Iterative(
-            lambda one: block.of_one(product(block.take(one, 0))), ones, eps**2, jnp.int32(0), False
+        z, solved, steps = cg.solve(
+            product, rhs, bounds, active, max_steps=limit, flat=eps**2, deflate=False
         )
-        found = solver.solve(system.Request(rhs, None, bounds, limit), active)
-        step = vector.multiply(request.scales, half(found.x))
-        return Solution(step, found.solved, found.num_products + 1)
+        return Solution(vector.multiply(request.scales, half(z)), solved, steps + 1)
 
     def low_rank(self) -> LowRank:
         def product(vectors: Any) -> Any:

@@ -3,8 +3,8 @@
 Near a minimum that has a symmetry, the gradient g that is left bends the flat directions, often
 downwards. F falls along those by no more than a Newton step would gain. So a direction of curvature
 −λ counts only if F falls along it by more than |g|² / λ. For a Hessian with Lipschitz constant L,
-that is the usual condition λ > √(L |g|), with L read off F itself. A direction that fails raises
-the tolerance to 2λ, and the search goes on below that.
+that is the usual condition λ > √(L |g|), with L read off F itself. After a direction that fails,
+the search goes on below −2λ.
 
 Where nothing curves down but something is flat, F may still fall at third order, as it does for a
 deep network at zero. One random flat direction is then tried.
@@ -16,24 +16,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, lanes, scaling, symmetric, vector
-from jaxspec._linalg.block import Block
-from jaxspec._linalg.symmetric import system
-from jaxspec._methods.saddle import cone, neighbourhood, search
-from jaxspec._methods.saddle import curvature as curvatures
+from jaxspec._linalg import lanes, scaling, vector
+from jaxspec._linalg.vector import Vector
+from jaxspec._methods.saddle import curvature
 from jaxspec._methods.saddle.cone import Faces
-from jaxspec._methods.saddle.neighbourhood import Neighbourhood, Subspace
-from jaxspec._problem.problem import Point, Problem
+from jaxspec._methods.saddle.curvature import Direction, Neighbourhood
+from jaxspec._problem.problem import Point, Problem, Proposal
 
-# Curvature above −this, in variables where the Hessian's rows have unit length, counts as none.
-_LEAST_TOLERANCE = 1e-12
-# An iteration meets the faint curvatures of a symmetry one after another, each at great cost. So
-# below the second of these, one that fails raises the tolerance by the first.
-_TOLERANCE_JUMP, _MAX_JUMP_TO = 1e3, 1e-7
-_MAX_PRODUCTS = 5000  # of all the searches at one point: enough to find a curvature of −1e-6
-_MAX_ROUNDS = 40  # each raises the tolerance, or narrows the face
-# A curvature below this, or below so many times its rounding error, is taken for zero.
+# A scaled curvature below this, or below so many times its rounding error, is taken for zero.
 _FLAT, _FLAT_ROUNDINGS = 1e-6, 16
+_DECREASE = 0.1  # the share of the predicted decrease that a step must make
+# Both signs are tried at each size, so the trials span 30 decades.
+_SHRINK, _MAX_TRIALS = 4.0, 100
+# Doubling ends past the inflection of a quartic well, where the curvature is positive again.
+_GROWTH, _MAX_GROWTHS = 2.0, 40
+# Along a flat direction, most searches find nothing. They get few trials, and a gain must be this
+# many times what the slope and rounding explain.
+_FLAT_TRIALS, _FLAT_MARGIN = 12, 4
 
 
 class Examined(NamedTuple):
@@ -48,111 +47,122 @@ class Examined(NamedTuple):
     num_hvps: jax.Array
 
 
-def _as_start(problem: Problem, point: Point) -> Point:
-    """Return a point without its step's subgradient, which is huge if that ran into a bound."""
-    if problem.term is None:
-        return point
-    point = point._replace(subgradient=problem.term.subgradient(point.x))
-    return point._replace(grad_norm=vector.norm(point.slope))
-
-
 class _Round(NamedTuple):
     examined: Examined
-    outcome: curvatures.Outcome
+    direction: Direction  # the last one found
     faces: Faces | None
-    tolerance: jax.Array  # in the params' own units
-    floor: jax.Array  # a further one, in the scaled variables
+    shift: jax.Array  # only a curvature below this counts, in the params' own units
     rounds: jax.Array
     going: jax.Array
 
 
-def _one_round(
-    problem: Problem, around: Neighbourhood, rounding: float, may_step: jax.Array, old: _Round
-) -> _Round:
-    """Find a direction that curves down by more than the tolerances, and try to follow it."""
-    scales, product, iterates = (
-        around.scales,
-        around.product,
-        not symmetric.forms_matrix(around.scales),
-    )
-    subspace, going = Subspace.of(around, old.faces), old.going
-    reduced = subspace.within(product)
-
-    def shifted(vectors: Block) -> Block:
-        identity = jax.vmap(subspace.metric)(vectors)
-        return vector.add_scaled(reduced(vectors), old.tolerance, identity)
-
-    units = jax.tree.map(lambda w: jax.lax.rsqrt(w**-2 + old.tolerance), scales)
-    probe, has_room = subspace.probe(units)
-    budget = _MAX_PRODUCTS - old.examined.num_hvps
-    outcome = curvatures.test(shifted, units, old.floor, probe, budget, going & has_room)
-    negative = going & has_room & outcome.negative
-
-    # With nothing negative, the direction found is rich in the softest, and may be flat.
-    move = subspace.move(outcome.vector)
-    length = vector.norm(vector.divide(move, scales))
-    direction, move = vector.scale(1 / length, (outcome.vector, move))
-    curvature = vector.dot(direction, block.apply_to_one(reduced, direction))
-    flat = going & has_room & ~negative & (curvature < max(_FLAT, _FLAT_ROUNDINGS * rounding))
-    line = search.along(problem, around, direction, curvature, flat, negative | flat)
-    failed, value = negative & (line.gain == 0), curvature / vector.norm(move) ** 2
-
-    # With a prox, a search may have failed only because a constraint is in its way.
-    faces, again = old.faces, failed
-    if around.cone is not None and faces is not None:
-        narrower, blocked = around.cone.narrow(faces, direction, move, curvature)
-        cleared = going & ~negative & (line.gain == 0) & faces.has_other
-        faces = lanes.select(cleared, cone.next_face(faces), faces)
-        faces = lanes.select(failed & blocked, narrower, faces)
-        failed, again = failed & ~blocked, again | cleared
-    # Below this no rounding of the Hessian, in any variables, can explain a curvature.
-    plainly_negative = -(rounding**0.5) / scaling.least_positive(scales) ** 2
-    # A slope of zero explains nothing, and nor does any slope explain a wall of NaN.
-    stuck = failed & (value < plainly_negative) & (around.is_level | ~line.finite)
-    used = (outcome.num_products + 1) * int(iterates)
-    examined = old.examined._replace(
-        is_saddle=stuck | (line.gain > 0),
-        leaves=may_step & (line.gain > 0),
-        point=_as_start(problem, line.point),
-        slope=line.slope,
-        num_grads=old.examined.num_grads + line.trials,
-        num_hvps=old.examined.num_hvps + used,
-    )
-    # What curves down but leads nowhere is left behind by a higher tolerance.
-    tolerance = jnp.where(failed, 2 * jnp.maximum(-value, old.tolerance), old.tolerance)
-    jump = jnp.minimum(-_TOLERANCE_JUMP * curvature, _MAX_JUMP_TO)
-    floor = jnp.where(failed, jump, 0) * int(iterates)
-    again &= ~stuck & (old.rounds + 1 < _MAX_ROUNDS) & (examined.num_hvps < _MAX_PRODUCTS)
-    faces, floor = lanes.select(again, faces, old.faces), jnp.maximum(floor, old.floor)
-    new = _Round(examined, outcome, faces, tolerance, floor, old.rounds + 1, again)
-    return lanes.select(going, new, old)
-
-
 def examine(problem: Problem, origin: Point, may_step: jax.Array, active: jax.Array) -> Examined:
     """Look for negative curvature at a point, and step along it if that is allowed."""
-    objective, dtype = problem.objective, origin.loss.dtype
-    around = neighbourhood.measure(problem, origin, active)
-    scales, product, iterates = around.scales, around.product, not symmetric.forms_matrix(origin.x)
-    rounding = max(_LEAST_TOLERANCE, system.rounding(dtype, objective.product_eps(origin.x)))
-    widest = None if around.cone is None else around.cone.widest()
-    whole = Subspace.of(around, widest)
-    # One product shows whether the Hessian is finite in the directions that matter.
-    image = block.apply_to_one(whole.within(around.exact), vector.multiply(scales, scales))
-    finite = jnp.isfinite(vector.norm(vector.multiply(scales, image)))
+    around = curvature.measure(problem, origin, active)
+    active &= around.finite
+    no, zero, none = jnp.array(False), jnp.zeros_like(origin.loss), jnp.int32(0)
+    blank = Examined(no, no, origin, zero, zero, none, around.num_products)
+    faces = None if around.cone is None else around.cone.widest()
+    start = _Round(blank, Direction(origin.x, origin.x, zero, zero), faces, zero, none, active)
+    one_round = functools.partial(_one_round, problem, around, may_step)
+    end = lanes.repeat(lambda carry: carry.going, one_round, start)
 
-    no, zero, none = jnp.array(False), jnp.zeros((), dtype), jnp.int32(0)
-    blank = Examined(no, no, origin, zero, zero, none, none + around.num_products + 1)
-    outcome = curvatures.blank(origin.x)
-    start = _Round(blank, outcome, widest, zero, zero + rounding, none, active & finite)
-    one_round = functools.partial(_one_round, problem, around, rounding, may_step)
-    end = lanes.loop(lambda carry: carry.going, one_round, start)
+    found, stays = end.examined, active & ~end.examined.leaves
+    least, count = curvature.least_eigenvalue(around, around.face(end.faces), end.direction, stays)
+    point = found.point
+    if problem.term is not None:
+        # The step's own subgradient is huge if it ran into a bound.
+        point = point._replace(subgradient=problem.term.subgradient(point.x))
+        point = point._replace(grad_norm=vector.norm(point.slope))
+    least = jnp.where(stays, least, jnp.nan)
+    return found._replace(point=point, min_eigenvalue=least, num_hvps=found.num_hvps + count)
 
-    examined, last = end.examined, Subspace.of(around, end.faces)
-    probe, has_room = last.probe(scales)
-    estimate = functools.partial(curvatures.least_value, last.within(product), last.metric, scales)
-    wanted = active & finite & has_room & ~examined.leaves
-    lowest = estimate(rounding, end.outcome, (end.tolerance, end.floor), probe, wanted)
-    return examined._replace(
-        min_eigenvalue=jnp.where(active & finite & ~examined.leaves, lowest.value, jnp.nan),
-        num_hvps=examined.num_hvps + lowest.steps * int(iterates),
+
+def _one_round(problem: Problem, around: Neighbourhood, may_step: jax.Array, old: _Round) -> _Round:
+    """Find the direction that curves down most, and try to follow it."""
+    found, negative, count = curvature.lowest(around, around.face(old.faces), old.shift, old.going)
+    flat = old.going & ~negative & (found.curvature < max(_FLAT, _FLAT_ROUNDINGS * around.rounding))
+    # A flat direction may have a part that the prox undoes, which would only loosen constraints.
+    direction = lanes.select(flat, found.move, found.vector)
+    line = _search(problem, around, direction, abs(found.curvature), flat, negative | flat)
+    falls = line.gain > 0
+    faces, failed, switched = old.faces, negative & ~falls, jnp.array(False)
+    if around.cone is not None and faces is not None:
+        # The search may have failed only because a constraint is in its way.
+        narrower, blocked = around.cone.narrow(faces, found.vector, found.move, found.curvature)
+        cleared, blocked = ~negative & ~falls & faces.has_other, failed & blocked
+        faces = lanes.select(blocked, narrower, lanes.select(cleared, faces.next(), faces))
+        failed, switched = failed & ~blocked, cleared | blocked
+
+    # Below this no rounding of the Hessian, in any variables, can explain a curvature.
+    plainly_negative = -(around.rounding**0.5) / scaling.least_positive(around.scales) ** 2
+    # A slope of zero explains nothing, and nor does any slope explain a wall of NaN.
+    stuck = failed & (found.value < plainly_negative) & (around.is_level | ~line.finite)
+    examined = old.examined._replace(
+        is_saddle=stuck | falls,
+        leaves=may_step & falls,
+        point=line.point,
+        slope=line.slope,
+        num_grads=old.examined.num_grads + line.trials,
+        num_hvps=old.examined.num_hvps + count,
     )
+    again = old.going & (switched | (failed & ~stuck))
+    again &= (old.rounds + 1 < curvature.MAX_ROUNDS) & (examined.num_hvps < curvature.MAX_PRODUCTS)
+    shift = jnp.where(failed, 2 * found.value, old.shift)
+    return _Round(examined, found, faces, shift, old.rounds + 1, again)
+
+
+class _Line(NamedTuple):
+    """The best point so far, and what to try next."""
+
+    point: Point
+    gain: jax.Array  # zero until a trial passes
+    slope: jax.Array
+    size: jax.Array  # the next to try, with its sign
+    trials: jax.Array
+    growths: jax.Array
+    finite: jax.Array  # whether the last trial was
+    going: jax.Array
+
+
+def _search(
+    problem: Problem,
+    around: Neighbourhood,
+    direction: Vector,
+    steepness: jax.Array,
+    flat: jax.Array,
+    active: jax.Array,
+) -> _Line:
+    """Try both ways at ever shorter sizes until one passes, and then go on while F falls.
+
+    The solvers' searches cannot serve: they judge a step by its slope, and here there is none.
+    """
+    origin, cone = around.origin, around.cone
+    # No shorter step could gain more than the slope explains.
+    shortest = jnp.where(flat, 0, around.slope / jnp.minimum(steepness, 1))
+    max_trials = jnp.where(flat, _FLAT_TRIALS, _MAX_TRIALS)
+
+    def attempt(old: _Line) -> _Line:
+        move = vector.scale(old.size, direction)
+        proposal = Proposal(vector.add(origin.x, move)) if cone is None else cone.propose(move)
+        trial, found, trials = problem.attempt(origin, proposal), old.gain > 0, old.trials + 1
+        needed = jnp.where(
+            flat,
+            _FLAT_MARGIN * (around.slope * abs(old.size) + trial.resolution),
+            jnp.maximum(around.slope * shortest, _DECREASE * steepness * old.size**2 / 2),
+        )
+        # The slopes may speak for a gain that F is too coarse to show, but not for more.
+        gain = jnp.minimum(trial.decrease, origin.loss - trial.point.loss + trial.resolution)
+        better = gain > jnp.where(found, old.gain, needed)
+        factor = jnp.where(better, _GROWTH, jnp.where(trials % 2 == 1, -1, -1 / _SHRINK))
+        size, growths = factor.astype(gain.dtype) * old.size, old.growths + better.astype(jnp.int32)
+        shorter = ~found & (abs(size) > shortest) & (trials < max_trials)
+        going = jnp.where(better, growths <= _MAX_GROWTHS, shorter)
+        best = lanes.select(better, (trial.point, gain, gain / trial.length), old[:3])
+        return _Line(*best, size, trials, growths, trial.point.finite, going)
+
+    size = jnp.maximum(0.5 / vector.relative_size(direction, origin.x), _SHRINK * shortest)
+    size = jnp.where(vector.dot(origin.slope, direction) > 0, -size, size)
+    zero, none = jnp.zeros_like(steepness), jnp.int32(0)
+    start = _Line(origin, zero, zero, size, none, none, jnp.array(True), active)
+    return lanes.repeat(lambda line: line.going, attempt, start)

@@ -1,7 +1,7 @@
 """The directions in which F is level at a stationary point of a composite problem.
 
-They lie within the face of ψ, but for constraints that touch with no force, such as a bound where
-the gradient is zero. Those allow a move to one side only. To find the least curvature on such a
+They lie within the face of ψ, but for active constraints whose multiplier is zero, such as a bound
+where the gradient is. Those allow a move to one side only. To find the least curvature on such a
 cone is NP-hard, so we first count them as free, and then hold the ones that a way down runs into.
 """
 
@@ -17,7 +17,7 @@ from jaxspec._problem.problem import Proposal
 from jaxspec._problem.terms import face
 from jaxspec._problem.terms.term import Proximal
 
-# A force, or a distance to a constraint, counts as zero below this many times what is left of F′.
+# A multiplier, or a distance to a constraint, is zero below this many times what is left of F′.
 _MARGIN = 4.0
 # A direction is followed until a typical coordinate has moved by this many margins.
 _TRIAL_LENGTH = 10.0
@@ -33,6 +33,10 @@ class Faces(NamedTuple):
     other: Vector
     has_other: jax.Array
     has_split: jax.Array
+
+    def next(self) -> "Faces":
+        """Return them once the current one has been searched."""
+        return self._replace(current=self.other, has_other=jnp.array(False))
 
 
 class Cone(NamedTuple):
@@ -60,7 +64,7 @@ class Cone(NamedTuple):
         return face.at(self.term.prox, faces.current, self.metric)
 
     def widest(self) -> Faces:
-        """Return the face on which every constraint without force is free."""
+        """Return the face on which every constraint with a zero multiplier is free."""
         moves = vector.multiply(vector.scale(self._margin, self.scales), block.probes(self.z, 2, 3))
         moves = block.concatenate(moves, vector.scale(-1, moves))
         ends = jax.vmap(lambda move: self._prox(vector.add(self.z, move)))(moves)
@@ -101,8 +105,3 @@ class Cone(NamedTuple):
         # Only the first split is followed on both sides.
         other = lanes.select(faces.has_split, faces.other, second)
         return Faces(first, other, faces.has_other | ~faces.has_split, jnp.array(True)), blocked
-
-
-def next_face(faces: Faces) -> Faces:
-    """Return the faces once the current one has been searched."""
-    return faces._replace(current=faces.other, has_other=jnp.array(False))

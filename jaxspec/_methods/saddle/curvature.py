@@ -1,8 +1,9 @@
-"""Whether a symmetric operator H has negative curvature, and what its least eigenvalue is.
+"""F around a stationary point: its Hessian R within a face, and where that curves least.
 
-The test is a solve with W H W + εI for a random right-hand side, where the scales W bring each row
-to a size near 1. While conjugate gradients meet only positive curvature, the residual's part along
-a negative eigenvector cannot shrink, so a small residual shows that there is none.
+A direction w moves x by J w, and J is I without a prox. In the params' own units its curvature is
+wᵀRw / |J w|². That is below σ for some w just if R − σ JᵀJ has a negative eigenvalue, in any
+variables. So it is looked for in variables w / W where the rows have a size near 1, and where no
+choice of units can hide it.
 """
 
 import functools
@@ -11,157 +12,162 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, lanes, lowrank, nystrom, rayleigh, scaling, symmetric, vector
+from jaxspec._linalg import block, krylov, lanes, power, scaling, symmetric, vector
 from jaxspec._linalg.block import Block, Operator
-from jaxspec._linalg.lowrank import LowRank
-from jaxspec._linalg.rayleigh import Limits, Lowest
-from jaxspec._linalg.symmetric import iterative
-from jaxspec._linalg.symmetric.system import Request, System
-from jaxspec._linalg.vector import Map, Vector
+from jaxspec._linalg.vector import Vector
+from jaxspec._methods.saddle.cone import Cone, Faces
+from jaxspec._problem.problem import Point, Problem
+from jaxspec._problem.terms import face
+from jaxspec._problem.terms.face import Face
 
-# The right-hand side has entries near 1. Its part along an eigenvector is this small once in 10⁴.
-_RESIDUAL = 1e-4
-# The least eigenvalue is refined until it changes by under this share, or for so many steps.
-_SHARE_DENSE, _SHARE_ITERATIVE, _MAX_STEPS = 1e-9, 5e-4, 5000
-# A direction to step along needs far less, and gets only so many windows.
-_SHARE_DIRECTION, _DIRECTION_WINDOWS = 0.05, 4
-_NEGLIGIBLE = 1e-9  # a change of curvature in the scaled variables that is not worth iterating for
-# The quotient may stand still for a while before it falls again, so it is judged over a window of
-# steps: half of what the linear solve took, and at least this many.
-_LEAST_WINDOW = 10
-_PERTURBATION = 0.01  # the share of a random vector in the start: enough to be found, no more
+_LEAST_ROUNDING = 1e-12  # a scaled curvature above −this counts as none, in any precision
+_GRADIENT_ROUNDINGS = 4  # as a share of the terms that cancel in it
+_LEVEL = 16  # a slope within this many times its rounding error is nothing else
+_LEAST_RESIDUAL = 1e-9  # of Lanczos: a scaled curvature that is not worth iterating for
+_MAX_STEPS = 2500  # of one run of it: enough to find a scaled curvature of −1e-5
+_ACCURACY = 1e-3  # of the least eigenvalue, where Lanczos has to find it
+# The limits on a sequence of searches. Most need one or two, and many only in wild units.
+MAX_ROUNDS, MAX_PRODUCTS = 40, 2 * _MAX_STEPS
 
 
-class Outcome(NamedTuple):
-    """The outcome, and what `least_value` starts from."""
+class Neighbourhood(NamedTuple):
+    """F around a point. Lengths and slopes are in the variables x / W."""
 
-    negative: jax.Array
-    vector: Vector  # a direction of negative curvature, or else one that is rich in the softest
-    window: jax.Array  # for how many steps an iteration on H may seem to stand still
+    origin: Point
+    product: Operator  # by f's Hessian, with zeros for what is not finite
+    finite: jax.Array  # whether that Hessian is, in the directions that matter
+    rounding: float  # of a curvature
+    scales: Vector  # W
+    slope: jax.Array  # |W F′|, with its rounding error
+    is_level: jax.Array  # whether that is nothing but rounding error
+    cone: Cone | None
     num_products: jax.Array
 
+    def face(self, faces: Faces | None) -> Face:
+        """Return the current face. Without a prox it is the whole space."""
+        if self.cone is None or faces is None:
+            return Face(lambda direction: direction, self.scales)
+        return self.cone.at(faces)
 
-def blank(like: Vector) -> Outcome:
-    """Return an outcome to start a loop with."""
-    return Outcome(
-        jnp.array(False), vector.zeros_like(like), jnp.int32(_LEAST_WINDOW), jnp.int32(0)
+
+class Direction(NamedTuple):
+    """A direction w whose move J w has unit length."""
+
+    vector: Vector
+    move: Vector
+    curvature: jax.Array  # wᵀRw
+    value: jax.Array  # the same in the params' own units
+
+
+def measure(problem: Problem, origin: Point, active: jax.Array) -> Neighbourhood:
+    """Return the neighbourhood of a point."""
+    objective, x, gradient = problem.objective, origin.x, origin.gradient
+    exact = objective.hessian(x, true=True)
+    if symmetric.forms_matrix(x):
+        matrix = block.to_matrix(exact, x)
+        known = jnp.isfinite(jnp.sum(matrix, axis=0))
+        matrix = jnp.where(known[:, None] & known, matrix, 0)
+        product: Operator = functools.partial(block.times_matrix, matrix)
+        scales, count = scaling.equilibrate(product, x, active)[0], jnp.int32(len(matrix))
+    else:
+        product = functools.partial(_finite_part, exact)
+        scales, count = scaling.equilibrate(product, x, active)
+
+    if problem.term is None:
+        longest = vector.largest(scales)
+        slope, unit = gradient, jnp.where(longest > 0, longest, 1)
+        scales = jax.tree.map(lambda w: jnp.where(w > 0, w, unit), scales)
+    else:
+        metric = face.metric(problem.term, x, gradient, scales)
+        z = metric.descend(x, gradient)
+        # With a prox, the slope that is left is that of a proximal gradient step.
+        slope = vector.divide(vector.sub(x, problem.term.prox(z, metric.step)), metric.steps)
+        scales = jax.tree.map(
+            lambda w, t: jnp.minimum(w, t**0.5), metric.scales(scales), metric.steps
+        )
+    terms = vector.norm(vector.divide(x, scales)) + vector.norm(vector.multiply(scales, gradient))
+    left = vector.norm(vector.multiply(scales, slope))
+    error = _GRADIENT_ROUNDINGS * objective.eps * terms
+    cone = None if problem.term is None else Cone(problem.term, metric, z, scales, left + error)
+    widest = exact if cone is None else cone.at(cone.widest()).hessian(exact)
+    image = block.apply_to_one(scaling.on_both_sides(scales, widest), scales)
+    return Neighbourhood(
+        origin=origin,
+        product=product,
+        finite=jnp.isfinite(vector.norm(image)),
+        rounding=max(_LEAST_ROUNDING, symmetric.rounding(left.dtype, objective.product_eps(x))),
+        scales=scales,
+        slope=left + error,
+        is_level=left <= _LEVEL * error,
+        cone=cone,
+        num_products=count + 1,
     )
 
 
-def test(
-    product: Operator,
-    scales: Vector,
-    rounding: Any,
-    probe: Vector,
-    max_products: Any,
-    active: jax.Array,
-) -> Outcome:
-    """Look for a direction in which W H W has a curvature below −rounding.
+def _finite_part(product: Operator, vectors: Block) -> Block:
+    return jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, 0), product(vectors))
 
-    Args:
-        product: Multiplies by H.
-        scales: W, with no zeros.
-        rounding: ε.
-        probe: A random vector in the range of H, with entries near 1 / W.
-        max_products: The limit on an iteration. One that reaches it has found nothing.
-        active: False in lanes whose answer is not needed.
+
+def _along(around: Neighbourhood, here: Face, direction: Vector) -> Direction:
+    move = here.jacobian(direction)
+    length = vector.norm(vector.divide(move, around.scales))
+    direction, move = vector.scale(1 / length, (direction, move))
+    curvature = vector.dot(direction, block.apply_to_one(here.hessian(around.product), direction))
+    return Direction(direction, move, curvature, curvature / vector.norm(move) ** 2)
+
+
+def lowest(
+    around: Neighbourhood, here: Face, shift: jax.Array, active: jax.Array, residual: Any = 0.0
+) -> tuple[Direction, jax.Array, jax.Array]:
+    """Return the lowest Ritz vector of R − σ JᵀJ, whether its value is below σ, and the products.
+
+    Where the lowest eigenvalue is repeated, it is a random one of its vectors, so that it breaks
+    every symmetry. Lanczos may stop at the `residual`.
     """
-    metric = functools.partial(_unscale, scales)
+    units = jax.tree.map(lambda w: jax.lax.rsqrt(w**-2 + abs(shift)), around.scales)
 
-    def shifted(vectors: Block) -> Block:
-        return vector.add_scaled(product(vectors), rounding, metric(vectors))
+    def negated(vectors: Block) -> Block:
+        squares = jax.vmap(lambda w: here.transpose(here.jacobian(w)))(vectors)
+        return vector.sub(vector.scale(shift, squares), here.hessian(around.product)(vectors))
 
-    solver = symmetric.prepare(System(lambda _: shifted, vector.eps(probe), scales), scales, active)
-    bounds = jax.tree.map(lambda w: _RESIDUAL / vector.size(probe) ** 0.5 / w, scales)
-    found = solver.solve(Request(probe, block.zeros(probe, 1), bounds, max_products), active)
-    negative, down, count = found.curves_down, found.down, found.num_products
-    window = jnp.maximum(count // 2, _LEAST_WINDOW)
-    if not symmetric.forms_matrix(probe):
-        # An iteration ends as soon as its direction curves down at all, which is hardly a way down.
-        steepest = rayleigh.minimize(
-            functools.partial(block.apply_to_one, product),
-            metric,
-            lambda residual, value: scaling.apply(scales, scaling.apply(scales, residual)),
-            down,
-            Limits(_SHARE_DIRECTION, window, lambda _: _NEGLIGIBLE, _DIRECTION_WINDOWS * window),
-            negative,
-        )
-        down, count = steepest.vector, count + steepest.steps
-    return Outcome(negative, lanes.select(negative, down, found.x), window, count)
-
-
-def least_value(
-    product: Operator,
-    metric: Map,
-    scales: Vector,
-    rounding: float,
-    outcome: Outcome,
-    shifts: tuple[jax.Array, jax.Array],
-    probe: Vector,
-    active: jax.Array,
-) -> Lowest:
-    """Return the least of vᵀHv / vᵀMv, for an M near I.
-
-    `shifts` are the multiples of M and of W⁻² that were added to H for the outcome's test. The
-    other arguments are as in `test`.
-    """
-    eps, size, dense = vector.eps(probe), vector.size(probe), symmetric.forms_matrix(probe)
-    scaled, (tolerance, floor) = scaling.on_both_sides(scales, product), shifts
-    rank: Any = iterative.rows_to_keep(size)
-    rest: Any  # the curvature that is taken to lie beside the model
-    if dense:
-        axes = block.identity(probe, size)
-        model, rest = nystrom.complete(block.to_matrix(scaled, probe), axes), rounding
+    scaled = scaling.on_both_sides(units, negated)
+    if symmetric.forms_matrix(units):
+        values, rows, _ = power.decompose(block.to_matrix(scaled, units))
+        weights = jnp.where(values >= values[0] - around.rounding, block.probe(values, 0), 0)
+        top, count = block.from_coordinates(block.matmul(weights, rows), units), jnp.int32(0)
     else:
-        (values, vectors), rank = _outliers(scaled, block.noise(probe, rank, 0), active)
-        model, rest = LowRank(values - values[-1], vectors), values[-1] + rounding
-
-    def precondition(residual: Vector, value: jax.Array) -> Vector:
-        # The spectral preconditioner's estimate of (H − θI)⁻¹.
-        shift, damping = jnp.maximum(-value, 0), rest + jnp.zeros_like(value)
-        if not dense:
-            units = jax.tree.map(lambda w: jax.lax.rsqrt(w**-2 + shift), scales)
-            inverse = functools.partial(lowrank.solve, model, damping)
-            return scaling.on_both_sides(units, inverse)(residual)
-        lengths = block.norms(scaling.apply(scales, model.vectors))
-        shifted_model = model._replace(values=model.values + shift * lengths**2)
-        inverse = functools.partial(lowrank.solve, shifted_model, damping)
-        return scaling.on_both_sides(scales, inverse)(residual)
-
-    def error(v: Vector) -> jax.Array:
-        # A value that is next to zero would take without end to pin down by iteration.
-        least = eps if dense else jnp.maximum(floor - rounding, max(eps, _NEGLIGIBLE))
-        return least * vector.dot(v, _unscale(scales, v))
-
-    def unit(v: Vector) -> Vector:
-        return vector.scale(1 / vector.norm(vector.divide(v, scales)), v)
-
-    # A way down may be an eigenvector, but not the lowest. The search would then never leave it.
-    perturbation = unit(scaling.apply(scales, scaling.apply(scales, probe)))
-    share = jnp.where(outcome.negative, _PERTURBATION, 0).astype(vector.dtype(probe))
-    start = vector.add_scaled(unit(outcome.vector), share, perturbation)
-    limits = Limits(_SHARE_DENSE if dense else _SHARE_ITERATIVE, outcome.window, error, _MAX_STEPS)
-    if not dense:
-        limits = limits._replace(lower=jnp.where(outcome.negative, -jnp.inf, -tolerance))
-
-    # Where M is singular, the quotient would be one rounding error over another without a shift.
-    def shifted(v: Vector) -> Vector:
-        return vector.add_scaled(block.apply_to_one(product, v), rounding, _unscale(scales, v))
-
-    lowest = rayleigh.minimize(shifted, metric, precondition, start, limits, active)
-    shift = rounding * vector.dot(lowest.vector, _unscale(scales, lowest.vector))
-    return Lowest(lowest.value - shift, lowest.vector, lowest.steps + rank)
+        residual = jnp.maximum(residual, max(around.rounding, _LEAST_RESIDUAL))
+        accuracy = krylov.Accuracy(krylov.least_share(units), residual.astype(shift.dtype))
+        pairs = krylov.top(scaled, units, 1, accuracy, jnp.where(active, _MAX_STEPS, 0), 0)
+        top, count = block.take(pairs.vectors, 0), pairs.num_products + 1
+    found = _along(around, here, vector.multiply(units, top))
+    error = around.rounding * vector.norm(vector.divide(found.vector, units)) ** 2
+    return found, active & (found.curvature - shift * vector.norm(found.move) ** 2 < -error), count
 
 
-def _outliers(product: Operator, start: Block, active: jax.Array) -> tuple[LowRank, jax.Array]:
-    """Return a model of the top of the spectrum, and the products made."""
-    first, rank = nystrom.partial(product, start), block.length(start)
-    # From random vectors, the many small eigenvalues blur the large ones. One more block mends it.
-    again = active & (first.values[0] > iterative.SPIKED * first.values[-1])
-    model = lanes.when(again, lambda model: nystrom.partial(product, model.vectors), first)
-    return model, rank * (1 + again.astype(jnp.int32))
+def least_eigenvalue(
+    around: Neighbourhood, here: Face, last: Direction, active: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return the least curvature in the params' own units, or inf on a vertex, and the products.
 
+    This is Dinkelbach's method: the curvature of one lowest vector is the σ of the next search. It
+    falls to the least one as fast as Newton's method does.
+    """
+    share = 0.0 if symmetric.forms_matrix(around.scales) else _ACCURACY
+    if around.cone is not None:
+        # The last direction may be one that the prox undoes, whose curvature is 0 / 0.
+        probe = here.jacobian(vector.multiply(around.scales, block.probe(around.scales, 2)))
+        has_room = vector.norm(vector.divide(probe, around.scales)) > vector.eps(probe) ** 0.75
+        last, active = _along(around, here, probe), active & has_room
 
-def _unscale(scales: Vector, vectors: Vector | Block) -> Vector | Block:
-    """Multiply by W⁻², which is the identity of the scaled variables."""
-    return vector.divide(vector.divide(vectors, scales), scales)
+    def step(carry: Any) -> Any:
+        value, curvature, products, rounds, going = carry
+        found, below, count = lowest(around, here, value, going, share * abs(curvature))
+        products += jnp.where(going, count, 0)
+        going = below & (value - found.value > share * abs(value))
+        going &= (rounds < MAX_ROUNDS) & (products < MAX_PRODUCTS)
+        return jnp.where(below, found.value, value), found.curvature, products, rounds + 1, going
+
+    start = last.value, last.curvature, jnp.int32(0), jnp.int32(1), active
+    value, _, products, *_ = lanes.loop(lambda carry: carry[-1], step, start)
+    return jnp.where(active, value, jnp.inf), products

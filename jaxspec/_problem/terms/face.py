@@ -76,9 +76,8 @@ def metric(term: Proximal, x: Vector, gradient: Vector, scales: Vector) -> Metri
 
 
 class Face(NamedTuple):
-    """y and J."""
+    """J and T."""
 
-    point: Vector
     jacobian: Callable[[Vector], Vector]
     steps: Vector
 
@@ -99,4 +98,4 @@ class Face(NamedTuple):
 
 def at(prox: Callable[[Vector, Any], Vector], z: Vector, metric: Metric) -> Face:
     """Return the face of prox(z)."""
-    return Face(*jax.linearize(lambda z: prox(z, metric.step), z), metric.steps)
+    return Face(jax.linearize(lambda z: prox(z, metric.step), z)[1], metric.steps)
