@@ -86,10 +86,18 @@ def test_units_and_offsets_hide_no_saddle(size, dtype):
         assert_allclose(x @ matrix @ x / 2 + (x @ x) ** 2 / 4, -0.25, rtol=1e-4)
 
 
-def test_the_least_eigenvalue_is_right_where_numpy_loses_it_to_rounding():
-    matrix, units = symmetric([1, 2, 3]), np.array([1e-6, 1e6, 1])
+@pytest.mark.parametrize(("size", "error"), [(3, 1e-6), (500, 1e-3)])
+def test_the_least_eigenvalue_is_right_where_numpy_loses_it_to_rounding(size, error):
+    matrix, units = symmetric(np.linspace(1, 3, size)), np.roll(np.geomspace(1e6, 1e-6, size), 1)
     largest = np.linalg.eigvalsh(np.linalg.inv(matrix) / units / units[:, None])[-1]
-    assert_allclose(escape(matrix, units=units).min_eigenvalue, 1 / largest, rtol=1e-6)
+    assert_allclose(escape(matrix, units=units).min_eigenvalue, 1 / largest, rtol=error)
+
+
+def test_many_stiff_directions_hide_no_saddle():
+    matrix = symmetric([-0.1, *np.geomspace(1e2, 1e7, 60), *np.linspace(1, 9, 439)])
+    result = escape(matrix, options={"max_steps": 0})
+    assert result.status == Status.SADDLE
+    assert_allclose(result.min_eigenvalue, -0.1, rtol=1e-3)
 
 
 def test_a_loose_tolerance_does_not_end_on_the_slope_below_a_saddle():
@@ -112,7 +120,7 @@ def test_a_saddle_without_steps_left_says_so_and_resumes():
 
 def test_awkward_points_are_no_success():
     def fun(x, kind):
-        flat = jax.lax.stop_gradient(x @ x)  # The derivatives then promise what no step gains.
+        flat = jax.lax.stop_gradient(x @ x)  # The derivatives then predict what no step gains.
         wall = jnp.where(x[0] == 0, x[1] ** 2, jnp.nan)
         kink = 10 * jnp.sign(x) @ x + (x @ x) ** 2
         cusp = x @ x + (x[0] * jnp.sign(x[0]) + (kind != 3).astype(x.dtype)) ** 1.5
@@ -230,20 +238,20 @@ ORTHANT = {
 
 @pytest.mark.parametrize("name", ORTHANT)
 @pytest.mark.slow
-def test_bounds_without_force_allow_one_side(name):
+def test_bounds_with_a_zero_multiplier_allow_one_side(name):
     matrix, value = ORTHANT[name]
     result = escape(matrix, options={"prox": prox.nonnegative()})
     assert result.success and result.params.min() >= 0 and result.min_eigenvalue > -1e-12
     assert_allclose(result.value, value, atol=1e-10)
 
 
-def test_a_bound_with_force_is_no_way_down():
+def test_a_bound_with_a_multiplier_is_no_way_down():
     options = {"prox": prox.nonnegative()}
     result = escape(np.diag([-1, 2, 3]), linear=[5, -1, -1], quartic=0, options=options)
     assert result.success and np.isclose(result.min_eigenvalue, 2)
     assert_allclose(result.params, [0, 1 / 2, 1 / 3], atol=1e-7)
     assert escape(-np.eye(3), linear=5, options=options).min_eigenvalue == np.inf
-    # A force far below what is left of the gradient is none.
+    # A multiplier far below what is left of the gradient is none.
     result = escape(np.diag([-1, 2, 3]), linear=[1e-20, -1e-3, 0], options=options)
     assert result.success and result.value < -0.25
 
@@ -296,13 +304,12 @@ def test_a_large_nonnegative_factorization_from_zero_in_float32():
     assert result.value < 1e-4 * np.linalg.svdvals(target)[2] ** 2
 
 
-def test_left_off_it_compiles_no_search():
-    def program(**options):
-        solver = jaxspec.spectral_gd(well, 0)
-        fit = jax.jit(lambda x: jaxspec.solve(solver, x, well_data(SADDLE), tol=1e-6, **options))
-        return fit.lower(np.zeros(3)).as_text()
+def test_left_off_it_makes_no_search():
+    result = jaxspec.solve(jaxspec.spectral_gd(well, 0), np.zeros(3), well_data(SADDLE), tol=1e-6)
+    assert result.success and result.num_hvps == 0 and result.min_eigenvalue is None
 
-    assert "lapack" not in program() and "lapack" in program(escape_saddles=True)
+
+def test_new_data_compile_nothing():
     escape(SADDLE)
     with compilations() as names:
         escape(2 * SADDLE)

@@ -231,8 +231,9 @@ def test_an_outlier_costs_about_one_product():
         assert_allclose(found, np.linalg.solve(matrix, rhs), atol=1e-8)
         return len(calls)
 
-    # Chebyshev's bound for the flat rest is 37 steps. Without deflation, the spikes would add 300.
-    assert count([]) <= 42 and count(np.geomspace(1e6, 1e2, 20)) <= 42 + 30
+    # Chebyshev's bound for the flat rest is 37 steps, and a second solve checks the first. Without
+    # deflation, the spikes would add 300 to each.
+    assert count([]) <= 2 * 42 and count(np.geomspace(1e6, 1e2, 20)) <= 2 * (42 + 30)
 
 
 @pytest.mark.slow

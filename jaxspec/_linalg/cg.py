@@ -19,6 +19,7 @@ from jaxspec._linalg.vector import Map, Vector
 _MOST_ROWS, _CACHE_BUDGET = 40, 2**21
 _FEW_ROWS, _MEMORY_BUDGET = 16, 2**25
 SPIKED = 20.0  # a spread of curvatures from which that pays
+_CLEANING_PERIOD = 8  # in steps, of taking out what rounding has left in the residual along them
 
 
 def rows_to_keep(size: int) -> int:
@@ -37,13 +38,18 @@ class _Kept(NamedTuple):
         rows = jax.tree.map(lambda old, new: old.at[place].set(new, mode="drop"), self.rows, row)
         return _Kept(rows, self.filled + 1)
 
-    def conjugate(self, direction: Vector, residual: Vector) -> Vector:
-        """Make a direction conjugate to these, but for what rounding has left to solve in them."""
+    def solve(self, iterate: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        """Return x and its residual after the exact step among these directions."""
+        (directions, images, bends), (x, residual) = self.rows, iterate
+        shares = vector.divide(block.dot(directions, residual), bends)
+        step, change = block.combine(shares, (directions, images))
+        return vector.add(x, step), vector.sub(residual, change)
+
+    def conjugate(self, direction: Vector) -> Vector:
+        """Return the part of a direction that is conjugate to all of these."""
         directions, images, bends = self.rows
-        shares = vector.divide(
-            block.dot(directions, residual) - block.dot(images, direction), bends
-        )
-        return vector.add(direction, block.combine(shares, directions))
+        shares = vector.divide(block.dot(images, direction), bends)
+        return vector.sub(direction, block.combine(shares, directions))
 
 
 class _Carry(NamedTuple):
@@ -86,18 +92,19 @@ def solve(
     def step(old: _Carry) -> _Carry:
         direction, kept = old.direction, old.kept
         image = product(direction)
-        bend, length, slope = vector.dots(
-            *((direction, v) for v in (image, direction, old.residual))
-        )
+        pairs = (direction, image), (direction, direction), (old.residual, old.residual)
+        bend, length, squares = vector.dots(*pairs)
         curvature = abs(bend) / length
         moves = old.going & (curvature > flat)
-        x = lanes.select(moves, vector.add_scaled(old.x, slope / bend, direction), old.x)
-        residual = vector.add_scaled(old.residual, -slope / bend, image)
+        x = lanes.select(moves, vector.add_scaled(old.x, squares / bend, direction), old.x)
+        residual = vector.add_scaled(old.residual, -squares / bend, image)
         residual = lanes.select(moves, residual, old.residual)
-        following = vector.add_scaled(residual, vector.dot(residual, residual) / slope, direction)
         if kept is not None:
             kept = kept.with_one_more((direction, image, bend))
-            following = kept.conjugate(following, residual)
+            due = moves & (kept.filled % _CLEANING_PERIOD == 0)
+            x, residual = lanes.when(due, kept.solve, (x, residual))
+        following = vector.add_scaled(residual, vector.dot(residual, residual) / squares, direction)
+        following = following if kept is None else kept.conjugate(following)
         steps = old.steps + old.going.astype(jnp.int32)
         going = moves & ~vector.within(residual, bounds) & (steps < max_steps)
         softest, stiffest = (

@@ -2,6 +2,8 @@
 
 The basis V is stored with its images H V and grows by Ritz residuals. In exact arithmetic those
 span the next Lanczos block. In floating point they are true residuals, and correct their own error.
+A restart also keeps the last change of the Ritz vectors, as conjugate gradients keep their last
+direction. Without that, a few dozen outliers at the far end of the spectrum would stall it.
 
 A narrow block needs the fewest products, but a block of b vectors sees only b copies of a repeated
 eigenvalue. So when b values agree, the search starts again from new random vectors beside the
@@ -75,6 +77,7 @@ class _Search(NamedTuple):
     weights: jax.Array
     residuals: jax.Array
     directions: Block  # where the basis grows next
+    followed: jax.Array  # the weights of the pairs whose residuals those are, and a step earlier
     norm: jax.Array  # the largest |λ| seen
     earlier: jax.Array  # the values that the last round ended with
     steps: jax.Array
@@ -89,7 +92,7 @@ def top(
 ) -> Found:
     """Return the top `rank` pairs, for a rank from 1 to n. A step is one block product."""
     width = _width(rank)
-    # A restart keeps four blocks beyond the wanted pairs, and leaves room for eight more.
+    # A restart keeps four blocks beyond the wanted pairs, and has room for eight more.
     kept = rank + 4 * width
     capacity = kept + max(16, 8 * width)
     if vector.size(like) <= capacity + width:
@@ -102,7 +105,7 @@ def top(
         checking = old.round_start > 0
         basis = lanes.when(
             (fresh & checking) | (old.basis.filled + width > capacity),
-            lambda basis: _restart(basis, old.values, old.weights, jnp.where(fresh, rank, kept)),
+            lambda _: _restart(old, kept, jnp.where(fresh, rank, kept + width)),
             old.basis,
         )
         directions = lanes.select(fresh, block.noise(like, width, stream), old.directions)
@@ -135,6 +138,7 @@ def top(
             weights=weights,
             residuals=residuals[:rank],
             directions=block.take(errors, chosen),
+            followed=jnp.stack([weights[chosen], old.followed[0]]),
             norm=norm,
             earlier=jnp.where(again, values[:rank], old.earlier),
             steps=steps,
@@ -151,6 +155,7 @@ def top(
         weights=square,
         residuals=jnp.zeros(rank, dtype),
         directions=block.zeros(like, width),
+        followed=jnp.zeros((2, width, capacity), dtype),
         norm=jnp.zeros((), dtype),
         earlier=jnp.full(rank, -jnp.inf, dtype),
         steps=zero,
@@ -213,7 +218,7 @@ def quadrature(
 
 
 def least_share(like: Vector) -> float:
-    """Return the least part that an eigenvector not yet found is likely to have in a Ritz vector."""
+    """Return the least part that a missed eigenvector is likely to have in a Ritz vector."""
     return _LEAST_SHARE / math.sqrt(vector.size(like))
 
 
@@ -293,10 +298,11 @@ def _ritz(basis: _Basis) -> tuple[jax.Array, jax.Array, jax.Array]:
     return jnp.where(present, unit * values[::-1], 0), weights, finite
 
 
-def _restart(basis: _Basis, values: jax.Array, weights: jax.Array, count: jax.Array) -> _Basis:
-    """Keep the top `count` Ritz vectors."""
-    count = count.astype(jnp.int32)
-    stays = jnp.arange(len(values), dtype=jnp.int32) < count
-    weights = jnp.where(stays[:, None], weights, 0)
+def _restart(search: _Search, kept: int, count: jax.Array) -> _Basis:
+    """Keep the first `count` of these: the top `kept` Ritz vectors, and then their last change."""
+    basis, count, rest = search.basis, count.astype(jnp.int32), search.weights[kept:]
+    change = block.matmul(jnp.linalg.qr(block.matmul(rest, search.followed[1].T))[0].T, rest)
+    weights = search.weights.at[kept : kept + len(change)].set(change)
+    weights = jnp.where(jnp.arange(len(weights), dtype=jnp.int32)[:, None] < count, weights, 0)
     vectors, images = block.combine(weights, (basis.vectors, basis.images))
-    return _Basis(vectors, images, jnp.diag(jnp.where(stays, values, 0)), count)
+    return _Basis(vectors, images, block.dot(vectors, images), count)

@@ -135,7 +135,7 @@ def factor(system: System) -> Modes:
 
 
 def _measure(system: System, rows: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return rows H rowsᵀ, rounded anew for each index, and 0 on a coordinate that is not finite."""
+    """Return rows H rowsᵀ, rounded anew for each index, and 1 on each finite coordinate."""
     share = jnp.where(index > 0, _JITTER * system.x_eps, 0).astype(rows.dtype)
     length = 1 + _LENGTHENING * index.astype(rows.dtype)
     vectors = block.from_coordinates(length * rows, system.x)

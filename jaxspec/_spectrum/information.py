@@ -103,7 +103,7 @@ def _near(hessian: Hessian, x: Vector) -> Operator:
 def _with_noise(problem: Problem, point: Point) -> Point:
     """Return the point with the change of f between neighbouring floats as its noise.
 
-    `Problem.attempt` cannot serve: it sees noise only along a run's steps, and here there is no run.
+    `Problem.attempt` cannot serve: it sees noise only along a run's steps, and here is no run.
     """
     share = _SAMPLE_ROUNDINGS * problem.objective.eps
     values = jax.lax.map(

@@ -19,15 +19,18 @@ from jaxspec._methods.saddle.cone import Cone, Faces
 from jaxspec._problem.problem import Point, Problem
 from jaxspec._problem.terms import face
 from jaxspec._problem.terms.face import Face
+from jaxspec._problem.terms.term import Proximal
 
 _LEAST_ROUNDING = 1e-12  # a scaled curvature above −this counts as none, in any precision
 _GRADIENT_ROUNDINGS = 4  # as a share of the terms that cancel in it
 _LEVEL = 16  # a slope within this many times its rounding error is nothing else
-_LEAST_RESIDUAL = 1e-9  # of Lanczos: a scaled curvature that is not worth iterating for
-_MAX_STEPS = 2500  # of one run of it: enough to find a scaled curvature of −1e-5
+# A faint curvature beside many flat ones shows only in a tiny residual. So Lanczos goes on to this
+# share of a curvature's rounding error, or to the second number, below which it is not worth it.
+_RESIDUAL_SHARE, _LEAST_RESIDUAL = 1 / 16, 1e-9
+_MAX_STEPS = 2500  # of one run of it: enough to find a scaled curvature of −1e-6
 _ACCURACY = 1e-3  # of the least eigenvalue, where Lanczos has to find it
 # The limits on a sequence of searches. Most need one or two, and many only in wild units.
-MAX_ROUNDS, MAX_PRODUCTS = 40, 2 * _MAX_STEPS
+MAX_ROUNDS, MAX_PRODUCTS = 40, 4 * _MAX_STEPS
 
 
 class Neighbourhood(NamedTuple):
@@ -78,6 +81,8 @@ def measure(problem: Problem, origin: Point, active: jax.Array) -> Neighbourhood
         slope, unit = gradient, jnp.where(longest > 0, longest, 1)
         scales = jax.tree.map(lambda w: jnp.where(w > 0, w, unit), scales)
     else:
+        if problem.term.separable is None:
+            scales = _without_swamped(problem.term, origin, scales)
         metric = face.metric(problem.term, x, gradient, scales)
         z = metric.descend(x, gradient)
         # With a prox, the slope that is left is that of a proximal gradient step.
@@ -108,6 +113,16 @@ def _finite_part(product: Operator, vectors: Block) -> Block:
     return jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, 0), product(vectors))
 
 
+def _without_swamped(term: Proximal, origin: Point, scales: Vector) -> Vector:
+    """Return W with zeros where f's curvature is nothing beside ψ's: J would all but vanish."""
+    metric = face.metric(term, origin.x, origin.gradient, scales)
+    here = face.at(term.prox, metric.descend(origin.x, origin.gradient), metric)
+    moves = here.jacobian(vector.multiply(scales, block.probe(scales, 1)))
+    least = vector.eps(scales) ** 0.5
+    swamped = jax.tree.map(lambda move, w: (move != 0) & (abs(move) < least * w), moves, scales)
+    return vector.without(swamped, scales)
+
+
 def _along(around: Neighbourhood, here: Face, direction: Vector) -> Direction:
     move = here.jacobian(direction)
     length = vector.norm(vector.divide(move, around.scales))
@@ -124,23 +139,24 @@ def lowest(
     Where the lowest eigenvalue is repeated, it is a random one of its vectors, so that it breaks
     every symmetry. Lanczos may stop at the `residual`.
     """
-    units = jax.tree.map(lambda w: jax.lax.rsqrt(w**-2 + abs(shift)), around.scales)
+    # A negative σ stiffens the soft rows, which would then swamp the others.
+    units = jax.tree.map(lambda w: jax.lax.rsqrt(w**-2 + jnp.maximum(-shift, 0)), around.scales)
 
-    def negated(vectors: Block) -> Block:
+    def shifted(vectors: Block) -> Block:
         squares = jax.vmap(lambda w: here.transpose(here.jacobian(w)))(vectors)
-        return vector.sub(vector.scale(shift, squares), here.hessian(around.product)(vectors))
+        return vector.add_scaled(here.hessian(around.product)(vectors), -shift, squares)
 
-    scaled = scaling.on_both_sides(units, negated)
+    scaled = scaling.on_both_sides(units, shifted)
     if symmetric.forms_matrix(units):
         values, rows, _ = power.decompose(block.to_matrix(scaled, units))
-        weights = jnp.where(values >= values[0] - around.rounding, block.probe(values, 0), 0)
-        top, count = block.from_coordinates(block.matmul(weights, rows), units), jnp.int32(0)
+        weights = jnp.where(values <= values[-1] + around.rounding, block.probe(values, 0), 0)
+        z, count = block.from_coordinates(block.matmul(weights, rows), units), jnp.int32(0)
     else:
-        residual = jnp.maximum(residual, max(around.rounding, _LEAST_RESIDUAL))
+        residual = jnp.maximum(residual, max(around.rounding * _RESIDUAL_SHARE, _LEAST_RESIDUAL))
         accuracy = krylov.Accuracy(krylov.least_share(units), residual.astype(shift.dtype))
-        pairs = krylov.top(scaled, units, 1, accuracy, jnp.where(active, _MAX_STEPS, 0), 0)
-        top, count = block.take(pairs.vectors, 0), pairs.num_products + 1
-    found = _along(around, here, vector.multiply(units, top))
+        pairs = krylov.bottom(scaled, units, 1, accuracy, jnp.where(active, _MAX_STEPS, 0), 0)
+        z, count = block.take(pairs.vectors, 0), pairs.num_products + 1
+    found = _along(around, here, vector.multiply(units, z))
     error = around.rounding * vector.norm(vector.divide(found.vector, units)) ** 2
     return found, active & (found.curvature - shift * vector.norm(found.move) ** 2 < -error), count
 
