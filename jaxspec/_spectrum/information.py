@@ -4,7 +4,7 @@ A fit is never exactly at its minimum, and the gradient that is left gives a fla
 curvature of either sign. Rounding does the same, and at a kink the derivatives say nothing at all.
 So the Hessian is believed only where f bears it out:
 
-- a parameter whose slope promises a gain that f refuses sits on a kink, and is held fixed;
+- a parameter whose slope predicts a decrease that f does not show sits on a kink, and is held fixed;
 - so is one whose own curvature changes over its own Newton step, as on a tail that only falls;
 - any other curvature must be the same again at the end of the Newton step;
 - a negative one must also show in the values of f.
@@ -28,7 +28,7 @@ from jaxspec._spectrum.hessian import Hessian
 _DISTANCE = 0.1  # to the minimum, in standard errors, beyond which a point is not one
 _NOISE_MARGIN = 30  # a solve may leave this many times the noise of f to gain
 _SOLVED_ROUNDINGS = 100  # of the params: a solve gets no nearer, or than a negligible step
-_REFUSED = 0.1  # a step that gains under this share of its promise has met a kink
+_REFUSED = 0.1  # a step that gains under this share of the predicted decrease has met a kink
 # No step moves a parameter by more than this share of 1 + its size. A longer Newton step is noise
 # over no curvature, and would disturb the params that are well determined.
 _LONGEST = 0.1
@@ -156,17 +156,17 @@ def _held(
     lengths = jnp.minimum(abs(gradient / own), _LONGEST * (1 + abs(x)))
     step = jnp.where(gradient == 0, 0, -jnp.sign(gradient) * lengths)
     slope, bend = -vector.dot(gradient, step), vector.dot(step, block.matmul(matrix, step))
-    promise = slope * jnp.where(bend > slope, slope / bend, 1) / 2
+    predicted = slope * jnp.where(bend > slope, slope / bend, 1) / 2
     end, value = _step(problem, point, step, point.loss + tolerance / 2)
     gain = point.loss - value
-    refused = (gain < tolerance / 2) & (gain < _REFUSED * promise)
+    refused = (gain < tolerance / 2) & (gain < _REFUSED * predicted)
     there = block.to_matrix(_near(hessian, end), end)
     changed = abs(block.diagonal(there) - own) > _CHANGE * abs(own)
     # Far along a tail the curvature rounds to zero before the ties do. They would then make a
     # saddle, but one too slight for f to show over the whole size of the parameter.
     falls = jnp.where(matrix == 0, 0, ((1 + abs(x))[:, None] * matrix) ** 2 / abs(own))
     lost = (own == 0) & ~sloped & (jnp.sum(falls, axis=1) < problem.resolution(point))
-    tails = lost | (changed & (~sloped | (abs(gain) + promise < tolerance / 2)))
+    tails = lost | (changed & (~sloped | (abs(gain) + predicted < tolerance / 2)))
     # What is tied to a tail is part of it. A tie that is only error does not come out again.
     ties, again = _correlations(matrix), _correlations(there)
     tied = (ties**2 > _SHARE) & (abs(again - ties) < _CHANGE * abs(ties))

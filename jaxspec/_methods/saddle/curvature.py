@@ -82,7 +82,7 @@ def measure(problem: Problem, origin: Point, active: jax.Array) -> Neighbourhood
         scales = jax.tree.map(lambda w: jnp.where(w > 0, w, unit), scales)
     else:
         if problem.term.separable is None:
-            scales = _without_swamped(problem.term, origin, scales)
+            scales = _shortened(problem.term, origin, scales)
         metric = face.metric(problem.term, x, gradient, scales)
         z = metric.descend(x, gradient)
         # With a prox, the slope that is left is that of a proximal gradient step.
@@ -113,14 +113,17 @@ def _finite_part(product: Operator, vectors: Block) -> Block:
     return jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, 0), product(vectors))
 
 
-def _without_swamped(term: Proximal, origin: Point, scales: Vector) -> Vector:
-    """Return W with zeros where f's curvature is nothing beside ψ's: J would all but vanish."""
+def _shortened(term: Proximal, origin: Point, scales: Vector) -> Vector:
+    """Return W, shortened where f's curvature is nothing beside ψ's and J would all but vanish."""
     metric = face.metric(term, origin.x, origin.gradient, scales)
     here = face.at(term.prox, metric.descend(origin.x, origin.gradient), metric)
     moves = here.jacobian(vector.multiply(scales, block.probe(scales, 1)))
     least = vector.eps(scales) ** 0.5
-    swamped = jax.tree.map(lambda move, w: (move != 0) & (abs(move) < least * w), moves, scales)
-    return vector.without(swamped, scales)
+
+    def shorten(move: jax.Array, w: jax.Array) -> jax.Array:
+        return jnp.where((move != 0) & (abs(move) < least * w), least**0.5 * w, w)
+
+    return jax.tree.map(shorten, moves, scales)
 
 
 def _along(around: Neighbourhood, here: Face, direction: Vector) -> Direction:
