@@ -205,7 +205,8 @@ def _iteratively(system: System, rhs: Vector) -> tuple[Vector, jax.Array]:
     product, scales, size = system.hessian(system.x), system.scales, vector.size(rhs)
     if scales is None:
         scales = scaling.equilibrate(product, system.x, jnp.array(True))[0]
-    uniform = jax.tree.map(lambda w: jnp.where(w > 0, scaling.least_positive(scales), 0), scales)
+    least = scaling.least_positive(scales)
+    uniform = jax.tree.map(lambda w: jnp.where(w > 0, least, 0), scales)
     most = _MAX_PRODUCTS if size > _FALLBACK_SIZE else size
 
     def attempt(carry: Any) -> Any:

@@ -4,7 +4,7 @@ A fit is never exactly at its minimum, and the gradient that is left gives a fla
 curvature of either sign. Rounding does the same, and at a kink the derivatives say nothing at all.
 So the Hessian is believed only where f bears it out:
 
-- a parameter whose slope predicts a decrease that f does not show sits on a kink, and is held fixed;
+- a parameter whose slope predicts a decrease that f does not show is on a kink, and is held fixed;
 - so is one whose own curvature changes over its own Newton step, as on a tail that only falls;
 - any other curvature must be the same again at the end of the Newton step;
 - a negative one must also show in the values of f.
