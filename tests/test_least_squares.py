@@ -339,7 +339,7 @@ def test_a_wrong_derivative_is_no_success_and_loses_nothing():
     wrong = jax.custom_jvp(lambda x: x)
     wrong.defjvp(lambda primals, tangents: (primals[0], -tangents[0]))
     result = jaxspec.least_squares(lambda x: wrong(x) - 1, np.array([3.0, 4]))
-    assert result.status == Status.STALLED
+    assert result.status == Status.STALLED and result.num_steps < 100
     assert_allclose(result.params, [3, 4], rtol=1e-10)
 
 

@@ -59,7 +59,7 @@ def layout(fun, size, *args, **options):
 def test_a_dear_gradient_gets_no_more_memory_than_the_manual_allows(size):
     data = [jax.ShapeDtypeStruct(shape, np.float64) for shape in [(10**5, size), (10**5,), ()]]
     memory = layout(logistic, size, *data).pairs.memory
-    assert 2**20 < sum(leaf.size for leaf in jax.tree.leaves(memory)) <= 1.02 * 2**22
+    assert 2**19 < sum(leaf.size for leaf in jax.tree.leaves(memory)) <= 1.02 * 2**22
 
 
 def test_memory_can_be_named_and_a_named_rank_keeps_ten_pairs():

@@ -100,6 +100,25 @@ def test_many_stiff_directions_hide_no_saddle():
     assert_allclose(result.min_eigenvalue, -0.1, rtol=1e-3)
 
 
+@pytest.mark.parametrize(("count", "top"), [(60, 1e7), (200, 1e6)])
+def test_they_hide_none_where_the_matrix_is_too_large_to_form(count, top):
+    rng, size = np.random.default_rng(0), 2500
+    signs = rng.choice([-1.0, 1.0], size)
+
+    def rotated(x, values):
+        return values @ jax.scipy.fft.dct(signs * x, norm="ortho") ** 2 / 2 + (x @ x) ** 2 / 4
+
+    for least, status in [(-0.1, Status.SADDLE), (0.5, Status.CONVERGED)]:
+        values = [least, *np.geomspace(1e2, top, count), *np.linspace(1, 9, size - 1 - count)]
+        args = (rng.permutation(values),)
+        with jax.numpy_dtype_promotion("standard"):
+            result = jaxspec.minimize(
+                rotated, np.zeros(size), args, escape_saddles=True, max_steps=0
+            )
+        assert result.status == status
+        assert_allclose(result.min_eigenvalue, least, rtol=1e-3)
+
+
 def test_a_loose_tolerance_does_not_end_on_the_slope_below_a_saddle():
     for depth in np.geomspace(0.1, 0.4, 7):
         result = escape(np.diag([-depth, 2, 3]), options={"tol": 0.1})

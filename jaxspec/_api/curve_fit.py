@@ -70,9 +70,7 @@ class _WithErrors(NamedTuple):
             weights = loss.stiffness(residuals).astype(space.dtype).ravel()
             columns *= jnp.tile(weights, 1 + jnp.iscomplexobj(residuals))
         if problem.separable is not None:
-            held = problem.separable.piece(x, vector.zeros_like(x)).touches(x)
-            free = block.coordinates(vector.without(held, jax.tree.map(jnp.ones_like, x)))
-            columns = jnp.where(free[:, None] > 0, columns, 0)
+            columns = jnp.where(problem.free_coordinates(x)[:, None], columns, 0)
 
         inverse = errors.invert(columns, plain.count, objective.eps)
         (size, count), undetermined = columns.shape, inverse.undetermined

@@ -301,8 +301,11 @@ def _ritz(basis: _Basis) -> tuple[jax.Array, jax.Array, jax.Array]:
 def _restart(search: _Search, kept: int, count: jax.Array) -> _Basis:
     """Keep the first `count` of these: the top `kept` Ritz vectors, and then their last change."""
     basis, count, rest = search.basis, count.astype(jnp.int32), search.weights[kept:]
-    change = block.matmul(jnp.linalg.qr(block.matmul(rest, search.followed[1].T))[0].T, rest)
-    weights = search.weights.at[kept : kept + len(change)].set(change)
-    weights = jnp.where(jnp.arange(len(weights), dtype=jnp.int32)[:, None] < count, weights, 0)
+    change = jnp.linalg.qr(block.matmul(rest, search.followed[1].T))[0].T
+    # In the basis of the Ritz vectors the core is diagonal. Taken from V anew, it would drift.
+    rows = jnp.eye(len(search.values), dtype=change.dtype)
+    rows = rows.at[kept : kept + len(change), kept:].set(change)
+    rows = jnp.where(jnp.arange(len(rows), dtype=jnp.int32)[:, None] < count, rows, 0)
+    weights = block.matmul(rows, search.weights)
     vectors, images = block.combine(weights, (basis.vectors, basis.images))
-    return _Basis(vectors, images, block.dot(vectors, images), count)
+    return _Basis(vectors, images, block.matmul(rows * search.values, rows.T), count)

@@ -96,6 +96,10 @@ class Method:
         """Take one step. A lane that is not active keeps its state and prolongs no loop."""
         raise NotImplementedError
 
+    def refutes(self, problem: Problem, state: State, x: Vector, active: jax.Array) -> jax.Array:
+        """Return whether a point that has passed for the answer is known to be none."""
+        return jnp.array(False)
+
     def start(self, problem: Problem, x: Vector) -> State:
         """Return the first state of a whole solve."""
         point = problem.start(x)

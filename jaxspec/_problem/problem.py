@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import vector
+from jaxspec._linalg import block, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._problem.objective import Objective
 from jaxspec._problem.terms.separable import Separable, least_subgradient
@@ -129,6 +129,12 @@ class Problem(NamedTuple):
     def project(self, x: Vector) -> Vector:
         """Return the nearest point where F may be evaluated."""
         return x if self.term is None else self.term.project(x)
+
+    def free_coordinates(self, x: Vector) -> jax.Array:
+        """Return whether each of `block.coordinates` is off the bounds and kinks of the term."""
+        assert self.separable is not None
+        held = self.separable.piece(x, vector.zeros_like(x)).touches(x)
+        return block.coordinates(vector.without(held, jax.tree.map(jnp.ones_like, x))) > 0
 
     def unevaluated(self, x: Vector) -> Point:
         """Return x, projected if it is infeasible, as a point where nothing is known."""

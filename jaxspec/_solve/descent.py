@@ -110,6 +110,7 @@ def outcome(task: Task, own: Progress, finish: Progress | None) -> Outcome:
         success = first.finite & (best.grad_norm <= tol)
     else:
         success = end.settled & ~tolerance.is_in_trough(first, best, end.distance)
+        success &= ~task.method.refutes(task.problem, own.state, best.x, success)
         stalled |= end.settled
         # The tolerance reported is one that decides as the verdict did.
         failed = jnp.where(best.grad_norm <= tol, jnp.where(best.grad_norm == 0, -1, 0 * tol), tol)

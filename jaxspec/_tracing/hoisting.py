@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 T = TypeVar("T")
@@ -99,7 +100,7 @@ def _is_folded(equation: Any, atom: Any) -> bool:
         return False
     if equation.primitive.name == "pow":
         return atom is equation.invars[1] and atom.val in (-1, -0.5, 0.5, 1, 2, 3)
-    return equation.primitive.name == "broadcast_in_dim" and bool(atom.val == 0)
+    return equation.primitive.name == "broadcast_in_dim" and not any(np.array(atom.val).tobytes())
 
 
 def _inline(

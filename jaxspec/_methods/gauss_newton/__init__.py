@@ -1,13 +1,15 @@
 """`gauss_newton`: the paper's step for a sum of squares, with JᵀJ in the place of H.
 
 Read `step` first. Its curvature is `formed` or `matrix_free`, as `choice` decides, and `proposal`
-keeps it to a prox. `cheapest` may let the quasi-Newton method go first, and `roots` runs the same
-steps on equations.
+keeps it to a prox. `plateau` may refute its answer. `cheapest` may let the quasi-Newton method go
+first, and `roots` runs the same steps on equations.
 """
 
 import jax
+import jax.numpy as jnp
 
-from jaxspec._methods.gauss_newton import choice, step
+from jaxspec._linalg.vector import Vector
+from jaxspec._methods.gauss_newton import choice, plateau, step
 from jaxspec._methods.gauss_newton.formed import Formed
 from jaxspec._methods.gauss_newton.matrix_free import MatrixFree
 from jaxspec._methods.gauss_newton.step import GaussNewtonState
@@ -31,3 +33,8 @@ class GaussNewton(Method):
 
     def step(self, problem: Problem, state: GaussNewtonState, active: jax.Array) -> State:
         return step.take(problem, state, active)
+
+    def refutes(self, problem: Problem, state: State, x: Vector, active: jax.Array) -> jax.Array:
+        if state.is_matrix_free:
+            return jnp.array(False)
+        return plateau.is_on_one(problem, state.curvature, x, active)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxspec._linalg import lanes, vector
+from jaxspec._linalg.vector import Vector
 from jaxspec._methods.gauss_newton import GaussNewton, choice
 from jaxspec._methods.gauss_newton.step import GaussNewtonState
 from jaxspec._methods.lbfgs import SpectralLBFGS, budget
@@ -96,3 +97,7 @@ class Cheapest(Method):
 
     def step(self, problem: Problem, state: State, active: jax.Array) -> State:
         return self._of_state(state).step(problem, state, active)
+
+    def refutes(self, problem: Problem, state: State, x: Vector, active: jax.Array) -> jax.Array:
+        state = state.late if isinstance(state, StagedState) else state
+        return self._of_state(state).refutes(problem, state, x, active)

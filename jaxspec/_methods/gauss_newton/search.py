@@ -24,7 +24,7 @@ _MAX_TRIALS = 60  # in which α can cross all the floats
 _CORRECTION = 16
 _NEARING = 0.1  # another follows one that has left under this share of the rise
 # A step that shrinks a column of J by this factor more than the residuals has thrown a parameter
-# onto a plateau. It is refused in so many trials.
+# onto a plateau. It is refused in so many trials, and for as long as it is a leap.
 _COLLAPSE, _WARY_TRIALS = 0.05, 8
 # While the steps still gain, they go on to this share of a negligible one, for about ten digits.
 POLISH = 0.01
@@ -136,6 +136,10 @@ def _try(task: Task, old: Search) -> Search:
     rounding = _Rounding.at(problem, origin, known)
     origin = origin._replace(noise=rounding.of_value)
     trial, there, count = model.attempt(problem, origin, end)
+    # J has shown the noise. Beyond that, a value that contradicts the slopes shows a wrong J.
+    drop = origin.loss - trial.point.loss
+    shown = trial.point.finite & (abs(drop) > problem.resolution(origin))
+    trial = trial._replace(decrease=jnp.where(shown, drop, trial.decrease))
     seen, collapsed = _observe(
         problem, origin, known, plan, trial, there, scales, damping, rounding
     )
@@ -144,10 +148,11 @@ def _try(task: Task, old: Search) -> Search:
 
     trials = old.trials + steps.astype(jnp.int32)
     gains = (last.predicted > 0) & (last.agreement > _ACCEPT)
-    drop, far = origin.loss - trial.point.loss, _Rounding.at(problem, trial.point, there)
+    far = _Rounding.at(problem, trial.point, there)
     blurred = (far.of_residuals > _LEAP * rounding.of_residuals) & (drop < _LEAP * far.of_value)
     trusted = (drop > problem.resolution(origin)) | (steps & (last.negligible | ~task.probing))
-    allowed = ~blurred & (~collapsed | (trials > _WARY_TRIALS))
+    near = vector.relative_size(vector.sub(trial.point.x, origin.x), origin.x) <= 1
+    allowed = ~blurred & (~collapsed | (near & (trials > _WARY_TRIALS)))
     accepted = (steps | corrects) & gains & trusted & allowed
     hopeless = (last.negligible & (last.size <= POLISH)) | (
         last.quiet & (task.probing | (last.size <= 1))

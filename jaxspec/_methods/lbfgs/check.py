@@ -115,7 +115,7 @@ def take_step(
     swamped = problem.is_noisy(point) & (point.noise > share * (first.loss - point.loss))
     swamped &= travelled
     spike = check.spike | _is_spike(problem, first, point, stiffness, travelled)
-    spike |= swamped & (point.grad_norm > first.grad_norm)
+    spike |= swamped & (point.grad_norm > first.grad_norm) & (point.loss < first.loss)
     lost = spike | swamped
     return new, check._replace(passed=(check.passed | passed) & ~lost, lost=lost, spike=spike)
 

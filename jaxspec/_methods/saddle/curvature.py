@@ -12,7 +12,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, krylov, lanes, power, scaling, symmetric, vector
+from jaxspec._linalg import (
+    block,
+    cg,
+    krylov,
+    lanes,
+    lowrank,
+    nystrom,
+    power,
+    scaling,
+    symmetric,
+    vector,
+)
 from jaxspec._linalg.block import Block, Operator
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods.saddle.cone import Cone, Faces
@@ -134,6 +145,23 @@ def _along(around: Neighbourhood, here: Face, direction: Vector) -> Direction:
     return Direction(direction, move, curvature, curvature / vector.norm(move) ** 2)
 
 
+def _flattening(product: Operator, like: Vector) -> tuple[Operator, jax.Array, int]:
+    """Return an S for which S A S lacks A's top outliers, how far its norm falls, and the products.
+
+    Restarted Lanczos would have to find those again and again. S A S has A's inertia.
+    """
+    rank = cg.rows_to_keep(vector.size(like))
+    start = block.noise(like, rank, 0)
+    # From random vectors, the many small eigenvalues blur the large ones. One more block mends it.
+    values, vectors = nystrom.partial(product, nystrom.partial(product, start).vectors)
+    rest = jnp.maximum(values[-1], vector.eps(like) ** 0.5 * values[0])
+    roots = jnp.sqrt(jnp.where(values > rest, values / rest, 1))
+    shrink = functools.partial(
+        lowrank.solve, lowrank.LowRank(roots - 1, vectors), jnp.ones_like(rest)
+    )
+    return jax.vmap(shrink), roots[0] ** 2, 2 * rank
+
+
 def lowest(
     around: Neighbourhood, here: Face, shift: jax.Array, active: jax.Array, residual: Any = 0.0
 ) -> tuple[Direction, jax.Array, jax.Array]:
@@ -156,9 +184,13 @@ def lowest(
         z, count = block.from_coordinates(block.matmul(weights, rows), units), jnp.int32(0)
     else:
         residual = jnp.maximum(residual, max(around.rounding * _RESIDUAL_SHARE, _LEAST_RESIDUAL))
-        accuracy = krylov.Accuracy(krylov.least_share(units), residual.astype(shift.dtype))
-        pairs = krylov.bottom(scaled, units, 1, accuracy, jnp.where(active, _MAX_STEPS, 0), 0)
-        z, count = block.take(pairs.vectors, 0), pairs.num_products + 1
+        shrink, spread, count = _flattening(scaled, units)
+        accuracy = krylov.Accuracy(
+            krylov.least_share(units), (spread * residual).astype(shift.dtype)
+        )
+        steps = jnp.where(active, _MAX_STEPS, 0)
+        pairs = krylov.bottom(lambda v: shrink(scaled(shrink(v))), units, 1, accuracy, steps, 0)
+        z, count = block.take(shrink(pairs.vectors), 0), count + pairs.num_products + 1
     found = _along(around, here, vector.multiply(units, z))
     error = around.rounding * vector.norm(vector.divide(found.vector, units)) ** 2
     return found, active & (found.curvature - shift * vector.norm(found.move) ** 2 < -error), count
