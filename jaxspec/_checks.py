@@ -1,5 +1,6 @@
 """Checks of options and shapes, with errors that name the argument."""
 
+import inspect
 import numbers
 import operator
 from typing import Any
@@ -65,6 +66,20 @@ def nonnegative(name: str, value: Any, *, strict: bool = False, finite: bool = T
             wanted = ("finite and " if finite else "") + ("positive" if strict else "non-negative")
             raise ValueError(f"`{name}` must be {wanted}, got {value}.")
     return float(value) if isinstance(value, numbers.Real) else value
+
+
+def schedule(name: str, option: Any, *, strict: bool = False) -> Any:
+    """Return an option that is a non-negative number, or a function of the step count."""
+    if not callable(option):
+        return nonnegative(name, option, strict=strict)
+    try:
+        inspect.signature(option).bind(0)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` is a function, but not a schedule {name}(count): {option!r}. "
+            "If it makes a schedule or a rule, call it."
+        ) from None
+    return option
 
 
 def like_params(tree: Any, params: Any, requirement: str, advice: str = "") -> None:

@@ -15,7 +15,7 @@ from jaxspec._api import fit_data as data
 from jaxspec._api import fit_errors as errors
 from jaxspec._api import minimize as api
 from jaxspec._api.least_squares import LeastSquaresResult, cheapest_solver, objective_of
-from jaxspec._linalg import block, vector
+from jaxspec._linalg import block
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods.method import State
 from jaxspec._problem import parts, squares

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import chex
+import optax
 
 from jaxspec import _checks
 from jaxspec._linalg import power
@@ -22,7 +23,7 @@ def spectral_gd(
     fun: Callable[..., Any],
     rank: int = 3,
     *,
-    damping: chex.Numeric | Rule | None = None,
+    damping: chex.Numeric | optax.Schedule | Rule | None = None,
     prox: Term | None = None,
     power_steps: int = 1,
     refresh_every: int = 1,
@@ -36,13 +37,14 @@ def spectral_gd(
     """Return the paper's method, x⁺ = x − (H + αI)⁻¹ ∇f(x).
 
     H holds the Hessian's `rank` largest eigenpairs, with any negative eigenvalue set to zero. A
-    hot-started power method tracks them. For speed, prefer `spectral_lbfgs`.
+    hot-started power method tracks them. For speed, prefer `spectral_lbfgs`. Its `update` can be
+    differentiated, in the damping, the params and the data.
 
     Args:
         fun: The objective, `fun(params, *args)`.
         rank: τ. Zero is gradient descent, and n or more is the regularised Newton method.
-        damping: α: a number, or a rule from `jaxspec.rules`. None means `rules.adaptive()`.
-            Whatever the rule, α is raised for a step that would lead to NaN or inf.
+        damping: α: a number, an optax schedule, or a rule from `jaxspec.rules`. None means
+            `rules.adaptive()`. Any α is raised for a step that would lead to NaN or inf.
         prox: A term ψ from `jaxspec.prox`, to minimise f + ψ.
         power_steps: Steps of the power method in each refresh. Each is one block Hessian product.
         refresh_every: Refresh H once in so many steps.
@@ -57,8 +59,8 @@ def spectral_gd(
             them, unless an array inside the product would exceed 2²⁵ numbers. On a CPU, vectors
             that share next to no work go one at a time.
     """
-    rule = damping_rules.Adaptive(None) if damping is None else damping_rules.as_rule(damping)
-    if prox is not None and rule._projects:
+    rule = damping_rules.Adaptive(None) if damping is None else damping_rules.checked(damping)
+    if prox is not None and damping_rules.projects(rule):
         raise ValueError(
             "`damping=rules.cubic(...)` cannot be used with `prox`: its guarantee holds at "
             "projected points, which the theory defines only for smooth problems. "

@@ -81,3 +81,16 @@ def orthonormalize(vectors: Block, seed: Any = 0) -> Block:
 
     start = vectors, jnp.asarray(4 * rows * eps, dtype), jnp.int32(0), jnp.array(False)
     return lanes.repeat(lambda c: ~c[3] & (c[2] < _MAX_PASSES), one_pass, start)[0]
+
+
+def orthonormalize_smoothly(vectors: Block) -> Block:
+    """Like `orthonormalize`, with a derivative. A new direction has none."""
+    fixed, eps = jax.lax.stop_gradient(vectors), vector.eps(vectors)
+    basis, lengths = orthonormalize(fixed), block.norms(fixed)
+    lower, eye = block.dot(fixed, basis), jnp.eye(len(lengths), dtype=lengths.dtype)
+    is_new = abs(block.diagonal(lower)) <= eps**0.75 * jnp.max(lengths)
+    lower = jnp.where(is_new[:, None] | is_new, eye, lower)
+    inverse = jax.lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
+    change = block.combine(jnp.where(is_new, 0, inverse), vector.sub(vectors, fixed))
+    moved = vector.add(basis, change)
+    return block.combine(inverse_factor(block.dot(moved, moved)), moved)

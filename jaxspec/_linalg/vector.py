@@ -100,6 +100,18 @@ def norm(tree: Vector) -> jax.Array:
     return norm_and_dots(tree)[0]
 
 
+@jax.custom_jvp
+def smooth_norm(tree: Vector) -> jax.Array:
+    """Like `norm`, with a derivative of zero at zero."""
+    return norm(tree)
+
+
+@smooth_norm.defjvp
+def _norm_change(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    length = smooth_norm(*primals)
+    return length, dot(scale(divide(jnp.ones_like(length), length), *primals), *tangents)
+
+
 def max_norm(tree: Vector) -> jax.Array:
     """Return the largest size of an entry."""
     return largest(absolute(tree))

@@ -11,6 +11,7 @@ from jaxspec._methods import composite
 from jaxspec._methods import damping as damping_rules
 from jaxspec._methods.damping import Rule
 from jaxspec._problem.problem import Point, Problem, Proposal, Trial
+from jaxspec._tracing import differentiated_as, without_derivatives
 
 # α doubles this many times, as in the paper. After that the first guess was far off, and it grows
 # tenfold, so that the limit on trials spans 50 decades.
@@ -91,3 +92,39 @@ def search(
     # A failed search says nothing of the next one, which starts afresh.
     kept = jnp.where(last.succeeded, last.estimates, 0)
     return last._replace(estimates=jnp.where(active, kept, estimates))
+
+
+def search_smoothly(
+    rule: Rule,
+    problem: Problem,
+    point: Point,
+    curvature: LowRank | None,
+    estimates: jax.Array,
+    active: jax.Array,
+) -> Step:
+    """Like `search`, with a derivative. It takes no term, and no rule that projects.
+
+    The trials only multiply the first α by a constant, so the derivative is that of the last one.
+    """
+    step = without_derivatives(lambda: search(rule, problem, point, curvature, estimates, active))
+
+    def replay() -> Step:
+        guess = rule._guess(estimates, point)
+        damping = _in_proportion(step.damping, rule._damping(guess, point, curvature))
+        x = composite.step(problem, point, curvature, damping, active).x
+        # A step too short to move x fails, but still has its derivative.
+        taken = step.succeeded | (active & ~step.met_non_finite)
+        end = problem.start_smoothly(lanes.select(taken, x, point.x))
+        return step._replace(
+            point=end._replace(noise=step.point.noise),
+            damping=damping,
+            estimates=_in_proportion(step.estimates, guess),
+        )
+
+    return differentiated_as(lambda: step, replay)
+
+
+def _in_proportion(value: jax.Array, source: jax.Array) -> jax.Array:
+    """Return a value with the derivative that it has as a constant multiple of the source."""
+    fixed = jax.lax.stop_gradient(source)
+    return value + jnp.where(fixed > 0, value / fixed, 1) * (source - fixed)

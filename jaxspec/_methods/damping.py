@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from jaxspec import _checks
 from jaxspec._linalg import block, lanes, vector
@@ -58,12 +59,22 @@ def least(dtype: Any) -> float:
 
 def cautious(grad_norm: jax.Array, x: Vector) -> jax.Array:
     """Return the α at which a step from x is no longer than 1 + |x|, whatever H is."""
-    return grad_norm / vector.extent(x)
+    return grad_norm / (1 + vector.smooth_norm(x))
+
+
+@options
+class Constant(Rule):
+    """The same α at every point."""
+
+    damping: Any
+
+    def _damping(self, estimates: jax.Array, point: Point, curvature: LowRank | None) -> jax.Array:
+        return _like(point, self.damping)
 
 
 @options
 class GradientRegularised(Rule):
-    """α = √(L |F′| / 2) + M |F′| + offset: a constant, and the rules of two of the theorems."""
+    """α = √(L |F′| / 2) + M |F′| + offset: the rules of two of the theorems."""
 
     lipschitz: Any
     concordance: Any
@@ -175,26 +186,29 @@ def _cubic_root(
     return lanes.repeat(wide, halve, (low, bound(eta), jnp.int32(0)))[1]
 
 
-def as_rule(damping: Any) -> Rule:
-    """Return the rule that a `damping` option stands for."""
+def checked(damping: Any) -> Rule | optax.Schedule:
+    """Return the rule or the schedule that a `damping` option stands for."""
     if isinstance(damping, Rule):
         return damping
+    damping = _checks.schedule("damping", damping)
     if callable(damping):
-        raise TypeError(
-            f"`damping` must be a number or a rule such as jaxspec.rules.adaptive(), got the "
-            f"function {damping!r}. If that makes a rule, call it."
-        )
-    return GradientRegularised(0.0, 0.0, _checks.nonnegative("damping", damping))
+        return lambda count: _checks.nonnegative("damping", damping(count))
+    return Constant(damping)
+
+
+def projects(damping: Any) -> bool:
+    """Return whether this is a rule that also evaluates at a projected point."""
+    return isinstance(damping, Rule) and damping._projects
+
+
+def at_step(damping: Rule | optax.Schedule, count: jax.Array) -> Rule:
+    """Return the rule for one step."""
+    return damping if isinstance(damping, Rule) else Constant(damping(count))
 
 
 def no_estimates(dtype: Any) -> jax.Array:
     """Return what a rule remembers before its first step."""
     return jnp.zeros(2, dtype)
-
-
-def choose(rule: Rule, point: Point, curvature: LowRank | None) -> jax.Array:
-    """Return α for a rule that needs no trial."""
-    return rule._damping(no_estimates(point.loss.dtype), point, curvature)
 
 
 def made_progress(trial: Trial, damping: jax.Array) -> jax.Array:

@@ -4,9 +4,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from jaxspec._linalg import lanes, power, vector
 from jaxspec._linalg.power import Eigenbasis
+from jaxspec._linalg.vector import Vector
 from jaxspec._methods import backtracking
 from jaxspec._methods import damping as damping_rules
 from jaxspec._methods.damping import Rule
@@ -30,7 +32,7 @@ class SpectralGD(Method):
     """The method and its options."""
 
     rank: int
-    rule: Rule
+    rule: Rule | optax.Schedule
     schedule: power.Schedule
     seed: Any
     by_dual: ClassVar[bool] = True
@@ -40,13 +42,26 @@ class SpectralGD(Method):
         return SpectralGDState(
             tally=Tally.start(),
             point=point,
-            projected=point if self.rule._projects else None,
+            projected=point if damping_rules.projects(self.rule) else None,
             basis=power.init(point.x, rank, self.seed) if rank else None,
             damping=jnp.zeros((), dtype),
             estimates=damping_rules.no_estimates(dtype),
         )
 
     def step(self, problem: Problem, state: SpectralGDState, active: jax.Array) -> State:
+        return self._step(problem, state, active, smooth=False)
+
+    def unrolls(self, problem: Problem, x: Vector) -> bool:
+        if problem.term is not None or damping_rules.projects(self.rule):
+            return False
+        return self.rank == 0 or (self.schedule.most is not None and problem.objective.is_smooth(x))
+
+    def smooth_step(self, problem: Problem, state: SpectralGDState, active: jax.Array) -> State:
+        return self._step(problem, state, active, smooth=True)
+
+    def _step(
+        self, problem: Problem, state: SpectralGDState, active: jax.Array, *, smooth: bool
+    ) -> State:
         basis, num_hvps = state.basis, jnp.int32(0)
         if basis is not None:
             basis, taken = power.iterate(
@@ -55,12 +70,13 @@ class SpectralGD(Method):
                 basis,
                 jnp.where(active, self.schedule.steps(state.tally.count), 0),
                 tol=self.schedule.power_tol,
+                most=self.schedule.most if smooth else None,
             )
             num_hvps = taken * len(basis.values)
         curvature = power.positive_part(basis)
-        step = backtracking.search(
-            self.rule, problem, state.point, curvature, state.estimates, active
-        )
+        rule = damping_rules.at_step(self.rule, state.tally.count)
+        search = backtracking.search_smoothly if smooth else backtracking.search
+        step = search(rule, problem, state.point, curvature, state.estimates, active)
         return SpectralGDState(
             tally=state.tally.after_step(
                 active, step.num_grads, num_hvps, step.succeeded, step.met_non_finite

@@ -21,6 +21,14 @@ State: TypeAlias = Any
 # failures in a row mean that nothing helps.
 MAX_FAILURES = 3
 
+CANNOT_UNROLL = (
+    "These steps cannot be unrolled for this derivative, since they hold loops of unknown length. "
+    "Differentiate the solution instead: jax.grad works through jaxspec.minimize and "
+    "jaxspec.least_squares. Steps that can be unrolled are those of spectral_gd and "
+    "scale_by_spectral, without a prox, the cubic rule, finite differences or a traced power_steps "
+    "or warmup_steps."
+)
+
 
 @dataclass_transform(frozen_default=True)
 def options(cls: type) -> Any:
@@ -94,6 +102,14 @@ class Method:
 
     def step(self, problem: Problem, state: State, active: jax.Array) -> State:
         """Take one step. A lane that is not active keeps its state and prolongs no loop."""
+        raise NotImplementedError
+
+    def unrolls(self, problem: Problem, x: Vector) -> bool:
+        """Return whether it has a `smooth_step`."""
+        return False
+
+    def smooth_step(self, problem: Problem, state: State, active: jax.Array) -> State:
+        """Like `step`, with derivatives in either mode."""
         raise NotImplementedError
 
     def refutes(self, problem: Problem, state: State, x: Vector, active: jax.Array) -> jax.Array:

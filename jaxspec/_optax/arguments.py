@@ -7,26 +7,11 @@ from typing import Any
 import jax
 import optax
 
-from jaxspec import _checks
 from jaxspec._problem.objective import split_output
 from jaxspec._problem.parts import Fixed
 from jaxspec._problem.space import Params
 
 ValueFn = Callable[..., Any]
-
-
-def check_schedule(name: str, option: Any, *, strict: bool = False) -> Any:
-    """Return an option that is a non-negative number, or a function of the step count."""
-    if not callable(option):
-        return _checks.nonnegative(name, option, strict=strict)
-    try:
-        inspect.signature(option).bind(0)
-    except TypeError:
-        raise TypeError(
-            f"`{name}` is a function, but not a schedule {name}(count): {option!r}. "
-            "If it makes a schedule or a rule, call it."
-        ) from None
-    return option
 
 
 def check_value_fn(value_fn: Any) -> Any:
@@ -69,7 +54,9 @@ def bind(
     return lambda *args: function(*args, **keywords)
 
 
-def _has_holes(params: Params) -> bool:
+def has_holes(params: Params) -> bool:
+    """Return whether `optax.masked` has hidden any leaves."""
+
     def is_hole(node: Any) -> bool:
         return isinstance(node, optax.MaskedNode)
 
@@ -83,12 +70,13 @@ def as_loss(value_fn: ValueFn) -> ValueFn:
         try:
             output = value_fn(params)
         except Exception as error:
-            if not _has_holes(params):
+            if not has_holes(params):
                 raise
             raise ValueError(
-                "`value_fn` failed on params with holes: optax.masked and optax.partition hide "
-                "some leaves, but leave `value_fn` as it is. Optimise the trainable part alone, "
-                "with value_fn=lambda trainable: loss({**frozen, **trainable})."
+                "`value_fn` failed on params with holes: optax.masked and optax.multi_transform "
+                "(optax.partition) hide some leaves, but leave `value_fn` as it is. To freeze "
+                "those, write optax.chain(optax.freeze(mask), tx). Or optimise the trainable part "
+                "alone, with value_fn=lambda trainable: loss({**frozen, **trainable})."
             ) from error
         if isinstance(output, tuple | list):
             raise TypeError(

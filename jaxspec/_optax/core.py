@@ -1,5 +1,6 @@
 """One `init` or `update` on the free params: from pytrees to a method's vectors, and back."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -22,10 +23,15 @@ class Call(NamedTuple):
     """The arguments of one `update`, as vectors. What the caller left out is None."""
 
     problem: Problem
+    objective_of: Callable[[Any], Any]  # builds its objective anew, as this subclass
     x: Vector
     updates: Vector
     value: jax.Array | None
     gradient: Vector | None
+    incoming: (
+        Vector | None
+    )  # what the chain's earlier stages gave, unless that is `gradient` itself
+    eps: float  # the rounding unit of the coarsest of these
 
 
 class Method(Protocol):
@@ -98,16 +104,19 @@ class Arrays(NamedTuple):
     fixed: Fixed
     value: Any
     grad: Params
+    incoming: Params
 
 
 def update(
     method: Method, fun: ValueFn, hvp: Hvp, arrays: Arrays, chunk_size: int | None
 ) -> tuple[Params, Any]:
     """Return the new updates and state."""
-    updates, state, params, fixed, value, grad = arrays
+    updates, state, params, fixed, value, grad, incoming = arrays
     given, space = _check_state(method, state, params, fixed), Space.of(params)
     state, x = manual.vary_alike(given, params), space.encode(params)
-    updates, grad, value = manual.vary((updates, grad, value), manual.axes(params))
+    updates, grad, value, incoming = manual.vary(
+        (updates, grad, value, incoming), manual.axes(params)
+    )
     if fixed is not None:
         state = stored.narrow(given, method.init(space, x, given))[0]
     _checks.like_params(updates, params, "`updates` must have")
@@ -118,8 +127,15 @@ def update(
         if jnp.size(value) != 1:
             raise ValueError(f"`value` must be the scalar loss, got shape {jnp.shape(value)}.")
         value = jnp.asarray(value, space.dtype).reshape(())
-    problem = Problem(Objective(fun, space, (fixed,), hvp=hvp, chunk_size=chunk_size))
-    call = Call(problem, x, space.encode(updates), value, grad)
+    dtypes = map(jnp.result_type, jax.tree.leaves((params, updates, incoming)))
+    eps = max(float(jnp.finfo(each).eps) for each in dtypes if jnp.issubdtype(each, jnp.inexact))
+    incoming = None if incoming is None else space.encode(incoming)
+
+    def objective_of(kind: Any) -> Any:
+        return kind(fun, space, (fixed,), hvp=hvp, chunk_size=chunk_size)
+
+    problem = Problem(objective_of(Objective))
+    call = Call(problem, objective_of, x, space.encode(updates), value, grad, incoming, eps)
     direction, state = method.update(call, state)
     state = state if fixed is None else stored.widen(state, given)
     return space.decode(direction), manual.vary_alike(state)

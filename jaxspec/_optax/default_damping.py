@@ -25,11 +25,12 @@ def solve(curvature: LowRank, bound: jax.Array, x: Vector, rhs: Vector) -> tuple
 
     Where the loss is flat, as Huber's is far out, the spectrum says nothing of a safe length.
     """
-    safe = jnp.fmax(damping_rules.cautious(vector.norm(rhs), x), damping_rules.least(bound.dtype))
+    cautious = damping_rules.cautious(vector.smooth_norm(rhs), x)
+    safe = jnp.fmax(cautious, damping_rules.least(bound.dtype))
 
     def step(damping: jax.Array) -> tuple[Vector, jax.Array]:
         return lowrank.solve(curvature, damping, rhs), damping
 
     first = step(jnp.where(bound > 0, bound, safe))
     too_long = ~(vector.norm(first[0]) <= vector.extent(x)) & (first[1] < safe) & jnp.isfinite(safe)
-    return lanes.when(too_long, lambda _: step(safe), first)
+    return lanes.branch(too_long, lambda: lanes.select(too_long, step(safe), first), lambda: first)

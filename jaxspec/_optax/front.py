@@ -1,6 +1,5 @@
 """optax's calling conventions, around a method that works on vectors."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,7 +30,7 @@ def transformation(
     def init(params: Params) -> Any:
         # No schedule shapes the first state, and the cache must hold none.
         free, fixed, *_ = parts.split(params, as_model=False)
-        return core.init(_map_schedules(lambda _: _no_schedule, method), free, fixed)
+        return core.init(snapshot.map_schedules(lambda _: _no_schedule, method), free, fixed)
 
     def update(
         updates: Params,
@@ -41,6 +40,7 @@ def transformation(
         value: Any = None,
         grad: Params = None,
         value_fn: ValueFn | None = None,
+        _incoming: Params = None,  # the updates before a stage of our own
         **extras: Any,
     ) -> tuple[Params, Any]:
         if params is None:
@@ -67,31 +67,47 @@ def transformation(
         if callable(hvp):
             product = arguments.bind("hvp", hvp, 2, extras, or_all=True)
             product = snapshot.free_product(product, given)
+        if arguments.has_holes(params):  # They are those of the whole tree.
+            value = grad = None
+        incoming = updates if _incoming is None else _incoming
+        incoming = None if _is_same(incoming, grad) else given.free_part(incoming)
         grad = None if grad is None else given.free_part(grad)
-        arrays = core.Arrays(given.free_part(updates), state, free, fixed, value, grad)
+        arrays = core.Arrays(given.free_part(updates), state, free, fixed, value, grad, incoming)
         if _checks.is_traced((arrays, extras)):  # The user's own `jit` compiles it.
             product = scope.as_users(product) if callable(product) else product
-            options = _map_schedules(scope.as_users, method)
-            updates, state = scope.run_own(
+            options = snapshot.map_schedules(scope.as_users, method)
+            new, state = scope.run_own(
                 core.update, options, scope.as_users(fun), product, arrays, chunk_size
             )
         else:
-            count = jax.ShapeDtypeStruct((), jnp.int32)
-            updates, state = _compiled_update(
-                _map_schedules(lambda schedule: capture(schedule, count), method),
+            new, state = _compiled_update(
+                snapshot.of_schedules(method),
                 arguments.no_objective if value_fn is None else capture(fun, free, fixed),
                 capture(product, free, free, fixed) if callable(product) else product,
                 # A weak type would come and go between steps, and compile again.
                 jax.tree.map(_strong, arrays),
                 chunk_size,
             )
-        return parts.merge(updates, fixed, jnp.zeros_like), state
+        return typed_like(parts.merge(new, fixed, jnp.zeros_like), updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _map_schedules(change: Callable[[Any], Any], method: Method) -> Method:
-    return jax.tree.map(lambda x: change(x) if callable(x) else x, method, is_leaf=callable)
+def typed_like(new: Params, old: Params) -> Params:
+    """Return new updates in the dtypes of the old, as `optax.apply_if_finite` needs them."""
+
+    def cast(new: Any, old: Any) -> Any:
+        is_typed = isinstance(old, jax.Array) and not jax.typeof(old).weak_type
+        if new is None or not is_typed or not jnp.issubdtype(old.dtype, jnp.inexact):
+            return new
+        return new.astype(old.dtype) if jnp.iscomplexobj(new) == jnp.iscomplexobj(old) else new
+
+    return jax.tree.map(cast, new, old, is_leaf=parts.is_none)
+
+
+def _is_same(first: Params, second: Params) -> bool:
+    """Return whether two trees hold the very same arrays."""
+    return [*map(id, jax.tree.leaves(first))] == [*map(id, jax.tree.leaves(second))]
 
 
 def _strong(leaf: Any) -> Any:

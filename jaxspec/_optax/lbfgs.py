@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import optax
 from jax.typing import DTypeLike
 
-from jaxspec._linalg import vector
+from jaxspec import _checks
+from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods.lbfgs import MemoryOption, SpectralLBFGS, check_memory, make_method
 from jaxspec._methods.method import State
 from jaxspec._migrate import layout
 from jaxspec._migrate.layout import SpectralLBFGSState
-from jaxspec._optax import front
-from jaxspec._optax.arguments import ValueFn, check_schedule
+from jaxspec._optax import chain, front
+from jaxspec._optax.arguments import ValueFn
 from jaxspec._optax.core import Call
 from jaxspec._problem.problem import Problem, point_from
 from jaxspec._problem.products import Hvp
@@ -35,7 +36,7 @@ class LBFGSState(NamedTuple):
     value: jax.Array  # the loss at the next params, or inf if it is not known
     grad: Params  # its gradient, as jax.grad gives it
     info: LinesearchInfo
-    noise: jax.Array  # the rounding error seen in the loss
+    noise: jax.Array  # the rounding error seen in the loss, negated once the chain has added to it
     solver: SpectralLBFGSState  # without its point, which each call supplies
 
 
@@ -68,15 +69,22 @@ class LBFGS(NamedTuple):
 
     def update(self, call: Call, state: LBFGSState) -> tuple[Vector, LBFGSState]:
         objective, tally = call.problem.objective, state.solver.tally
-        space = objective.space
-        value = objective.value(call.x) if call.value is None else call.value
-        gradient = call.updates if call.gradient is None else call.gradient
-        origin = point_from(call.x, value, gradient)._replace(noise=state.noise)
+        space, penalised = objective.space, jnp.signbit(state.noise)
+        problem, origin, stages = chain.read(call, ignores_clipping=~penalised)
+        origin = origin._replace(noise=abs(state.noise))
         active = origin.finite & (origin.grad_norm > 0)
         working = layout.unpack(state.solver._replace(point=origin))
-        solver = layout.pack(self._step(call.problem, working, active))
+        solver = layout.pack(self._step(problem, working, active))
 
         point, arrives = solver.point, jnp.array(True)
+        noise = point.noise
+        if stages is not None:
+            # The caller takes the loss's own value and gradient from the state.
+            x, differs = stages.pinned(point.x), stages.penalise | vector.largest(stages.frozen)
+            point = lanes.branch(
+                differs, lambda: lanes.select(differs, call.problem.start(x), point), lambda: point
+            )
+            noise = jnp.where(penalised | stages.penalise, -noise, noise)
         step = vector.sub(point.x, call.x)
         if self.learning_rate is not None:
             rate = self.learning_rate
@@ -85,6 +93,7 @@ class LBFGS(NamedTuple):
         if space.eps > jnp.finfo(space.dtype).eps:
             # A narrow dtype may hold both ends of the step, but not their difference.
             arrives &= vector.equal(space.round(vector.add(call.x, space.round(step))), point.x)
+        arrives &= call.eps <= space.eps  # Narrower updates round the step.
 
         # Every call counts, or a loop that waits for `count` would never leave a NaN start.
         counted = solver.tally._replace(count=optax.safe_increment(tally.count))
@@ -92,7 +101,7 @@ class LBFGS(NamedTuple):
             value=self._stored(jnp.where(arrives, point.loss, jnp.inf)),
             grad=optax.tree.conj(space.decode(point.gradient)),
             info=LinesearchInfo(solver.tally.num_grads - tally.num_grads),
-            noise=point.noise,
+            noise=noise,
             solver=solver._replace(point=None, tally=counted),
         )
 
@@ -112,8 +121,8 @@ def lbfgs(
 
     Call it as `tx.update(grad, opt_state, params, value=value, grad=grad, value_fn=loss)`. The
     state holds the next `value` and `grad` for `optax.value_and_grad_from_state`. It has its own
-    line search and minimises `value_fn` itself, so a penalty belongs in the loss and not in an
-    earlier stage of a chain. Where the loss or its gradient is not finite, the update is zero.
+    line search, which respects weight decay and freezing earlier in a chain, and undoes clipping.
+    Where the loss or its gradient is not finite, the update is zero.
     A derivative through the loop is that of the minimum, by implicit differentiation.
 
     Args:
@@ -133,7 +142,7 @@ def lbfgs(
         A transformation whose updates go to `optax.apply_updates`.
     """
     if learning_rate is not None:
-        learning_rate = check_schedule("learning_rate", learning_rate)
+        learning_rate = _checks.schedule("learning_rate", learning_rate)
     solver = make_method(rank, check_memory("memory_size", memory_size), seed)
     if value_dtype is not None and not jnp.issubdtype(value_dtype, jnp.floating):
         raise TypeError(f"`value_dtype` must be a floating dtype, got {value_dtype!r}.")

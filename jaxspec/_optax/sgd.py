@@ -12,12 +12,14 @@ from jaxspec._linalg import block, lanes, lowrank, power, vector
 from jaxspec._linalg.block import Block
 from jaxspec._linalg.power import Eigenbasis
 from jaxspec._linalg.vector import Vector
-from jaxspec._optax import default_damping, front
-from jaxspec._optax.arguments import ValueFn, check_schedule
+from jaxspec._methods.method import CANNOT_UNROLL
+from jaxspec._optax import chain, default_damping, front
+from jaxspec._optax.arguments import ValueFn
 from jaxspec._optax.core import Call
 from jaxspec._problem import parts
 from jaxspec._problem.products import Hvp
 from jaxspec._problem.space import Params, Space
+from jaxspec._tracing import forward_only
 
 _USUAL_RANK = 16  # every step pays for it, and a batch shows few eigenvectors clearly
 _WARMUP_STEPS = 4  # of the power method, since the first basis is random
@@ -47,7 +49,14 @@ class AveragedSpectral(NamedTuple):
         return AveragedSpectralState(count, basis, jnp.int32(0), jnp.zeros((), space.dtype))
 
     def update(self, call: Call, state: AveragedSpectralState) -> tuple[Vector, Any]:
-        state = self._refresh(call, state)
+        if call.problem.objective.is_smooth(call.x):
+            return self._update(call, state, 1 + _WARMUP_STEPS)
+        return forward_only(lambda: self._update(call, state, None), CANNOT_UNROLL)
+
+    def _update(
+        self, call: Call, state: AveragedSpectralState, most: int | None
+    ) -> tuple[Vector, Any]:
+        state = self._refresh(call, state, most)
         curvature, bound = default_damping.split(state.basis, self.rank)
         if self.damping is None:
             direction, damping = default_damping.solve(curvature, bound, call.x, call.updates)
@@ -56,9 +65,12 @@ class AveragedSpectral(NamedTuple):
             damping = jnp.asarray(damping, bound.dtype)
             direction = lowrank.solve(curvature, damping, call.updates)
         damping = jnp.where(jnp.isfinite(damping), damping, state.damping)
+        direction = vector.without(chain.frozen(call), direction)
         return direction, state._replace(count=optax.safe_increment(state.count), damping=damping)
 
-    def _refresh(self, call: Call, state: AveragedSpectralState) -> AveragedSpectralState:
+    def _refresh(
+        self, call: Call, state: AveragedSpectralState, most: int | None
+    ) -> AveragedSpectralState:
         old, seen, dtype = state.basis, state.num_batches, state.damping.dtype
         weight = jnp.maximum(1 / (1 + seen.astype(dtype)), 1 - jnp.asarray(self.decay, dtype))
 
@@ -67,14 +79,14 @@ class AveragedSpectral(NamedTuple):
             last = old.values[-1]
             inside = block.dot(vectors, old.vectors) * (old.values - last)
             past = vector.add_scaled(block.combine(inside, old.vectors), last, vectors)
-            present = call.problem.objective.hessian(call.x)(vectors)
+            present = chain.hessian_times(call, vectors)
             return vector.add_scaled(vector.scale(1 - weight, past), weight, present)
 
         due = state.count % jnp.asarray(self.refresh_every, jnp.int32) == 0
         steps = jnp.where(seen == 0, 1 + _WARMUP_STEPS, due.astype(jnp.int32))
-        basis, _ = power.iterate(average, old, steps)
-        changed = lanes.when(
-            steps > 0, lambda _: ~vector.equal(basis.images, old.images), jnp.array(False)
+        basis, _ = power.iterate(average, old, steps, most=most)
+        changed = lanes.branch(
+            steps > 0, lambda: ~vector.equal(basis.images, old.images), lambda: jnp.array(False)
         )
         return state._replace(basis=basis, num_batches=seen + changed.astype(jnp.int32))
 
@@ -123,9 +135,9 @@ def sgd(
     Returns:
         A transformation whose updates go to `optax.apply_updates`.
     """
-    learning_rate = check_schedule("learning_rate", learning_rate)
+    learning_rate = _checks.schedule("learning_rate", learning_rate)
     if damping is not None:
-        damping = check_schedule("damping", damping, strict=True)
+        damping = _checks.schedule("damping", damping, strict=True)
     method = AveragedSpectral(
         _USUAL_RANK if rank is None else _checks.static_count("rank", rank),
         damping,
@@ -138,11 +150,19 @@ def sgd(
         momentum = _decay("momentum", momentum)
         average = optax.chain(optax.trace(momentum, nesterov), optax.scale(1 - momentum))
     # Momentum comes first, so that a step taken under old curvature does not outlive it.
-    return optax.chain(
+    stages = optax.chain(
         _around_masks(average),
         front.transformation(method, value_fn, hvp, chunk_size),
         _around_masks(optax.scale_by_learning_rate(learning_rate)),
     )
+
+    def update(
+        updates: Params, state: Any, params: Params = None, **extras: Any
+    ) -> tuple[Params, Any]:
+        new, state = stages.update(updates, state, params, _incoming=updates, **extras)
+        return front.typed_like(new, updates), state
+
+    return optax.GradientTransformationExtraArgs(stages.init, update)
 
 
 def _decay(name: str, value: Any) -> Any:

@@ -16,12 +16,14 @@ from jaxspec._linalg.vector import Vector
 from jaxspec._methods import backtracking
 from jaxspec._methods import damping as damping_rules
 from jaxspec._methods.damping import Rule
-from jaxspec._optax import default_damping, front
-from jaxspec._optax.arguments import ValueFn, check_schedule
+from jaxspec._methods.method import CANNOT_UNROLL
+from jaxspec._optax import chain, default_damping, front
+from jaxspec._optax.arguments import ValueFn
 from jaxspec._optax.core import Call
 from jaxspec._problem.problem import point_from
 from jaxspec._problem.products import Hvp
 from jaxspec._problem.space import Space
+from jaxspec._tracing import forward_only
 
 
 class ScaleBySpectralState(NamedTuple):
@@ -62,71 +64,78 @@ class ScaleBySpectral(NamedTuple):
         )
 
     def update(self, call: Call, state: ScaleBySpectralState) -> tuple[Vector, Any]:
+        objective, is_cubic = call.problem.objective, damping_rules.projects(self.damping)
+        loops = state.basis is not None and (
+            self.schedule.most is None or not objective.is_smooth(call.x)
+        )
+        if loops or is_cubic:
+            return forward_only(lambda: self._update(call, state, smooth=False), CANNOT_UNROLL)
+        return self._update(call, state, smooth=True)
+
+    def _update(
+        self, call: Call, state: ScaleBySpectralState, *, smooth: bool
+    ) -> tuple[Vector, Any]:
+        rule = None if self.damping is None else damping_rules.at_step(self.damping, state.count)
+        if rule is not None and rule._searches:
+            call = chain.with_gradient(call)
         if state.basis is not None:
-            state = self._refresh(call, state, state.basis)
+            state = self._refresh(call, state, state.basis, self.schedule.most if smooth else None)
         curvature = power.positive_part(state.basis)
-        if self.damping is None:
+        if rule is None:
             assert state.basis is not None
             direction, damping = default_damping.solve(
                 *default_damping.split(state.basis, self.rank), call.x, call.updates
             )
-        elif isinstance(self.damping, Rule) and self.damping._searches:
-            direction, damping, state = _search(self.damping, call, state, curvature)
+        elif rule._searches:
+            direction, damping, state = _search(rule, call, state, curvature, smooth)
         else:
-            damping = self._choose(call, state, curvature)
+            damping = _choose(rule, call, curvature)
             direction = lowrank.solve(curvature, damping, call.updates)
         damping = jnp.where(jnp.isfinite(damping), damping, state.damping)
-        return direction, state._replace(count=optax.safe_increment(state.count), damping=damping)
+        state = state._replace(count=optax.safe_increment(state.count), damping=damping)
+        return vector.without(chain.frozen(call), direction), state
 
     def _refresh(
-        self, call: Call, state: ScaleBySpectralState, old: Eigenbasis
+        self, call: Call, state: ScaleBySpectralState, old: Eigenbasis, most: int | None
     ) -> ScaleBySpectralState:
         basis, _ = power.iterate(
-            lambda vectors: call.problem.objective.hessian(call.x)(vectors),
+            lambda vectors: chain.hessian_times(call, vectors),
             old,
             # A warm-up that met a bad batch is tried again.
             self.schedule.steps(jnp.where(state.warm, state.count, 0)),
             tol=self.schedule.power_tol,
+            most=most,
         )
-        warm = lanes.when(
-            ~state.warm, lambda _: ~vector.equal(basis.images, old.images), state.warm
+        warm = lanes.branch(
+            ~state.warm,
+            lambda: state.warm | ~vector.equal(basis.images, old.images),
+            lambda: state.warm,
         )
         return state._replace(basis=basis, warm=warm)
 
-    def _choose(
-        self, call: Call, state: ScaleBySpectralState, curvature: LowRank | None
-    ) -> jax.Array:
-        dtype = state.damping.dtype
-        if callable(self.damping):
-            damping = jnp.asarray(self.damping(state.count), dtype)
-        else:
-            assert self.damping is not None
-            gradient = call.updates if call.gradient is None else call.gradient
-            point = point_from(call.x, jnp.zeros((), dtype), gradient)
-            damping = damping_rules.choose(self.damping, point, curvature)
-        return jnp.maximum(damping, damping_rules.least(dtype))
+
+def _choose(rule: Rule, call: Call, curvature: LowRank | None) -> jax.Array:
+    """Return α for a rule that needs no trial."""
+    gradient, dtype = call.updates if call.gradient is None else call.gradient, vector.dtype(call.x)
+    point = point_from(call.x, jnp.zeros((), dtype), gradient)
+    damping = rule._damping(damping_rules.no_estimates(dtype), point, curvature)
+    return jnp.maximum(damping, damping_rules.least(dtype))
 
 
 def _search(
-    rule: Rule, call: Call, state: ScaleBySpectralState, curvature: LowRank | None
+    rule: Rule, call: Call, state: ScaleBySpectralState, curvature: LowRank | None, smooth: bool
 ) -> tuple[Vector, jax.Array, ScaleBySpectralState]:
-    """Find α by trying the paper's step on the loss itself, and apply it to the updates."""
-    if call.value is None or call.gradient is None:
-        point = call.problem.start(call.x)
-    else:
-        point = point_from(call.x, call.value, call.gradient)
+    """Find α by trying the paper's step on the chain's objective, and apply it to the updates."""
+    problem, point, _ = chain.read(call, ignores_clipping=False)
     point = point._replace(noise=state.noise)
-    step = backtracking.search(rule, call.problem, point, curvature, state.estimates, point.finite)
+    search = backtracking.search_smoothly if smooth else backtracking.search
+    step = search(rule, problem, point, curvature, state.estimates, point.finite)
     direction = lowrank.solve(curvature, step.damping, call.updates)
     return (
         lanes.select(step.succeeded, direction, vector.scale(0, call.updates)),
         jnp.where(point.finite, step.damping, state.damping),
         state._replace(estimates=step.estimates, noise=step.point.noise),
     )
-
-
-def _checked(schedule: optax.Schedule) -> optax.Schedule:
-    return lambda count: _checks.nonnegative("damping", schedule(count))
 
 
 def scale_by_spectral(
@@ -170,10 +179,7 @@ def scale_by_spectral(
         A transformation that does not negate, like every `scale_by_*` of optax.
     """
     undamped = isinstance(damping, numbers.Real) and damping == 0
-    if callable(damping):
-        damping = _checked(check_schedule("damping", damping))
-    elif damping is not None:
-        damping = damping_rules.as_rule(damping)
+    damping = None if damping is None else damping_rules.checked(damping)
     schedule = power.Schedule(power_steps, warmup_steps, refresh_every, power_tol).checked()
     rank = _checks.static_count("rank", rank)
     method = ScaleBySpectral(rank, damping, schedule, _checks.seed(seed), bool(undamped))

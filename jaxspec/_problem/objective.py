@@ -141,6 +141,10 @@ class Objective:
         """Return whether a true Hessian product comes from automatic differentiation."""
         return self._mode(x, true=True) in products.EXACT
 
+    def is_smooth(self, x: Vector) -> bool:
+        """Return whether its Hessian products can be differentiated in turn."""
+        return callable(self.hvp) or self.has_exact_products(x)
+
     def _mode(self, x: Vector, *, true: bool) -> Hvp:
         hvp = "auto" if true and callable(self.hvp) else self.hvp
         if callable(hvp):

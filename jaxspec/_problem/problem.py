@@ -147,6 +147,11 @@ class Problem(NamedTuple):
         point = self.unevaluated(x)
         return self.evaluate(Proposal(point.x, point.subgradient))
 
+    def start_smoothly(self, x: Vector) -> Point:
+        """Like `start` without a term. Its derivative is finite even where the gradient is zero."""
+        point = self.start(x)
+        return point._replace(grad_norm=vector.smooth_norm(point.gradient))
+
     def evaluate(self, proposal: Proposal) -> Point:
         """Evaluate at a proposal, rounded to the params' dtypes."""
         return self._measure(proposal, lambda x, gradient: [])[0]

@@ -1,7 +1,7 @@
 """The user's objective and Hessian product as they are at one call."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jaxspec._problem.parts import Fixed, Parts
 from jaxspec._problem.products import Hvp
 from jaxspec._problem.space import Params
 from jaxspec._tracing import capture, manual, split_data
+
+T = TypeVar("T")
 
 
 class Snapshot(NamedTuple):
@@ -84,3 +86,14 @@ def free_product(hvp: Callable[[Params, Params], Params], given: Parts) -> Calla
 def _no_tangent(held: jax.Array) -> Any:
     is_float = jnp.issubdtype(held.dtype, jnp.inexact)
     return jnp.zeros_like(held) if is_float else np.zeros(held.shape, jax.dtypes.float0)
+
+
+def map_schedules(change: Callable[[Any], Any], options: T) -> T:
+    """Return a method with each schedule among its options changed."""
+    return jax.tree.map(lambda x: change(x) if callable(x) else x, options, is_leaf=callable)
+
+
+def of_schedules(options: T) -> T:
+    """Return a method with its schedules as they are now."""
+    count = jax.ShapeDtypeStruct((), jnp.int32)
+    return map_schedules(lambda schedule: capture(schedule, count), options)

@@ -5,21 +5,22 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxspec._linalg import lanes, vector
-from jaxspec._methods.method import Method, State, restart
+from jaxspec._methods.method import CANNOT_UNROLL, Method, State, restart
 from jaxspec._migrate import layout, stored
 from jaxspec._problem import parts, snapshot
 from jaxspec._problem.objective import Objective, check_options, split_output
 from jaxspec._problem.parts import Fixed, Parts
-from jaxspec._problem.problem import Problem
+from jaxspec._problem.problem import Point, Problem
 from jaxspec._problem.products import Hvp
 from jaxspec._problem.robust import Loss
 from jaxspec._problem.space import Params, Space
 from jaxspec._problem.squares import SumOfSquares, split_residuals
 from jaxspec._problem.terms import term
 from jaxspec._problem.terms.term import Term
-from jaxspec._tracing import compiled, manual
+from jaxspec._tracing import compiled, differentiated_as, forward_only, manual
 
 
 @jax.tree_util.register_dataclass
@@ -79,8 +80,9 @@ class Solver:
         )
         params = params._replace(free=now.free)
         prox = None if self._prox is None else term.snapshot(self._prox, params)
+        method, has_aux = snapshot.of_schedules(self._method), keep_aux is not None
         solver = dataclasses.replace(
-            self, _fun=now.fun, _hvp=now.hvp, _prox=prox, _has_aux=keep_aux is not None
+            self, _method=method, _fun=now.fun, _hvp=now.hvp, _prox=prox, _has_aux=has_aux
         )
         return solver, now.free, now.data
 
@@ -134,7 +136,9 @@ def make_squares_solver(
 def _init(solver: Solver, free: Params, fixed: Fixed, data: list[Any]) -> State:
     space = Space.of(free)
     problem = solver._problem(space, (fixed, data))
-    state = layout.pack(solver._method.init(problem.start(space.encode(free)), problem))
+    x = space.encode(free)
+    start = problem.start_smoothly if solver._method.unrolls(problem, x) else problem.start
+    state = layout.pack(solver._method.init(start(x), problem))
     return manual.vary_alike(stored.store(solver._method, state, free, fixed, None))
 
 
@@ -146,7 +150,22 @@ def _update(
     problem, x = solver._problem(space, (fixed, data)), space.encode(free)
     state, other_masks = stored.load(solver._method, given, free, fixed, problem.term is not None)
     moved = ~vector.equal(x, state.point.x) | other_masks
-    point = lanes.when(moved, lambda _: problem.start(x), state.point)
-    state = lanes.select(moved, restart(state, point), state)
-    state = layout.pack(solver._method.step(problem, layout.unpack(state), point.finite))
-    return space.decode(state.point.x), stored.store(solver._method, state, free, fixed, given)
+    method, unrolls = solver._method, solver._method.unrolls(problem, x)
+
+    def here() -> Point:
+        return lanes.when(moved, lambda _: problem.start(x), state.point)
+
+    def afresh() -> Point:
+        # The params may equal the state's and yet move another way, as if they were detached.
+        point = problem.start_smoothly(x)
+        return point._replace(noise=jnp.where(moved, 0, state.point.noise))
+
+    def step() -> State:
+        point = differentiated_as(here, afresh) if unrolls else here()
+        old = layout.unpack(lanes.select(moved, restart(state, point), state._replace(point=point)))
+        return layout.pack(
+            (method.smooth_step if unrolls else method.step)(problem, old, point.finite)
+        )
+
+    new = step() if unrolls else forward_only(step, CANNOT_UNROLL)
+    return space.decode(new.point.x), stored.store(method, new, free, fixed, given)

@@ -1,6 +1,7 @@
 """Tracing the user's functions at each call, and reusing what was compiled for the same trace."""
 
 from jaxspec._tracing.cache import Runner, bound, capture, compiled, uncached
+from jaxspec._tracing.derivatives import differentiated_as, forward_only
 from jaxspec._tracing.hoisting import (
     Batch,
     hoist,
@@ -27,6 +28,8 @@ __all__ = [
     "capture",
     "compiled",
     "derivatives_around",
+    "differentiated_as",
+    "forward_only",
     "hoist",
     "is_data",
     "is_staging",

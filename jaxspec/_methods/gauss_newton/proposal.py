@@ -117,7 +117,7 @@ def _within(
 
 
 def _advance(piece: Piece, start: Vector, end: Vector, stops: jax.Array) -> tuple[Vector, Vector]:
-    """Return the end clipped, or with `stops` the way's first point on a bound, and what met one."""
+    """Return the end clipped, or with `stops` the first point on a bound, and what met one."""
 
     def share(start: jax.Array, end: jax.Array, inside: jax.Array) -> jax.Array:
         return jnp.where((inside < end) | (inside > end), (inside - start) / (end - start), jnp.inf)
