@@ -83,7 +83,13 @@ FOR_RESIDUALS = Advice(
         Status.MAX_STEPS: (
             "max_steps ran out. Raise it, resume with state=result.state, or start nearer. If a "
             "parameter grows without end, give it a bound."
-        )
+        ),
+        Status.STALLED: (
+            "No step makes progress. The fit may be on a plateau, where a few points outweigh all "
+            "others: start nearer, or give bounds. Otherwise tol is below the gradient's rounding "
+            "error (leave it as None, or use float64), or the residuals have a kink or a wrong "
+            "derivative."
+        ),
     },
     "The residuals or their derivatives are NaN or infinite at the start. Look for NaN in the data "
     "(result.residuals shows where), a sigma that is not positive, or a start outside the model's "

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxspec import _checks
 from jaxspec._api.curve_fit import Fit, curve_and_margin
+from jaxspec._api.fit_arrays import as_array
 from jaxspec._problem.objective import check_args
 from jaxspec._solve.result import Result
 from jaxspec._spectrum.density import SpectralDensity, default_width
@@ -199,7 +200,7 @@ def fit(
         )
     if not 0 < level < 1:
         raise ValueError(f"`level` must be between 0 and 1, got {level}.")
-    x, y = np.asarray(x), np.asarray(y)
+    x, y = (np.asanyarray(as_array(*pair)) for pair in (("x", x), ("y", y)))
     if x.ndim != 1 or y.shape[:1] != x.shape or y.shape != result.residuals.shape:
         raise ValueError(
             f"`x` must have one number for each row of the `y` that was fitted, of shape "
@@ -207,7 +208,9 @@ def fit(
         )
     if points is None:
         dtype = x.dtype if x.dtype.kind == "f" else float
-        points = np.linspace(x.min(), x.max(), max(_CURVE_POINTS, 2 * len(x)), dtype=dtype)
+        points = np.linspace(
+            np.nanmin(x), np.nanmax(x), max(_CURVE_POINTS, 2 * len(x)), dtype=dtype
+        )
     points, bars = np.asarray(points), None if sigma is None else np.asarray(sigma)
     if bars is not None and bars.shape != y.shape and bars.shape == (y.size, y.size):
         bars = np.sqrt(np.diag(bars)).reshape(y.shape)
@@ -221,10 +224,10 @@ def fit(
 
     def columns(array: Any) -> np.ndarray:
         table = np.reshape(array, (len(array), -1)).T
-        return np.concatenate([table.real, table.imag]) if is_complex else table
+        return np.ma.concatenate([table.real, table.imag]) if is_complex else table
 
     curves, margins = columns(curve[order]), columns(margin[order])
-    misfits = columns(-np.asarray(result.residuals))
+    misfits = columns(np.ma.array(-np.asarray(result.residuals), mask=np.ma.masked_invalid(y).mask))
     lengths = None if bars is None else np.broadcast_to(bars, y.shape).reshape(len(y), -1).T
     for index, seen in enumerate(columns(y)):
         middle, half = curves[index], margins[index]

@@ -169,12 +169,88 @@ def test_a_numpy_objective_is_taken_as_it_is(fun, jac):
     calls = []
 
     def counted(x):
-        calls.extend([x.dtype] * isinstance(x, np.ndarray))
+        calls.append(x.dtype)
         return fun(x)
 
     result = minimize(counted, X0, jac=jac)
     assert result.success and calls == [np.float64] * result.nfev
     assert_allclose(result.x, 1, atol=1e-6)
+
+
+def test_numpy_code_keeps_its_meaning_even_if_it_would_trace():
+    points = []
+
+    def shift(x):
+        x -= 1
+
+    def fun(x, weights):
+        points.append(x.copy())
+        shift(x)
+        return sum(w * (x[i] - w) ** 2 for i, w in enumerate(weights.values()))
+
+    assert_allclose(minimize(fun, [0, 0], ({"z": 1.0, "a": 5.0},)).x, [2, 6], atol=1e-6)
+    assert {type(point) for point in points} == {np.ndarray}
+    with pytest.raises(IndexError):
+        minimize(lambda x: (x[0] - 1) ** 2 + x[2] ** 2, [0, 0])
+
+
+def test_jax_code_is_compiled_and_gets_its_args_as_they_are():
+    calls = []
+
+    def fun(x, targets):
+        calls.append(x)
+        return jnp.sum((x.at[0].add(1) - jnp.array(list(targets.values()))) ** 4)
+
+    result = minimize(fun, [0, 0], ({"z": 1.0, "a": 5.0},), tol=1e-12)
+    assert len(calls) < 10 < result.nfev
+    assert_allclose(result.x, [0, 5], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("rate", [1e-5, 1e-9])
+def test_differences_suit_a_tiny_parameter(rate):
+    times = np.linspace(0, 3 / rate, 30)
+    data = 2 * np.exp(-rate * times) + np.random.default_rng(0).normal(0, 0.05, 30)
+    scaled = scipy.optimize.least_squares(
+        lambda p: p[0] * np.exp(-p[1] * rate * times) - data, [1, 1], xtol=1e-14, ftol=1e-14
+    )
+    result = minimize(lambda p: np.sum((p[0] * np.exp(-p[1] * times) - data) ** 2), [1, 2 * rate])
+    assert result.success
+    assert_allclose(result.x, scaled.x * [1, rate], rtol=1e-6)
+
+
+def test_differences_suit_a_parameter_that_ends_at_zero():
+    for offset in (0, 1, 1e3):
+        result = minimize(lambda x: offset + rosen(x + 1), [0.5, -0.3, 0.2])  # noqa: B023
+        assert result.success
+        assert_allclose(result.x, 0, atol=1e-5)
+
+
+def test_an_array_shared_with_float32_code_serves_both():
+    script = """if True:
+        import jax, jax.numpy as jnp, numpy as np, pytest, scipy.optimize, jaxspec
+
+        def solve(fun):
+            return scipy.optimize.minimize(fun, [0, 0], method=jaxspec.scipy_method).x
+
+        def nested(fun):
+            inner = jax.jit(fun)
+            return lambda x: inner(x)
+
+        for wrap in (lambda fun: fun, jax.jit, nested):
+            for convert in (lambda t: t, jnp.asarray):
+                target = np.array([1 + 1e-9, 2 + 1e-9])
+                fun = wrap(lambda x: jnp.sum((x - convert(target)) ** 2))
+                for _ in range(2):
+                    assert abs(solve(fun) - target).max() < 1e-12
+                    other = jax.jit(lambda x: x * target)
+                    assert other(jnp.ones(2)).dtype == jnp.float32
+
+        kept = jax.make_jaxpr(lambda x: x * target)(jnp.ones(2))
+        with pytest.raises(RuntimeError, match="jax_enable_x64"):
+            solve(fun)
+    """
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=600)
 
 
 def test_another_numpy_objective_compiles_nothing_and_has_curvature():

@@ -13,6 +13,7 @@ import scipy.special
 from jaxspec import _checks
 from jaxspec._api import fit_data as data
 from jaxspec._api import fit_errors as errors
+from jaxspec._api import fit_rows
 from jaxspec._api import minimize as api
 from jaxspec._api.least_squares import LeastSquaresResult, cheapest_solver, objective_of
 from jaxspec._linalg import block
@@ -28,6 +29,9 @@ from jaxspec._solve.call import Setup
 from jaxspec._solve.result import Result
 from jaxspec._solve.watch import Step
 from jaxspec._spectrum import covariance
+from jaxspec._status import Advice
+
+_DEPENDENT = 3e-4  # a singular value of J that leaves under half of float32's digits
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +51,23 @@ class Fit(LeastSquaresResult):
     # R with covariance = R Rᵀ for the free params, and finite even so. It gives a curve's errors.
     _spread: jax.Array
     _freedom: jax.Array  # the degrees of freedom of their scale, which are inf if it was given
+    _independence: jax.Array  # the least singular value of J, with columns of length 1
+    _bad_entry: (
+        jax.Array
+    )  # the first of y where the model is finite but its derivative is not, or −1
+
+    def _advice(self) -> Advice:
+        advice, entries = super()._advice(), np.ravel(self._bad_entry)
+        if not np.any(entries >= 0):
+            return advice
+        shape = np.shape(self.residuals)[np.ndim(self.status) :]
+        row = fit_rows.describe(entries[entries >= 0][0], shape)
+        cause = (
+            f"The model's derivative is NaN or infinite in {row}, "
+            "as that of a root or a power is where x is 0. Mend the model there with jnp.where, on "
+            f"its input as well as its output, or start elsewhere. {fit_rows.HOW}"
+        )
+        return advice._replace(bad_start=cause, ran_off=cause)
 
     def _lines(self) -> dict[str, Any]:
         return super()._lines() | {"standard_errors": self.standard_errors}
@@ -66,6 +87,9 @@ class _WithErrors(NamedTuple):
         residuals, loss = objective.as_given(x), objective.loss
         plain = squares.Residuals(lambda x: squares.flatten(objective.as_given(x), space.dtype), x)
         columns = plain.jacobian(x)[1]
+        is_bad = ~jnp.all(jnp.isfinite(columns), axis=0)
+        finite = jnp.isfinite(result.value)
+        bad_entry = jnp.argmax(is_bad).astype(jnp.int32) % residuals.size
         if loss is not None:
             weights = loss.stiffness(residuals).astype(space.dtype).ravel()
             columns *= jnp.tile(weights, 1 + jnp.iscomplexobj(residuals))
@@ -84,7 +108,7 @@ class _WithErrors(NamedTuple):
             freedom = (count - inverse.rank).astype(space.dtype)
             variance = 2 * cost / jnp.maximum(freedom, 1)
         units = jnp.sqrt(variance) / inverse.norms
-        units = jnp.where(jnp.isfinite(result.value) & (not problem.needs_dual), units, jnp.nan)
+        units = jnp.where(finite & ~jnp.any(is_bad) & (not problem.needs_dual), units, jnp.nan)
         undetermined &= jnp.isfinite(units)
         # Taken before the units are squared, these stay in range where the covariance does not.
         roots = jnp.sqrt(jnp.where(undetermined, 1, block.diagonal(inverse.matrix)))
@@ -97,6 +121,8 @@ class _WithErrors(NamedTuple):
             covariance=covariance.in_layout(matrix, undetermined, result.params, setup.fixed),
             _spread=units[:, None] * inverse.root,
             _freedom=freedom,
+            _independence=inverse.least,
+            _bad_entry=jnp.where(finite & jnp.any(is_bad), bad_entry, -1),
         )
 
 
@@ -129,8 +155,9 @@ def curve_fit(
     Args:
         model: Returns an array of y's shape, real or complex.
         p0: The start: any pytree, as in `solve`, of at most 8,192 numbers.
-        x: The model's input: an array, or any pytree.
-        y: The observed values.
+        x: The model's input: an array, a table, or any pytree. Integers become floats, unless the
+            model needs them as they are, as for an index.
+        y: The observed values. A point that is masked, here or in `x`, is left out.
         sigma: Their standard deviations, as a number or an array like `y`, or their covariance
             matrix. An entry of inf leaves its point out, so lanes may have different numbers of
             points. One that is traced and not positive ends the fit as `Status.NON_FINITE`.
@@ -151,21 +178,29 @@ def curve_fit(
         state: An earlier result's state, to resume from.
     """
     data.check_model(model, check_args(args))
-    misfit = data.Misfit.checked(model, y, sigma, has_aux)
     if (size := Space.of(parts.split(p0, "p0").free).size) > covariance.MAX_SIZE:
         raise ValueError(
             f"`p0` holds {size:,} numbers, and a covariance is limited to {covariance.MAX_SIZE:,}. "
             "Use jaxspec.least_squares."
         )
+    misfit, inputs, is_offset = data.prepare(model, p0, x, y, sigma, check_args(args), has_aux)
     solver = cheapest_solver(misfit, loss, loss_scale, prox, has_aux)
     postprocessing = _WithErrors(
         _checks.flag("absolute_sigma", absolute_sigma), misfit.num_left_out
     )
     monitoring = api.Monitoring(history, progress, callback, stop)
-    args = data.as_data(x), *args
-    return api.run(
-        solver, p0, args, tol, max_steps, monitoring, state, postprocessing=postprocessing
+    fit = api.run(
+        solver, p0, inputs, tol, max_steps, monitoring, state, postprocessing=postprocessing
     )
+    if (
+        is_offset
+        and not _checks.is_traced(fit._independence)
+        and float(fit._independence) < _DEPENDENT
+    ):
+        data.warn_of_digits(
+            "The data lie so far from zero that float32 cannot tell the params apart.", 3
+        )
+    return fit
 
 
 def curve_and_margin(

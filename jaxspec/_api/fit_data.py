@@ -2,33 +2,26 @@
 
 import dataclasses
 import inspect
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxspec import _checks
+from jaxspec._api import fit_arrays, fit_rows
+from jaxspec._problem import parts, products
+from jaxspec._problem.space import Params, Space
+from jaxspec._tracing import capture, compiled, is_data, split_data
 
-
-def as_data(values: Any) -> Any:
-    """Return a sequence of numbers, or a table, as an array. Anything else stays as it is."""
-    if isinstance(values, jax.Array | np.ndarray):
-        return values
-    is_sequence = isinstance(values, list | tuple | range)
-    if hasattr(values, "__array__") or isinstance(values, range):
-        return np.asarray(values)
-    if is_sequence and all(map(np.isscalar, jax.tree.leaves(values))):
-        return np.asarray(values)
-    return values
+_OFFSET = 10  # data lie far from zero if their middle is this many times their range
+_BLURRED = 1e-4  # rounding must not move them by more than this share of that range
 
 
 def _numbers(name: str, values: Any, kinds: str) -> Any:
-    if np.ma.is_masked(values):
-        raise ValueError(f"`{name}` has masked entries. Leave them out, or give them sigma=inf.")
-    if not isinstance(values, jax.Array):
-        values = jnp.asarray(values) if _checks.is_traced(values) else np.asarray(values)
+    values = fit_arrays.as_array(name, values)
     if values.dtype.kind not in kinds:
         raise TypeError(f"`{name}` must be an array of numbers, got dtype {values.dtype}.")
     return values
@@ -55,32 +48,21 @@ class Misfit:
     model: Callable[..., Any]
     y: Any
     sigma: Any  # None, standard deviations, or the Cholesky factor of a covariance
+    used: Any  # which entries of y count, or None if all do
     is_matrix: bool
     has_aux: bool
 
-    @classmethod
-    def checked(cls, model: Any, y: Any, sigma: Any, has_aux: bool) -> "Misfit":
-        """Return them if the data are valid. With a bad traced `sigma` they are not finite."""
-        y, is_matrix = _numbers("y", y, "biufcV"), False
-        if sigma is not None:
-            sigma = _numbers("sigma", sigma, "iufV")
-            is_matrix = sigma.shape != y.shape and sigma.shape == (y.size, y.size)
-            sigma = _factor(sigma) if is_matrix else _deviations(sigma, y.shape)
-        return cls(model, y, sigma, is_matrix, bool(has_aux))
-
     @property
     def num_left_out(self) -> Any:
-        """How many entries of y have an infinite `sigma`."""
-        if self.sigma is None or self.is_matrix:
-            return np.int32(0)
-        xp = jnp if _checks.is_traced(self.sigma) else np
-        return xp.sum(xp.broadcast_to(xp.isinf(self.sigma), self.y.shape), dtype=np.int32)
+        """How many entries of y do not count."""
+        return np.int32(0) if self.used is None else (~self.used).sum(dtype=np.int32)
 
     def __call__(self, params: Any, x: Any, *args: Any) -> Any:
         curve, aux = evaluate(self.model, params, x, args, self.has_aux, np.shape(self.y))
         y = jnp.asarray(self.y)
         with jax.numpy_dtype_promotion("standard"):
             misfit = curve - y
+            misfit = misfit if self.used is None else jnp.where(self.used, misfit, 0)
             real = jnp.finfo(jnp.result_type(misfit, 1.0)).dtype
             if self.is_matrix:
                 factor = jnp.asarray(self.sigma, misfit.dtype)
@@ -89,6 +71,132 @@ class Misfit:
             elif self.sigma is not None:
                 misfit /= jnp.maximum(jnp.asarray(self.sigma, real), 0)
         return (misfit, aux) if self.has_aux else misfit
+
+
+class Data(NamedTuple):
+    """A fit's data, checked and converted."""
+
+    misfit: Misfit
+    inputs: tuple[Any, ...]  # x, and then the `args`
+    is_offset: bool  # whether the fit is in float32, and some of them lie far from zero
+
+
+def prepare(
+    model: Any, p0: Params, x: Any, y: Any, sigma: Any, args: tuple[Any, ...], has_aux: bool
+) -> Data:
+    """Return the data if they are valid. With a bad traced `sigma` the misfit is not finite."""
+    given, y = parts.split(p0, "p0"), _numbers("y", y, "biufcV")
+    dtype, shape = Space.of(given.free).dtype, y.shape
+
+    def curve(free: Params, inputs: Any) -> jax.Array:
+        params = given.as_argument(free, given.fixed)
+        return evaluate(model, params, inputs[0], inputs[1:], has_aux, shape)[0]
+
+    def of_data(inputs: Any) -> tuple[Any, list[Any]]:
+        data, rebuild = split_data(inputs)
+        return (lambda free, data: curve(free, rebuild(data))), data
+
+    def run(inputs: Any) -> None:
+        function, data = of_data(inputs)
+        jax.eval_shape(function, given.free, data)
+
+    def is_finite(inputs: Any) -> Any:
+        function, data = of_data(inputs)
+        flags = _is_finite(capture(function, given.free, data), given.free, data)
+        return flags if _checks.is_traced(flags) else np.asarray(flags)
+
+    x = fit_arrays.as_inputs(x, lambda x: jax.eval_shape(lambda: curve(given.free, (x, *args))))
+    inputs, masked = fit_rows.unmasked((x, *args), shape)
+    is_offset = dtype == np.float32 and _check_digits(inputs[0], y)
+    inputs = fit_arrays.with_floats(inputs, dtype, run)
+    if np.ma.is_masked(y):
+        y, masked = y.data, masked | y.mask
+    sigma, used, is_matrix = _weights(sigma, ~masked)
+    y = fit_arrays.as_floats(y, dtype)
+    xp = fit_rows.module(y, used)
+    fit_rows.refuse("y", used & ~xp.isfinite(y))
+    if leaves_out := _checks.is_traced(used) or not used.all():
+        inputs = fit_rows.harmless(inputs, used, is_finite)
+    if any(not np.isfinite(leaf).all() for leaf in _known_arrays(inputs[0])):
+        fit_rows.refuse("x", used & ~is_finite(inputs))  # The model may make sense of a NaN.
+    misfit = Misfit(model, y, sigma, used if leaves_out else None, is_matrix, bool(has_aux))
+    return Data(misfit, inputs, is_offset)
+
+
+@compiled
+def _is_finite(curve: Callable[..., jax.Array], free: Params, data: list[Any]) -> jax.Array:
+    """Return at which points the curve and its derivative are finite."""
+    free, data = jax.lax.stop_gradient((free, data))
+
+    def both(free: Params) -> jax.Array:
+        value, change = jax.jvp(lambda free: curve(free, data), (free,), (free,))
+        return value + change
+
+    return jnp.isfinite(both(free) if products.refusal(both, free) is None else curve(free, data))
+
+
+def _known_arrays(tree: Any) -> list[np.ndarray]:
+    leaves = [x for x in jax.tree.leaves(tree) if is_data(x) and not _checks.is_traced(x)]
+    return [np.asarray(x) for x in leaves if getattr(getattr(x, "dtype", 0), "kind", "O") in "iuf"]
+
+
+def _check_digits(x: Any, y: Any) -> bool:
+    """Warn of data that float32 would blur, and return whether any lie far from zero."""
+    is_offset = False
+    for name, tree in (("x", x), ("y", y.compressed() if np.ma.is_masked(y) else y)):
+        for array in _known_arrays(tree):
+            # The points may run along either axis of a table.
+            tables = (
+                [array] if array.ndim != 2 else array.T if len(array) >= len(array.T) else array
+            )
+            for column in tables:
+                column = column[np.isfinite(column)].astype(float)
+                if column.size == 0 or (span := np.ptp(column)) == 0:
+                    continue
+                is_offset |= bool(abs(np.mean(column)) > _OFFSET * span)
+                with np.errstate(over="ignore"):
+                    error = np.max(abs(column - column.astype(np.float32)))
+                if error > _BLURRED * span:
+                    warn_of_digits(
+                        f"float32 rounds `{name}` by up to {error:.3g}, in a range of {span:.3g}.",
+                        5,
+                    )
+                    return False
+    return is_offset
+
+
+def warn_of_digits(cause: str, stacklevel: int) -> None:
+    """Tell the user to fit in float64."""
+    warnings.warn(
+        f"{cause} The fit may be far off. Subtract an offset from the data, or fit in float64: "
+        'call jax.config.update("jax_enable_x64", True), and give `p0` in float64.',
+        RuntimeWarning,
+        stacklevel,
+    )
+
+
+def _weights(sigma: Any, used: Any) -> tuple[Any, Any, bool]:
+    """Return the deviations or the covariance's factor, the entries that count, and which it is."""
+    if sigma is None:
+        return None, used, False
+    sigma, shape = _numbers("sigma", sigma, "iufV"), used.shape
+    sigma = np.ma.filled(sigma.astype(float), np.inf) if np.ma.is_masked(sigma) else sigma
+    xp = fit_rows.module(sigma)
+    sigma = fit_arrays.as_floats(sigma, float)
+    if sigma.shape != shape and sigma.shape == (used.size, used.size):
+        if not used.all():
+            both = np.outer(used, used)
+            sigma = xp.where(both, sigma, np.eye(used.size, dtype=sigma.dtype))
+        return _factor(sigma), used, True
+    _check_shape(sigma, shape)
+    used = used & (sigma != np.inf) if xp is jnp else used & (np.asarray(sigma) != np.inf)
+    if xp is jnp or not used.all():
+        sigma = xp.where(used, sigma, 1)
+    if xp is np and not np.all(np.asarray(sigma) > 0):
+        raise ValueError(
+            f"`sigma` must be positive, but its least entry is {np.min(sigma)}. {fit_rows.HOW}"
+        )
+    return sigma, used, False
 
 
 def evaluate(
@@ -117,7 +225,7 @@ def evaluate(
     return curve, aux
 
 
-def _deviations(sigma: Any, shape: tuple[int, ...]) -> Any:
+def _check_shape(sigma: Any, shape: tuple[int, ...]) -> None:
     fits = sigma.ndim == len(shape) and all(
         own == size or own == 1 for own, size in zip(sigma.shape, shape, strict=True)
     )
@@ -126,9 +234,6 @@ def _deviations(sigma: Any, shape: tuple[int, ...]) -> Any:
             f"`sigma` must be a number, an array of y's shape {shape}, or a square covariance "
             f"matrix with a row for each entry of y. It has shape {sigma.shape}."
         )
-    if not _checks.is_traced(sigma) and not np.all(np.asarray(sigma) > 0):
-        raise ValueError(f"`sigma` must be positive, but its least entry is {np.min(sigma)}.")
-    return sigma
 
 
 def _factor(covariance: Any) -> Any:

@@ -16,12 +16,13 @@ class Inverse(NamedTuple):
     norms: jax.Array  # of J's columns, or 1 for a column of zeros
     undetermined: jax.Array  # the params that have a part in the other directions
     rank: jax.Array
+    least: jax.Array  # singular value of the columns that are not zero, at a length of 1
 
 
 def invert(columns: jax.Array, count: int, eps: float) -> Inverse:
     """Return it, given Jᵀ for so many residuals, and the relative error of its entries."""
     norms = block.norms(jax.lax.stop_gradient(columns))
-    norms = jnp.where(norms > 0, norms, 1)
+    count_of_columns, norms = jnp.sum(norms > 0), jnp.where(norms > 0, norms, 1)
     columns = columns / norms[:, None]
     factor = cholesky.by_reflections(jax.lax.stop_gradient(columns))
     directions, values, _ = jnp.linalg.svd(jnp.where(jnp.isfinite(factor), factor, 0))
@@ -35,7 +36,8 @@ def invert(columns: jax.Array, count: int, eps: float) -> Inverse:
     whitened = block.matmul(root.T, columns)
     matrix = block.matmul(root, block.matmul(_inverse_gram(whitened), root.T))
     matrix = jnp.where(jnp.isfinite(jnp.sum(factor)), matrix, jnp.nan)
-    return Inverse(matrix, root, norms, undetermined, jnp.sum(known, dtype=jnp.int32))
+    last = jnp.min(jnp.where(jnp.arange(len(values)) < count_of_columns, values, 1))
+    return Inverse(matrix, root, norms, undetermined, jnp.sum(known, dtype=jnp.int32), last)
 
 
 @jax.custom_jvp

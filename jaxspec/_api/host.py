@@ -1,4 +1,4 @@
-"""An objective of one NumPy vector, which JAX cannot trace and so calls on the host."""
+"""An objective of one NumPy vector, which JAX calls on the host."""
 
 import contextvars
 import itertools
@@ -17,6 +17,8 @@ from jaxspec._tracing import bits
 Evaluate = Callable[[np.ndarray], tuple[Any, Any]]
 
 _STEP = np.finfo(float).eps ** (1 / 3)  # balances a central difference's bias and rounding
+_VISIBLE = 1e3 * np.finfo(float).eps  # a share of f that is clear of its rounding
+_GROWTH = 100  # the least by which a step that showed nothing grows
 
 
 def shaped_like(gradient: Any, x: Any) -> Any:
@@ -44,6 +46,7 @@ class HostObjective:
         self._evaluate, self._lower, self._upper = evaluate, lower, upper
         self.error: BaseException | None = None
         self.count = 0
+        self._first: float | None = None  # the size of the first value
         self.handle = np.uint32(next(_handles) % 2**32)
         _objectives[int(self.handle)] = self
         # XLA calls from its own threads, perhaps two at once. They lack the caller's `np.errstate`.
@@ -51,7 +54,7 @@ class HostObjective:
 
     def guarded(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate for a compiled program, which no exception may reach."""
-        with self._lock:
+        with self._lock, jax.enable_x64(True):
             try:
                 if self.error is None:
                     return self._context.run(self.value_and_grad, x)
@@ -63,7 +66,7 @@ class HostObjective:
         """Evaluate now, and let any exception through."""
         value, gradient = self._checked(x)
         if gradient is None:
-            return value, np.array([self._difference(x, value, i) for i in range(x.size)])
+            return value, np.array([self._difference(x, float(value), i) for i in range(x.size)])
         return value, shaped_like(np.array(gradient, float), x)
 
     def _checked(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
@@ -73,16 +76,23 @@ class HostObjective:
             raise ValueError(f"`fun` must return a scalar loss, got {value!r}.")
         return np.array(value, float).reshape(()), gradient
 
-    def _difference(self, x: np.ndarray, value: np.ndarray, index: int) -> float:
-        """Return the slope of a parabola through x and two neighbours within the bounds."""
+    def _difference(self, x: np.ndarray, value: float, index: int) -> float:
+        """Return a slope of f. The step suits the entry's size, unless f cannot show that."""
         below, above = x[index] - self._lower[index], self._upper[index] - x[index]
-        step = min(_STEP * max(1, abs(x[index])), (below + above) / 4)
-        if step == 0:
+        longest = min(_STEP * max(1, abs(x[index])), (below + above) / 4)
+        if longest == 0:
             return 0.0
-        a, b = (-1, -2) if above < step else (1, 2) if below < step else (1, -1)
-        axis = np.arange(x.size) == index
-        near, far = (self._checked(x + k * step * axis)[0] - value for k in (a, b))
-        return float((b * b * near - a * a * far) / (a * b * (b - a) * step))
+        self._first = abs(value) if self._first is None else self._first
+        # A sum of squares that has fallen far keeps the rounding error of its residuals.
+        visible = _VISIBLE * max(abs(value), abs(value) ** 0.5 * self._first**0.5)
+        step, axis = min(_STEP * abs(x[index]) or longest, longest), np.arange(x.size) == index
+        while True:
+            # The parabola goes through x and two neighbours within the bounds.
+            a, b = (-1, -2) if above < step else (1, 2) if below < step else (1, -1)
+            near, far = (float(self._checked(x + k * step * axis)[0]) - value for k in (a, b))
+            if step == longest or not abs(far / b - near / a) <= visible:
+                return (b * b * near - a * a * far) / float(a * b * (b - a) * step)
+            step = min(max(_GROWTH * step, step**0.5 * longest**0.5), longest)
 
 
 _handles = itertools.count()

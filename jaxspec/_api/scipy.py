@@ -1,25 +1,21 @@
 """`scipy_method`: `minimize` as a custom method of `scipy.optimize.minimize`."""
 
-import functools
 import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from jaxspec import _checks, prox
-from jaxspec._api.host import Evaluate, HostObjective, host_value, shaped_like
+from jaxspec import prox
+from jaxspec._api.host import HostObjective, host_value
 from jaxspec._api.minimize import minimize
+from jaxspec._api.scipy_objective import UserFunctions
 from jaxspec._api.solvers import spectral_gd
-from jaxspec._problem.objective import split_output
-from jaxspec._problem.products import refusal
 from jaxspec._solve.watch import Step
 from jaxspec._status import Status
-from jaxspec._tracing import capture, split_data
+from jaxspec._tracing import wide
 
 _OUR_OPTIONS = ("rank", "memory", "escape_saddles", "hvp", "chunk_size")
 _STOPPED = 99  # SciPy's status after a callback has raised StopIteration
@@ -48,11 +44,12 @@ def scipy_method(
     It computes in float64, whether or not JAX's 64-bit mode is on, and leaves that mode as it is.
 
     Args:
-        fun: The objective. One that JAX cannot trace is called as it is, on NumPy vectors.
+        fun: The objective. It is compiled if, given a NumPy vector, it leaves that alone and
+            returns a JAX array. Any other is called as it is, on NumPy vectors.
         x0: The start.
-        args: The objective's data.
-        jac: The gradient, or True if `fun` returns it too. For an objective that JAX can trace,
-            automatic differentiation stands in for one that it cannot. For any other objective,
+        args: The objective's data, which it gets as they are.
+        jac: The gradient, or True if `fun` returns it too. For a compiled objective, automatic
+            differentiation stands in for one that JAX cannot trace. For any other objective,
             central differences stand in for a missing one.
         hess: Ignored. Hessian products come from the gradient.
         hessp: Ignored likewise.
@@ -82,12 +79,13 @@ def scipy_method(
         settings["max_steps"] = int(min(maxiter, _MOST)) if isinstance(maxiter, float) else maxiter
     x0, args = np.atleast_1d(np.asarray(x0, float)), args if isinstance(args, tuple) else (args,)
     sides = _sides(bounds, x0)
-    with jax.enable_x64(True):
-        host, traced = None, _traced(fun, jac, x0, args)
-        if traced is None:
-            host = HostObjective(_on_numpy(fun, jac, args), *sides)
-            traced = host_value, (host.handle,)
-        objective, args = traced
+    functions, host = UserFunctions(fun, jac, args), None
+    with wide.mode() as examine:
+        objective: Any = functions.traced(np.clip(x0, *sides), examine)
+        args = ()
+        if objective is None:
+            host = HostObjective(functions.on_numpy(), *sides)
+            objective, args = host_value, (host.handle,)
         result = minimize(
             objective,
             x0,
@@ -114,80 +112,10 @@ def scipy_method(
         status=_STOPPED if status == Status.STOPPED else int(status),
         message=result.message,
         nit=int(result.num_steps),
-        nfev=int(result.num_grads) if host is None else host.count,
+        nfev=int(result.num_grads) if host is None else functions.num_calls + host.count,
         njev=int(result.num_grads),
         nhev=int(result.num_hvps),
     )
-
-
-def _traced(
-    fun: Any, jac: Any, x0: np.ndarray, args: tuple[Any, ...]
-) -> tuple[Callable[..., Any], tuple[Any, ...]] | None:
-    """Return the objective, with the user's gradient as its own, and its args. None needs NumPy."""
-    if (both := _giving_both(fun, jac)) is not None:
-        fun, jac = (lambda *inputs: both(*inputs)[0]), (lambda *inputs: both(*inputs)[1])
-    traceable = _is_traceable(fun, x0, args)
-    if args and not traceable:
-        # NumPy may work on the data, so long as that is not traced.
-        fun, jac, args = _bound(fun, args), _bound(jac, args) if callable(jac) else jac, ()
-        traceable = _is_traceable(fun, x0, args)
-    if not traceable:
-        return None
-    if not callable(jac):
-        return fun, args
-    if _is_traceable(jac, x0, args):
-        return functools.partial(_with_gradient, fun, jac), args
-    if _is_traceable(jax.grad(lambda *inputs: jnp.sum(fun(*inputs))), x0, args):
-        return fun, args
-    return None
-
-
-def _giving_both(fun: Any, jac: Any) -> Any:
-    """Return the function that gives the value and the gradient together, if there is one."""
-    # For jac=True, SciPy wraps the function in a cache that compares NumPy arrays.
-    if type(fun).__name__ == "MemoizeJac":
-        return fun.fun
-    return fun if jac is True else None
-
-
-def _on_numpy(fun: Any, jac: Any, args: tuple[Any, ...]) -> Evaluate:
-    if (both := _giving_both(fun, jac)) is not None:
-        return _bound(both, args)
-    return lambda x: (fun(x.copy(), *args), jac(x, *args) if callable(jac) else None)
-
-
-def _bound(function: Any, args: tuple[Any, ...]) -> Callable[[Any], Any]:
-    return lambda x: function(x, *args)
-
-
-def _is_traceable(function: Any, x0: np.ndarray, args: tuple[Any, ...]) -> bool:
-    data, rebuild = split_data(args)
-
-    def traced(inputs: Any) -> None:
-        # NumPy code may catch the tracer's error, and return a penalty that would be taken for f.
-        if not _checks.is_traced(function(inputs[0], *rebuild(inputs[1]))):
-            raise TypeError("The result does not depend on the input.")
-
-    return refusal(traced, (x0, data)) is None
-
-
-def _with_gradient(fun: Any, jac: Any, x: jax.Array, *args: Any) -> jax.Array:
-    data, rebuild = split_data(args)
-    # Their arrays become inputs of the rule, so that other data need no other program.
-    functions = [capture(lambda x, data, f=f: f(x, *rebuild(data)), x, data) for f in (fun, jac)]
-    run_fun, run_jac = (function.program.run for function in functions)
-
-    @jax.custom_jvp
-    def value(x: jax.Array, data: list[Any], constants: list[Any]) -> jax.Array:
-        return split_output(run_fun(constants[0], x, data), has_aux=False)[0]
-
-    @value.defjvp
-    def slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        x, data, constants = primals
-        gradient, loss = jnp.asarray(run_jac(constants[1], x, data)), value(*primals)
-        return loss, jnp.sum(shaped_like(gradient, x) * tangents[0]).astype(loss.dtype)
-
-    return value(x, data, [function.constants for function in functions])
 
 
 def _sides(bounds: Any, x0: np.ndarray) -> list[np.ndarray]:

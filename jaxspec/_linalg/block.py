@@ -148,7 +148,14 @@ def coordinates(one: Vector) -> jax.Array:
 def from_coordinates(entries: jax.Array, like: Vector) -> Vector | Block:
     """Undo `coordinates`. A matrix gives a block, with a vector for each row."""
     if may_be_sharded(like):
-        return combine(entries, identity(like, vector.size(like)))
+        axes = identity(like, vector.size(like))
+        if entries.ndim > 1:
+            return combine(entries, axes)
+        # A product would spread an entry that is not finite over all the others.
+        picked = jax.vmap(
+            lambda entry, axis: jax.tree.map(lambda x: jnp.where(x > 0, entry, 0), axis)
+        )
+        return jax.tree.map(lambda rows: jnp.sum(rows, axis=0), picked(entries, axes))
     leaves, treedef = jax.tree.flatten(like)
     parts = packing.split_inside(entries, [leaf.shape for leaf in leaves])
     return jax.tree.unflatten(treedef, parts)

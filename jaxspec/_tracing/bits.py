@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 
 
-def _is_wide(dtype: Any) -> bool:
+def is_wide(dtype: Any) -> bool:
     """Return whether a dtype exists only in 64-bit mode."""
     return dtype in (np.float64, np.complex128, np.int64, np.uint64)
 
@@ -24,7 +24,7 @@ def encode(array: Any) -> Any:
     dtype = jax.typeof(array).dtype
     if dtype == np.complex128:
         array = jnp.stack([array.real, array.imag], axis=-1)
-    return jax.lax.bitcast_convert_type(array, np.uint32) if _is_wide(dtype) else array
+    return jax.lax.bitcast_convert_type(array, np.uint32) if is_wide(dtype) else array
 
 
 def copy(array: Any) -> Any:
@@ -34,7 +34,7 @@ def copy(array: Any) -> Any:
 
 def decode(words: Any, dtype: Any) -> Any:
     """Undo `encode` on the host, with a copy."""
-    if not _is_wide(dtype):
+    if not is_wide(dtype):
         return copy(words)
     shape = words.shape[: -2 if dtype == np.complex128 else -1]
     return np.asarray(words).flatten().view(dtype).reshape(shape)[()]
@@ -42,7 +42,7 @@ def decode(words: Any, dtype: Any) -> Any:
 
 def encode_on_host(array: np.ndarray) -> np.ndarray:
     """Like `encode`, for a NumPy array."""
-    if not _is_wide(array.dtype):
+    if not is_wide(array.dtype):
         return array
     return array.flatten().view(np.uint32).reshape(array.shape + (2,) * (array.itemsize // 8))
 
@@ -52,7 +52,7 @@ def _decode_on_device(words: jax.Array, dtype: Any) -> jax.Array:
     if dtype == np.complex128:
         parts = _decode_on_device(words, np.float64)
         return jax.lax.complex(parts[..., 0], parts[..., 1])
-    return jax.lax.bitcast_convert_type(words, dtype) if _is_wide(dtype) else words
+    return jax.lax.bitcast_convert_type(words, dtype) if is_wide(dtype) else words
 
 
 def call_host(function: Callable[..., Any], *words: Any, like: list[Any], **options: Any) -> Any:
@@ -71,7 +71,7 @@ def may_round(equation: Any) -> bool:
     """Return whether this is a `pure_callback` that may lose its 64-bit numbers."""
     atoms = *equation.invars, *equation.outvars
     is_callback = equation.primitive.name == "pure_callback"
-    return is_callback and is_scoped() and any(_is_wide(atom.aval.dtype) for atom in atoms)
+    return is_callback and is_scoped() and any(is_wide(atom.aval.dtype) for atom in atoms)
 
 
 def without_rounding(program: Any) -> Any:

@@ -146,7 +146,7 @@ class _Describer:
             return self._value(list(item.items()), order)
         if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
             return self.program(item, order)
-        if isinstance(item, np.ndarray) and not _is_conversion(item):
+        if isinstance(item, np.ndarray) and not is_conversion(item):
             if item.ndim == 0 and not _is_remembered(item):
                 return item.dtype, item.tobytes()
             self.arrays.append(item)
@@ -177,7 +177,7 @@ def _is_remembered(array: Any) -> bool:
     return weakref.getweakrefcount(array) > 0  # JAX's table refers weakly to both.
 
 
-def _is_conversion(array: np.ndarray) -> bool:
+def is_conversion(array: np.ndarray) -> bool:
     """Return whether this is JAX's copy in another dtype, which hides changes while it is held."""
     return _is_remembered(array) and not _is_remembered(array.base)
 

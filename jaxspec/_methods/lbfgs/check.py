@@ -37,6 +37,7 @@ _SPIKE = 1e-4
 # Noise of this share of the run's gain leaves nothing to believe. While the params are adrift,
 # which is how terms come to cancel, so does the second times an inner solver's.
 _SWAMPED, _ADRIFT = 1e-2, 5
+_DRIFT = 2  # they are so once their distance from the start has grown by this, for no large gain
 _TRAVELLED = 0.5  # a run has left its start once an entry has moved by this share of 1 + its size
 
 
@@ -47,6 +48,7 @@ class Check(NamedTuple):
     idle_steps: jax.Array
     least: jax.Array  # the predicted decrease before the idle steps
     level: jax.Array  # and F
+    anchor: tuple[jax.Array, jax.Array]  # F and the distance after the last large gain
     probes: Probes | None  # unless Newton's step is proof enough
     newton: jax.Array  # whether the next step is to be that
     valley: jax.Array  # whether the last refresh found a slope where rounding hid the curvature
@@ -69,7 +71,8 @@ def begin(problem: Problem, iterate: State, *, near: bool) -> Check | None:
     # A product of the user's own may be an approximation, and the dual needs a large α.
     proves = whole and not callable(problem.objective.hvp) and not problem.needs_dual
     samples = None if proves else probes.none(iterate.point)
-    return Check(none, none, zero, zero, samples, jnp.array(near and whole), no, no, no, no)
+    anchor, newton = (zero + jnp.inf, zero), jnp.array(near and whole)
+    return Check(none, none, zero, zero, anchor, samples, newton, no, no, no, no)
 
 
 def take_step(
@@ -111,6 +114,9 @@ def take_step(
 
     travelled = distance > _TRAVELLED
     adrift = (passed | report.refreshed) & stepped & ~report.found.is_within(search.SHORT)
+    gained = check.anchor[0] - point.loss > _SWAMPED * (first.loss - point.loss)
+    check = check._replace(anchor=lanes.select(gained, (point.loss, distance), check.anchor))
+    adrift |= distance > _DRIFT * check.anchor[1]
     share = jnp.where(adrift, min(_ADRIFT * rough, _SWAMPED), _SWAMPED).astype(point.loss.dtype)
     swamped = problem.is_noisy(point) & (point.noise > share * (first.loss - point.loss))
     swamped &= travelled

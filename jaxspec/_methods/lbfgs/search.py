@@ -17,7 +17,7 @@ _DECREASE, _CURVATURE = 1e-4, 0.9
 _SHARPEST, _MIN_SHRINK, _MAX_SHRINK, _MAX_GROWTH = 1e-3, 0.05, 0.5, 10
 MAX_TRIALS = 30
 SHORT = 0.01  # a step is short if it moves the entries by under this share of themselves
-_TOO_GOOD = 30  # times the gain that the first slope foresees
+_TOO_GOOD = 8  # times the gain that the first slope foresees
 
 
 class Search(NamedTuple):
@@ -78,9 +78,7 @@ def run(
         # A longer step may have jumped the minimum, or landed where the value is mostly error. A
         # true cliff looks like that too, but shorter steps still find it.
         passed &= point.loss <= bracket.ceiling
-        passed &= (drop <= _TOO_GOOD * (resolution - before)) | ~(
-            smooth & (trial.shares > SHORT**2)
-        )
+        passed &= (drop <= resolution - _TOO_GOOD * before) | ~(smooth & (trial.shares > SHORT**2))
         passed |= sideways & (before != 0) & (abs(drop) <= resolution)
         if problem.needs_dual:  # A step that stays may still bring a truer subgradient.
             passed |= (trial.length == 0) & (point.grad_norm < origin.grad_norm)

@@ -33,6 +33,11 @@ def _real_dtype(leaf: jax.Array) -> Any:
     return jnp.finfo(leaf.dtype).dtype
 
 
+def _like_sequence(items: Any, sequence: Any) -> Any:
+    """Return the items in a list, a tuple or a named tuple like this one."""
+    return getattr(sequence, "_make", type(sequence))(items)
+
+
 def _per_leaf(name: str, option: Any, params: Params, dtype: Any = None) -> Params:
     """Return an option as one array per leaf of the params."""
 
@@ -43,12 +48,19 @@ def _per_leaf(name: str, option: Any, params: Params, dtype: Any = None) -> Para
 
     if isinstance(params, jax.Array | jax.ShapeDtypeStruct) and isinstance(option, list | tuple):
         option = jnp.asarray(option)
+
+    def spread(entry: Any, subtree: Params) -> Params:
+        try:
+            return jax.tree.map(functools.partial(fit, entry), subtree)
+        except ValueError:  # An array may also have one entry for each item of a list.
+            if not (isinstance(subtree, list | tuple) and jnp.shape(entry)[:1] == (len(subtree),)):
+                raise
+            return jax.tree.map(spread, _like_sequence(list(entry), subtree), subtree)
+
+    if isinstance(params, list | tuple) and isinstance(option, list | tuple):
+        option = _like_sequence(option, params) if len(option) == len(params) else option
     try:
-        return jax.tree.map(
-            lambda entry, subtree: jax.tree.map(functools.partial(fit, entry), subtree),
-            option,
-            params,
-        )
+        return jax.tree.map(spread, option, params)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`{name}` of the prox has shapes {jax.tree.map(jnp.shape, option)}, which do not fit "

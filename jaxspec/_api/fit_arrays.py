@@ -1,0 +1,132 @@
+"""Data as people hold them, turned into plain arrays: the one place where a fit converts."""
+
+import datetime
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspec import _checks
+
+
+class _ReadByName(Exception):
+    """The model has asked a table for one of its columns."""
+
+
+@jax.tree_util.register_pytree_node_class
+class Columns:
+    """A table's columns, to be read by name as items or as attributes."""
+
+    def __init__(self, arrays: dict[str, Any], dates: tuple[str, ...], on_read: Any = None) -> None:
+        self._arrays, self._dates, self._on_read = arrays, dates, on_read
+
+    def __getitem__(self, name: str | list[str]) -> Any:
+        if self._on_read is not None and isinstance(
+            name[0] if isinstance(name, list) else name, str
+        ):
+            raise self._on_read
+        if isinstance(name, list):
+            return jnp.stack([self[each] for each in name], axis=1)
+        if name in self._dates:
+            raise _dates_error(f"x[{name!r}]")
+        return self._arrays[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in (*self._arrays, *self._dates):
+            raise AttributeError(name)
+        return self[name]
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        return list(self._arrays.values()), (tuple(self._arrays), self._dates)
+
+    @classmethod
+    def tree_unflatten(cls, names: Any, arrays: Any) -> "Columns":
+        return cls(dict(zip(names[0], arrays, strict=True)), names[1])
+
+
+def _dates_error(name: str) -> TypeError:
+    return TypeError(
+        f"`{name}` holds dates or durations. Pass numbers in a unit of your choice, counted from a "
+        'date near the data: (t - t[0]) / np.timedelta64(1, "D") gives days.'
+    )
+
+
+def _holds_dates(array: np.ndarray) -> bool:
+    if array.dtype != object:
+        return array.dtype.kind in "Mm"
+    kinds = datetime.date, datetime.timedelta, datetime.time
+    return any(isinstance(x, kinds) or type(x).__name__ == "Period" for x in array.flat)
+
+
+def as_array(name: str, values: Any) -> Any:
+    """Return anything like an array as one that JAX takes. A masked array stays masked."""
+    if isinstance(values, jax.Array):
+        return values
+    if _checks.is_traced(values):
+        return jnp.asarray(values)
+    array = values if np.ma.is_masked(values) else np.asarray(values)
+    if _holds_dates(array):
+        raise _dates_error(name)
+    if array.dtype == object and not any(isinstance(x, str | bytes) for x in array.flat):
+        # What is no number stands for a missing one, as None and pandas' NA do.
+        flat = [
+            x if isinstance(x, numbers.Number | np.bool_) else np.nan
+            for x in np.ma.getdata(array).flat
+        ]
+        dtype = complex if any(isinstance(x, complex) for x in flat) else float
+        plain = np.array(flat, dtype).reshape(array.shape)
+        array = np.ma.array(plain, mask=np.ma.getmask(array)) if np.ma.is_masked(array) else plain
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def as_inputs(x: Any, run: Callable[[Any], Any]) -> Any:
+    """Return x with arrays for its tables and sequences. `run(x)` traces the model."""
+    if isinstance(x, range) or (
+        isinstance(x, list | tuple) and all(map(np.isscalar, jax.tree.leaves(x)))
+    ):
+        return as_array("x", x)
+    if isinstance(x, list | tuple) and _holds_dates(np.fromiter(x, object, len(x))):
+        raise _dates_error("x")
+    names = getattr(getattr(x, "dtype", None), "names", None) or getattr(x, "columns", ())
+    if names := [name for name in names if isinstance(name, str)]:
+        dates = tuple(name for name in names if _holds_dates(np.asarray(x[name])))
+        arrays = {name: as_array("x", x[name]) for name in names if name not in dates}
+        try:
+            run(Columns(arrays, dates, _ReadByName()))
+        except _ReadByName:
+            return Columns(arrays, dates)
+        except Exception:  # The model takes it for a matrix.
+            return as_array("x", x)
+    return jax.tree.map(lambda leaf: as_array("x", leaf) if _is_array(leaf) else leaf, x)
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, range) or (hasattr(leaf, "__array__") and not np.isscalar(leaf))
+
+
+def _is_integer(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | jax.Array) and jnp.issubdtype(leaf.dtype, jnp.integer)
+
+
+def as_floats(array: Any, dtype: Any) -> Any:
+    """Return integers as floats, since their powers would wrap around."""
+    return array.astype(dtype) if _is_integer(array) else array
+
+
+def with_floats(inputs: Any, dtype: Any, run: Callable[[Any], Any]) -> Any:
+    """Return inputs with floats for each array of integers that the model does not need as such."""
+    leaves, treedef = jax.tree.flatten(inputs)
+    places = [place for place, leaf in enumerate(leaves) if _is_integer(leaf)]
+    for group in [places, *([place] for place in places if len(places) > 1)]:
+        if not any(_is_integer(leaves[place]) for place in group):
+            continue
+        trial = [as_floats(x, dtype) if i in group else x for i, x in enumerate(leaves)]
+        try:
+            run(jax.tree.unflatten(treedef, trial))
+        except Exception:  # They are indices, counts or bits.
+            continue
+        leaves = trial
+    return jax.tree.unflatten(treedef, leaves) if places else inputs
