@@ -2,6 +2,9 @@
 
 import dataclasses
 import gc
+import os
+import subprocess
+import sys
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -453,3 +456,20 @@ def test_derivatives_in_closed_over_values_and_args_reuse_the_loop():
     with compilations() as compiled:
         assert_allclose(second(3.0, 2.0), -1 / 9, rtol=1e-6)
     assert not compiled
+
+
+def test_constants_are_read_under_jaxs_simplified_treatment_of_them():
+    script = """if True:
+        import jax, jax.numpy as jnp, numpy as np, jaxspec
+
+        for level in (1.0, 2.0):
+            first, second = jnp.full(3, level), np.full(3, level)
+
+            def loss(x):
+                add = lambda total, _: (total + jnp.sum((x - first - second) ** 2), None)
+                return jax.lax.scan(add, 0.0, length=2)[0] + jnp.sum((x - 2 * first) ** 2)
+
+            assert np.allclose(jaxspec.minimize(loss, jnp.zeros(3)).params, 2 * level)
+    """
+    settings = os.environ | {"JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS": "1"}
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=600, env=settings)

@@ -173,7 +173,7 @@ def test_a_numpy_objective_is_taken_as_it_is(fun, jac):
         return fun(x)
 
     result = minimize(counted, X0, jac=jac)
-    assert result.success and calls == [np.float64] * result.nfev
+    assert result.success and calls == [np.float64] * result.nfev and result.nhev == 0
     assert_allclose(result.x, 1, atol=1e-6)
 
 

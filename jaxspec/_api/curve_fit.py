@@ -51,10 +51,8 @@ class Fit(LeastSquaresResult):
     # R with covariance = R Rᵀ for the free params, and finite even so. It gives a curve's errors.
     _spread: jax.Array
     _freedom: jax.Array  # the degrees of freedom of their scale, which are inf if it was given
-    _independence: jax.Array  # the least singular value of J, with columns of length 1
-    _bad_entry: (
-        jax.Array
-    )  # the first of y where the model is finite but its derivative is not, or −1
+    _independence: Any = 1.0  # the least singular value of J, with columns of length 1
+    _bad_entry: Any = -1  # the first of y where the model is finite, but its derivative is not
 
     def _advice(self) -> Advice:
         advice, entries = super()._advice(), np.ravel(self._bad_entry)

@@ -2,6 +2,7 @@
 
 import datetime
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -33,6 +34,9 @@ class Columns:
         if name in self._dates:
             raise _dates_error(f"x[{name!r}]")
         return self._arrays[name]
+
+    def __len__(self) -> int:
+        return len(next(iter(self._arrays.values())))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in (*self._arrays, *self._dates):
@@ -125,7 +129,8 @@ def with_floats(inputs: Any, dtype: Any, run: Callable[[Any], Any]) -> Any:
             continue
         trial = [as_floats(x, dtype) if i in group else x for i, x in enumerate(leaves)]
         try:
-            run(jax.tree.unflatten(treedef, trial))
+            with warnings.catch_warnings(action="error", category=DeprecationWarning):
+                run(jax.tree.unflatten(treedef, trial))
         except Exception:  # They are indices, counts or bits.
             continue
         leaves = trial

@@ -103,7 +103,7 @@ def prepare(
     def is_finite(inputs: Any) -> Any:
         function, data = of_data(inputs)
         flags = _is_finite(capture(function, given.free, data), given.free, data)
-        return flags if _checks.is_traced(flags) else np.asarray(flags)
+        return np.asarray(flags) if fit_rows.is_known(flags) else flags
 
     x = fit_arrays.as_inputs(x, lambda x: jax.eval_shape(lambda: curve(given.free, (x, *args))))
     inputs, masked = fit_rows.unmasked((x, *args), shape)
@@ -115,7 +115,7 @@ def prepare(
     y = fit_arrays.as_floats(y, dtype)
     xp = fit_rows.module(y, used)
     fit_rows.refuse("y", used & ~xp.isfinite(y))
-    if leaves_out := _checks.is_traced(used) or not used.all():
+    if leaves_out := not (fit_rows.is_known(used) and used.all()):
         inputs = fit_rows.harmless(inputs, used, is_finite)
     if any(not np.isfinite(leaf).all() for leaf in _known_arrays(inputs[0])):
         fit_rows.refuse("x", used & ~is_finite(inputs))  # The model may make sense of a NaN.
@@ -136,7 +136,7 @@ def _is_finite(curve: Callable[..., jax.Array], free: Params, data: list[Any]) -
 
 
 def _known_arrays(tree: Any) -> list[np.ndarray]:
-    leaves = [x for x in jax.tree.leaves(tree) if is_data(x) and not _checks.is_traced(x)]
+    leaves = [x for x in jax.tree.leaves(tree) if is_data(x) and fit_rows.is_known(x)]
     return [np.asarray(x) for x in leaves if getattr(getattr(x, "dtype", 0), "kind", "O") in "iuf"]
 
 
@@ -189,7 +189,7 @@ def _weights(sigma: Any, used: Any) -> tuple[Any, Any, bool]:
             sigma = xp.where(both, sigma, np.eye(used.size, dtype=sigma.dtype))
         return _factor(sigma), used, True
     _check_shape(sigma, shape)
-    used = used & (sigma != np.inf) if xp is jnp else used & (np.asarray(sigma) != np.inf)
+    used = used & (xp.asarray(sigma) != np.inf)
     if xp is jnp or not used.all():
         sigma = xp.where(used, sigma, 1)
     if xp is np and not np.all(np.asarray(sigma) > 0):

@@ -8,14 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec import _checks
-from jaxspec._tracing import is_data
+from jaxspec._tracing import is_data, jax_arrays
 
 HOW = "To leave a point out, mask it, as by np.ma.masked_invalid, or give it sigma=inf."
 
 
+def is_known(tree: Any) -> bool:
+    """Return whether this process can read every array, as it cannot a traced one."""
+    return not _checks.is_traced(tree) and all(x.is_fully_addressable for x in jax_arrays(tree))
+
+
 def module(*arrays: Any) -> Any:
-    """Return NumPy unless an array is traced. It compiles nothing, and keeps all the digits."""
-    return jnp if _checks.is_traced(arrays) else np
+    """Return NumPy if the arrays are known. It compiles nothing, and keeps all the digits."""
+    return np if is_known(arrays) else jnp
 
 
 def _point_axes(leaf: Any, shape: tuple[int, ...]) -> tuple[int, ...] | None:
@@ -70,7 +75,7 @@ def harmless(inputs: Any, used: Any, is_finite: Callable[[Any], Any]) -> Any:
 
 def refuse(name: str, bad: Any) -> None:
     """Raise an error that names the first point with this flag, if that is known."""
-    if not _checks.is_traced(bad) and np.any(bad):
+    if is_known(bad) and np.any(bad):
         raise ValueError(
             f"`{name}` is NaN or infinite in {describe(np.argmax(bad), bad.shape)}. {HOW}"
         )

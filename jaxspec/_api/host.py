@@ -2,6 +2,7 @@
 
 import contextvars
 import itertools
+import sys
 import threading
 import weakref
 from collections.abc import Callable
@@ -17,8 +18,7 @@ from jaxspec._tracing import bits
 Evaluate = Callable[[np.ndarray], tuple[Any, Any]]
 
 _STEP = np.finfo(float).eps ** (1 / 3)  # balances a central difference's bias and rounding
-_VISIBLE = 1e3 * np.finfo(float).eps  # a share of f that is clear of its rounding
-_GROWTH = 100  # the least by which a step that showed nothing grows
+_NEAR_ENOUGH = 3  # a step need be no closer to the best one than this factor
 
 
 def shaped_like(gradient: Any, x: Any) -> Any:
@@ -84,15 +84,19 @@ class HostObjective:
             return 0.0
         self._first = abs(value) if self._first is None else self._first
         # A sum of squares that has fallen far keeps the rounding error of its residuals.
-        visible = _VISIBLE * max(abs(value), abs(value) ** 0.5 * self._first**0.5)
+        size = max(abs(value), abs(value) ** 0.5 * self._first**0.5, sys.float_info.min)
         step, axis = min(_STEP * abs(x[index]) or longest, longest), np.arange(x.size) == index
         while True:
             # The parabola goes through x and two neighbours within the bounds.
             a, b = (-1, -2) if above < step else (1, 2) if below < step else (1, -1)
             near, far = (float(self._checked(x + k * step * axis)[0]) - value for k in (a, b))
-            if step == longest or not abs(far / b - near / a) <= visible:
+            # The best step is that over which the parabola bends by _STEP² of f's size.
+            growth = _STEP / max(abs(far / b - near / a) / size, sys.float_info.epsilon) ** 0.5
+            if step == longest or not growth > _NEAR_ENOUGH:
                 return (b * b * near - a * a * far) / float(a * b * (b - a) * step)
-            step = min(max(_GROWTH * step, step**0.5 * longest**0.5), longest)
+            if near == far == 0:
+                growth = max(growth, (longest / step) ** 0.5)
+            step = min(growth * step, longest)
 
 
 _handles = itertools.count()

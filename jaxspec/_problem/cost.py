@@ -17,7 +17,19 @@ _START, _ENTRY = 20.0, 0.15  # of any other operation: starting it, and each num
 # These are slower by a factor, but a block of Hessian products evaluates them only once.
 _FUNCTIONS, _SLOWER = {"log", "log1p", "pow", "tanh", "sin", "cos", "lgamma", "digamma"}, 24
 # These are slower by half of that, and a block repeats them for each vector.
-_KERNELS = {"gather", "scatter-add", "fft", "cholesky", "lu", "triangular_solve", "pure_callback"}
+_KERNELS = {
+    "gather",
+    "scatter-add",
+    "fft",
+    "cholesky",
+    "lu",
+    "triangular_solve",
+    "eigh",
+    "svd",
+    "qr",
+}
+_KERNELS |= {"conv_general_dilated", "bcoo_dot_general"}
+_CALLBACK = 1e5  # a guess. Finite differences take four of those for a product.
 # These only rename or join arrays. So a cost is the same however the params are packed.
 _FREE = {"reshape", "squeeze", "split", "concatenate", "broadcast_in_dim", "convert_element_type"}
 _OPEN_LENGTH = 1000  # a guess, for an axis whose length an export leaves symbolic
@@ -56,6 +68,8 @@ def _operation(equation: Any, varying: list[bool]) -> Cost:
     name, output = equation.primitive.name, max(map(_size, equation.outvars), default=0)
     if name in _FREE:
         return Cost(0.0, 0.0, output, 0.0)
+    if name in ("pure_callback", "io_callback"):
+        return Cost(_CALLBACK, 4 * _CALLBACK, output, 0.0)
     if name == "dot_general":  # A block reads the data once, which is what makes products cheap.
         left, axes = equation.invars[0].aval.shape, equation.params["dimension_numbers"][0][0]
         reads = [_READ * n * (4 if n > _CACHE else 1) for n in map(_size, equation.invars)]

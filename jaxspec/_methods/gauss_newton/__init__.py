@@ -6,7 +6,6 @@ first, and `roots` runs the same steps on equations.
 """
 
 import jax
-import jax.numpy as jnp
 
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods.gauss_newton import choice, plateau, step
@@ -35,6 +34,4 @@ class GaussNewton(Method):
         return step.take(problem, state, active)
 
     def refutes(self, problem: Problem, state: State, x: Vector, active: jax.Array) -> jax.Array:
-        if state.is_matrix_free:
-            return jnp.array(False)
-        return plateau.is_on_one(problem, state.curvature, x, active)
+        return plateau.is_on_one(problem, state, x, active)
