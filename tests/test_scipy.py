@@ -221,7 +221,7 @@ def test_differences_suit_a_tiny_parameter(rate):
 
 def test_differences_suit_a_parameter_that_ends_at_zero():
     for offset in (0, 1, 1e3):
-        result = minimize(lambda x: offset + rosen(x + 1), [0.5, -0.3, 0.2])  # noqa: B023
+        result = minimize(lambda x: offset + rosen(x + 1), [0.5, -1e-12, 0])  # noqa: B023
         assert result.success
         assert_allclose(result.x, 0, atol=1e-5)
 

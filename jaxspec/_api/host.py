@@ -18,7 +18,7 @@ from jaxspec._tracing import bits
 Evaluate = Callable[[np.ndarray], tuple[Any, Any]]
 
 _STEP = np.finfo(float).eps ** (1 / 3)  # balances a central difference's bias and rounding
-_NEAR_ENOUGH = 3  # a step need be no closer to the best one than this factor
+_NEAR_ENOUGH, _MAX_TRIES = 30, 8  # a step need be no closer to the best one than this factor
 
 
 def shaped_like(gradient: Any, x: Any) -> Any:
@@ -46,7 +46,7 @@ class HostObjective:
         self._evaluate, self._lower, self._upper = evaluate, lower, upper
         self.error: BaseException | None = None
         self.count = 0
-        self._first: float | None = None  # the size of the first value
+        self._first: tuple[np.ndarray, float] | None = None  # the sizes of the first x and f
         self.handle = np.uint32(next(_handles) % 2**32)
         _objectives[int(self.handle)] = self
         # XLA calls from its own threads, perhaps two at once. They lack the caller's `np.errstate`.
@@ -77,26 +77,30 @@ class HostObjective:
         return np.array(value, float).reshape(()), gradient
 
     def _difference(self, x: np.ndarray, value: float, index: int) -> float:
-        """Return a slope of f. The step suits the entry's size, unless f cannot show that."""
+        """Return the slope of a parabola through x and two neighbours within the bounds.
+
+        The step begins in proportion to the entry, and changes until the parabola bends by about
+        _STEP² of f's size. So it suits a tiny rate, and also an entry that is merely near zero.
+        """
         below, above = x[index] - self._lower[index], self._upper[index] - x[index]
         longest = min(_STEP * max(1, abs(x[index])), (below + above) / 4)
         if longest == 0:
             return 0.0
-        self._first = abs(value) if self._first is None else self._first
-        # A sum of squares that has fallen far keeps the rounding error of its residuals.
-        size = max(abs(value), abs(value) ** 0.5 * self._first**0.5, sys.float_info.min)
-        step, axis = min(_STEP * abs(x[index]) or longest, longest), np.arange(x.size) == index
-        while True:
-            # The parabola goes through x and two neighbours within the bounds.
+        start, first = self._first = self._first or (abs(x), abs(value))
+        size = max(abs(value), min(first, 1), sys.float_info.min)
+        shortest, axis = min(_STEP * abs(x[index]), longest), np.arange(x.size) == index
+        step = min(max(shortest, _STEP * start[index]) or longest, longest)
+        for _ in range(_MAX_TRIES):
             a, b = (-1, -2) if above < step else (1, 2) if below < step else (1, -1)
             near, far = (float(self._checked(x + k * step * axis)[0]) - value for k in (a, b))
-            # The best step is that over which the parabola bends by _STEP² of f's size.
-            growth = _STEP / max(abs(far / b - near / a) / size, sys.float_info.epsilon) ** 0.5
-            if step == longest or not growth > _NEAR_ENOUGH:
-                return (b * b * near - a * a * far) / float(a * b * (b - a) * step)
-            if near == far == 0:
-                growth = max(growth, (longest / step) ** 0.5)
-            step = min(growth * step, longest)
+            slope = (b * b * near - a * a * far) / float(a * b * (b - a) * step)
+            bend = abs(far / b - near / a) / size
+            factor = _STEP / max(bend, sys.float_info.epsilon) ** 0.5 if bend < np.inf else _STEP
+            better = longest if near == far == 0 else min(max(factor * step, shortest), longest)
+            if step / _NEAR_ENOUGH <= better <= step * _NEAR_ENOUGH:
+                break
+            step = better
+        return slope
 
 
 _handles = itertools.count()
