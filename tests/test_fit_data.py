@@ -56,6 +56,17 @@ def test_integers_that_index_stay_integers():
 
 
 @pytest.mark.usefixtures("float32")
+def test_a_difference_of_integers_stays_exact():
+    def fit(seconds):
+        return curve_fit(
+            lambda p, x: line(p, (x - x[0]).astype(float)), np.ones(2), seconds, Y
+        ).params
+
+    steps = np.arange(12)
+    assert_allclose(jax.jit(fit)(1_700_000_000 + steps), np.polyfit(steps, Y, 1), rtol=1e-5)
+
+
+@pytest.mark.usefixtures("float32")
 def test_data_beyond_float32_get_a_warning():
     with pytest.warns(RuntimeWarning, match="rounds `x`.*float64"):
         curve_fit(line, np.ones(2), 1_700_000_000 + 60 * np.arange(12), Y)
@@ -81,6 +92,12 @@ def test_data_beyond_float32_get_a_warning():
 )
 def test_missing_points_are_left_out(x, y, sigma):
     assert_is_line(curve_fit(line, np.ones(2), x, y, sigma), X[KEPT], Y[KEPT])
+
+
+def test_a_missing_input_is_harmless_in_a_branch_that_is_not_taken():
+    x = np.ma.masked_invalid(X + HOLES)
+    fit = curve_fit(lambda p, x: jnp.where(x > 0, line(p, x), 0), np.ones(2), x, Y)
+    assert_is_line(fit, X[KEPT], Y[KEPT])
 
 
 def test_a_model_that_ties_its_points_together_still_sees_those_left_out():

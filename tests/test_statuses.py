@@ -165,3 +165,10 @@ def test_random_units_scales_and_offsets(name, size, dtype, terms):
             verdict = planted.attempt(planted.draw(seed, size, dtype, term), term, SOLVERS[name])
             assert verdict.success and verdict.error <= planted.ACCURACY[dtype], (term, seed)
             assert verdict.slope_error <= 10 * planted.ACCURACY[dtype], (term, seed)
+
+
+@pytest.mark.parametrize("term", ["groups", "ball"])
+def test_an_exact_answer_under_a_term_that_cancels_the_gradient_is_a_success(term):
+    for seed in (4, 12, 32, 45):
+        verdict = planted.attempt(planted.draw(seed, 2, "float64", term), term)
+        assert verdict.success and verdict.error < 1e-9

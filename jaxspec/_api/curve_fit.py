@@ -12,8 +12,8 @@ import scipy.special
 
 from jaxspec import _checks
 from jaxspec._api import fit_data as data
+from jaxspec._api import fit_digits, fit_rows
 from jaxspec._api import fit_errors as errors
-from jaxspec._api import fit_rows
 from jaxspec._api import minimize as api
 from jaxspec._api.least_squares import LeastSquaresResult, cheapest_solver, objective_of
 from jaxspec._linalg import block
@@ -30,8 +30,6 @@ from jaxspec._solve.result import Result
 from jaxspec._solve.watch import Step
 from jaxspec._spectrum import covariance
 from jaxspec._status import Advice
-
-_DEPENDENT = 3e-4  # a singular value of J that leaves under half of float32's digits
 
 
 @jax.tree_util.register_dataclass
@@ -153,8 +151,8 @@ def curve_fit(
     Args:
         model: Returns an array of y's shape, real or complex.
         p0: The start: any pytree, as in `solve`, of at most 8,192 numbers.
-        x: The model's input: an array, a table, or any pytree. Integers become floats, unless the
-            model needs them as they are, as for an index.
+        x: The model's input: an array, a table, or any pytree. Integers that could wrap around
+            become floats, unless the model needs them as they are, as for an index.
         y: The observed values. A point that is masked, here or in `x`, is left out.
         sigma: Their standard deviations, as a number or an array like `y`, or their covariance
             matrix. An entry of inf leaves its point out, so lanes may have different numbers of
@@ -190,14 +188,8 @@ def curve_fit(
     fit = api.run(
         solver, p0, inputs, tol, max_steps, monitoring, state, postprocessing=postprocessing
     )
-    if (
-        is_offset
-        and not _checks.is_traced(fit._independence)
-        and float(fit._independence) < _DEPENDENT
-    ):
-        data.warn_of_digits(
-            "The data lie so far from zero that float32 cannot tell the params apart.", 3
-        )
+    if is_offset:
+        fit_digits.check_fit(fit._independence)
     return fit
 
 

@@ -9,8 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from jaxspec import _checks
+
+_PRODUCTS = {"mul", "square", "integer_pow", "pow", "dot_general", "reduce_prod", "cumprod"}
 
 
 class _ReadByName(Exception):
@@ -120,18 +123,38 @@ def as_floats(array: Any, dtype: Any) -> Any:
     return array.astype(dtype) if _is_integer(array) else array
 
 
-def with_floats(inputs: Any, dtype: Any, run: Callable[[Any], Any]) -> Any:
-    """Return inputs with floats for each array of integers that the model does not need as such."""
+def _multiplies_integers(jaxpr: Any) -> bool:
+    products = [each for each in jaxpr.eqns if each.primitive.name in _PRODUCTS]
+    own = any(jnp.issubdtype(each.outvars[0].aval.dtype, jnp.integer) for each in products)
+    return own or any(map(_multiplies_integers, core.subjaxprs(jaxpr)))
+
+
+def _has_room_for_sums(array: Any) -> bool:
+    """Return whether integers are signed and wide, and fit the type that JAX will give them."""
+    most = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype)).max
+    fits = isinstance(array, jax.Array) or np.all(abs(array) <= most)
+    return bool(array.dtype.kind == "i" and array.dtype.itemsize >= 4 and fits)
+
+
+def with_floats(inputs: Any, dtype: Any, trace: Callable[[Any], Any]) -> Any:
+    """Return inputs with floats for the integers that could wrap, if the model can take floats.
+
+    The others stay, since a difference of integers is exact. `trace` gives the model's jaxpr.
+    """
     leaves, treedef = jax.tree.flatten(inputs)
-    places = [place for place, leaf in enumerate(leaves) if _is_integer(leaf)]
-    for group in [places, *([place] for place in places if len(places) > 1)]:
-        if not any(_is_integer(leaves[place]) for place in group):
-            continue
+
+    def attempt(group: list[int]) -> tuple[list[Any], Any]:
         trial = [as_floats(x, dtype) if i in group else x for i, x in enumerate(leaves)]
         try:
             with warnings.catch_warnings(action="error", category=DeprecationWarning):
-                run(jax.tree.unflatten(treedef, trial))
+                return trial, trace(jax.tree.unflatten(treedef, trial))
         except Exception:  # They are indices, counts or bits.
-            continue
-        leaves = trial
+            return leaves, None
+
+    places = [place for place, leaf in enumerate(leaves) if _is_integer(leaf)]
+    if places and (jaxpr := attempt([])[1]) is not None and not _multiplies_integers(jaxpr):
+        places = [place for place in places if not _has_room_for_sums(leaves[place])]
+    for group in [places, *([place] for place in places)]:
+        if any(_is_integer(leaves[place]) for place in group):
+            leaves = attempt(group)[0]
     return jax.tree.unflatten(treedef, leaves) if places else inputs

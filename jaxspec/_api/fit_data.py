@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,13 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec import _checks
-from jaxspec._api import fit_arrays, fit_rows
+from jaxspec._api import fit_arrays, fit_digits, fit_rows
 from jaxspec._problem import parts, products
 from jaxspec._problem.space import Params, Space
-from jaxspec._tracing import capture, compiled, is_data, split_data
-
-_OFFSET = 10  # data lie far from zero if their middle is this many times their range
-_BLURRED = 1e-4  # rounding must not move them by more than this share of that range
+from jaxspec._tracing import capture, compiled, split_data
 
 
 def _numbers(name: str, values: Any, kinds: str) -> Any:
@@ -96,9 +92,9 @@ def prepare(
         data, rebuild = split_data(inputs)
         return (lambda free, data: curve(free, rebuild(data))), data
 
-    def run(inputs: Any) -> None:
+    def trace(inputs: Any) -> Any:
         function, data = of_data(inputs)
-        jax.eval_shape(function, given.free, data)
+        return jax.make_jaxpr(function)(given.free, data).jaxpr
 
     def is_finite(inputs: Any) -> Any:
         function, data = of_data(inputs)
@@ -107,8 +103,8 @@ def prepare(
 
     x = fit_arrays.as_inputs(x, lambda x: jax.eval_shape(lambda: curve(given.free, (x, *args))))
     inputs, masked = fit_rows.unmasked((x, *args), shape)
-    is_offset = dtype == np.float32 and _check_digits(inputs[0], y)
-    inputs = fit_arrays.with_floats(inputs, dtype, run)
+    is_offset = dtype == np.float32 and fit_digits.check(inputs[0], y)
+    inputs = fit_arrays.with_floats(inputs, dtype, trace)
     if np.ma.is_masked(y):
         y, masked = y.data, masked | y.mask
     sigma, used, is_matrix = _weights(sigma, ~masked)
@@ -117,7 +113,7 @@ def prepare(
     fit_rows.refuse("y", used & ~xp.isfinite(y))
     if leaves_out := not (fit_rows.is_known(used) and used.all()):
         inputs = fit_rows.harmless(inputs, used, is_finite)
-    if any(not np.isfinite(leaf).all() for leaf in _known_arrays(inputs[0])):
+    if any(not np.isfinite(leaf).all() for leaf in fit_rows.known_arrays(inputs[0])):
         fit_rows.refuse("x", used & ~is_finite(inputs))  # The model may make sense of a NaN.
     misfit = Misfit(model, y, sigma, used if leaves_out else None, is_matrix, bool(has_aux))
     return Data(misfit, inputs, is_offset)
@@ -133,46 +129,6 @@ def _is_finite(curve: Callable[..., jax.Array], free: Params, data: list[Any]) -
         return value + change
 
     return jnp.isfinite(both(free) if products.refusal(both, free) is None else curve(free, data))
-
-
-def _known_arrays(tree: Any) -> list[np.ndarray]:
-    leaves = [x for x in jax.tree.leaves(tree) if is_data(x) and fit_rows.is_known(x)]
-    return [np.asarray(x) for x in leaves if getattr(getattr(x, "dtype", 0), "kind", "O") in "iuf"]
-
-
-def _check_digits(x: Any, y: Any) -> bool:
-    """Warn of data that float32 would blur, and return whether any lie far from zero."""
-    is_offset = False
-    for name, tree in (("x", x), ("y", y.compressed() if np.ma.is_masked(y) else y)):
-        for array in _known_arrays(tree):
-            # The points may run along either axis of a table.
-            tables = (
-                [array] if array.ndim != 2 else array.T if len(array) >= len(array.T) else array
-            )
-            for column in tables:
-                column = column[np.isfinite(column)].astype(float)
-                if column.size == 0 or (span := np.ptp(column)) == 0:
-                    continue
-                is_offset |= bool(abs(np.mean(column)) > _OFFSET * span)
-                with np.errstate(over="ignore"):
-                    error = np.max(abs(column - column.astype(np.float32)))
-                if error > _BLURRED * span:
-                    warn_of_digits(
-                        f"float32 rounds `{name}` by up to {error:.3g}, in a range of {span:.3g}.",
-                        5,
-                    )
-                    return False
-    return is_offset
-
-
-def warn_of_digits(cause: str, stacklevel: int) -> None:
-    """Tell the user to fit in float64."""
-    warnings.warn(
-        f"{cause} The fit may be far off. Subtract an offset from the data, or fit in float64: "
-        'call jax.config.update("jax_enable_x64", True), and give `p0` in float64.',
-        RuntimeWarning,
-        stacklevel,
-    )
 
 
 def _weights(sigma: Any, used: Any) -> tuple[Any, Any, bool]:

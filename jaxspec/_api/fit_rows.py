@@ -18,6 +18,12 @@ def is_known(tree: Any) -> bool:
     return not _checks.is_traced(tree) and all(x.is_fully_addressable for x in jax_arrays(tree))
 
 
+def known_arrays(tree: Any) -> list[np.ndarray]:
+    """Return the arrays of real numbers that this process can read."""
+    leaves = [x for x in jax.tree.leaves(tree) if is_data(x) and is_known(x)]
+    return [np.asarray(x) for x in leaves if getattr(getattr(x, "dtype", 0), "kind", "O") in "iuf"]
+
+
 def module(*arrays: Any) -> Any:
     """Return NumPy if the arrays are known. It compiles nothing, and keeps all the digits."""
     return np if is_known(arrays) else jnp
@@ -50,7 +56,7 @@ def unmasked(inputs: Any, shape: tuple[int, ...]) -> tuple[Any, np.ndarray]:
 
 
 def harmless(inputs: Any, used: Any, is_finite: Callable[[Any], Any]) -> Any:
-    """Return inputs in which a point that is left out, and spoils the model, copies a used one.
+    """Return inputs in which a point that is left out, and is or makes NaN, copies a used one.
 
     Its NaN would otherwise reach every gradient. The other points stay, since a model may tie them
     together. `is_finite(inputs)` says at which points the model and its derivative are.
@@ -67,7 +73,8 @@ def harmless(inputs: Any, used: Any, is_finite: Callable[[Any], Any]) -> Any:
         xp, first = module(leaf, bad), range(len(axes))
         points = xp.moveaxis(leaf, axes, first)
         table = points.reshape(good.size, -1)
-        table = xp.where(bad.reshape(-1, 1), table[xp.argmax(good)], table)
+        bad = bad.reshape(-1, 1) | (~good.reshape(-1, 1) & (table != table))
+        table = xp.where(bad, table[xp.argmax(good)], table)
         return xp.moveaxis(table.reshape(points.shape), first, axes)
 
     return jax.tree.map(mended, inputs)

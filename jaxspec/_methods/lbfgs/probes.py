@@ -95,8 +95,12 @@ def before_turn(
         jump = abs(probes.whole - 4 * probes.half)
         kinked = (jump > _KINK * probes.whole) & (point.grad_norm > tolerance.target(first))
         kinked &= jump > _JUMP * problem.accuracy * problem.resolution(point)
+        passed = (worst <= _MARGIN) & ~kinked
+        if problem.needs_dual:  # Where the term cancels every entry, no move need excuse any.
+            bounds = vector.scale(problem.objective.eps**0.75, vector.absolute(point.gradient))
+            passed |= vector.within(point.slope, bounds) & (point.grad_norm <= vector.norm(bounds))
         verdict = Verdict(
-            last & (worst <= _MARGIN) & ~kinked,
+            last & passed,
             jnp.where(last, stiffness, 0),
             jnp.where(last & (worst > _RESCALE), steepest, 0),
         )
