@@ -52,6 +52,15 @@ def pytest_collection_modifyitems(items):
     """Start the longest files first, so that no worker is left alone with one at the end."""
     longest = {
         f"test_{name}"
-        for name in ["contract", "docs", "implicit", "saddles", "session", "sharding", "statuses"]
+        for name in [
+            "chains",
+            "contract",
+            "docs",
+            "implicit",
+            "saddles",
+            "session",
+            "sharding",
+            "statuses",
+        ]
     }
     items.sort(key=lambda item: item.path.stem not in longest)

@@ -98,6 +98,19 @@ def test_single_entries_are_frozen_where_the_gradient_is_passed(name):
     assert_allclose(found[free], expected, atol=1e-6)
 
 
+@each_of_ours
+def test_decay_and_clipping_in_float32(name):
+    with jax.enable_x64(False):
+        start = jax.tree.map(jnp.asarray, START)
+        design, targets = jnp.asarray(np.float32(DESIGN)), np.float32(TARGETS)
+
+        def loss(params):
+            return jnp.mean((design @ jnp.append(params["a"], params["b"]) - targets) ** 2) / 2
+
+        stages = [optax.add_decayed_weights(30.0), optax.clip_by_global_norm(5.0)]
+        assert_allclose(run(stages, name, loss, start, passes_grad=False), ridge(30), atol=1e-4)
+
+
 def test_a_frozen_leaf_stays_even_if_its_gradient_starts_at_zero():
     def loss(params):
         return (params["a"] * params["b"] - 1) ** 2 + (params["a"] - 2) ** 2

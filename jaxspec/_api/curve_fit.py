@@ -59,9 +59,9 @@ class Fit(LeastSquaresResult):
         shape = np.shape(self.residuals)[np.ndim(self.status) :]
         row = fit_rows.describe(entries[entries >= 0][0], shape)
         cause = (
-            f"The model's derivative is NaN or infinite in {row}, "
-            "as that of a root or a power is where x is 0. Mend the model there with jnp.where, on "
-            f"its input as well as its output, or start elsewhere. {fit_rows.HOW}"
+            f"The model's derivative is NaN or infinite in {row}, as that of a root or a power is "
+            "where x is 0. Mend the model there with jnp.where, on its input as well as its "
+            f"output, or start elsewhere. {fit_rows.HOW}"
         )
         return advice._replace(bad_start=cause, ran_off=cause)
 

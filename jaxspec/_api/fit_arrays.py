@@ -13,6 +13,7 @@ from jax.extend import core
 
 from jaxspec import _checks
 
+_NUMBER = numbers.Number, np.bool_
 _PRODUCTS = {"mul", "square", "integer_pow", "pow", "dot_general", "reduce_prod", "cumprod"}
 
 
@@ -28,12 +29,10 @@ class Columns:
         self._arrays, self._dates, self._on_read = arrays, dates, on_read
 
     def __getitem__(self, name: str | list[str]) -> Any:
-        if self._on_read is not None and isinstance(
-            name[0] if isinstance(name, list) else name, str
-        ):
-            raise self._on_read
         if isinstance(name, list):
             return jnp.stack([self[each] for each in name], axis=1)
+        if self._on_read is not None and isinstance(name, str):
+            raise self._on_read
         if name in self._dates:
             raise _dates_error(f"x[{name!r}]")
         return self._arrays[name]
@@ -68,6 +67,10 @@ def _holds_dates(array: np.ndarray) -> bool:
     return any(isinstance(x, kinds) or type(x).__name__ == "Period" for x in array.flat)
 
 
+def _is_number_or_missing(item: Any) -> bool:
+    return isinstance(item, _NUMBER) or item is None or type(item).__name__ == "NAType"
+
+
 def as_array(name: str, values: Any) -> Any:
     """Return anything like an array as one that JAX takes. A masked array stays masked."""
     if isinstance(values, jax.Array):
@@ -77,12 +80,8 @@ def as_array(name: str, values: Any) -> Any:
     array = values if np.ma.is_masked(values) else np.asarray(values)
     if _holds_dates(array):
         raise _dates_error(name)
-    if array.dtype == object and not any(isinstance(x, str | bytes) for x in array.flat):
-        # What is no number stands for a missing one, as None and pandas' NA do.
-        flat = [
-            x if isinstance(x, numbers.Number | np.bool_) else np.nan
-            for x in np.ma.getdata(array).flat
-        ]
+    if array.dtype == object and all(map(_is_number_or_missing, np.ma.getdata(array).flat)):
+        flat = [x if isinstance(x, _NUMBER) else np.nan for x in np.ma.getdata(array).flat]
         dtype = complex if any(isinstance(x, complex) for x in flat) else float
         plain = np.array(flat, dtype).reshape(array.shape)
         array = np.ma.array(plain, mask=np.ma.getmask(array)) if np.ma.is_masked(array) else plain
@@ -91,11 +90,10 @@ def as_array(name: str, values: Any) -> Any:
 
 def as_inputs(x: Any, run: Callable[[Any], Any]) -> Any:
     """Return x with arrays for its tables and sequences. `run(x)` traces the model."""
-    if isinstance(x, range) or (
-        isinstance(x, list | tuple) and all(map(np.isscalar, jax.tree.leaves(x)))
-    ):
+    is_sequence = isinstance(x, list | tuple)
+    if isinstance(x, range) or (is_sequence and all(map(np.isscalar, jax.tree.leaves(x)))):
         return as_array("x", x)
-    if isinstance(x, list | tuple) and _holds_dates(np.fromiter(x, object, len(x))):
+    if is_sequence and _holds_dates(np.fromiter(x, object, len(x))):
         raise _dates_error("x")
     names = getattr(getattr(x, "dtype", None), "names", None) or getattr(x, "columns", ())
     if names := [name for name in names if isinstance(name, str)]:

@@ -49,7 +49,7 @@ class Stages(NamedTuple):
 class _Altered(Objective):
     """The objective that the whole chain minimises."""
 
-    stages: Stages
+    stages: Stages  # set by `read`
 
     def _value(self, x: Vector) -> jax.Array:
         y = self.stages.pinned(x)
@@ -89,11 +89,8 @@ def _decay(x: Vector, excess: Vector) -> Vector:
 def _fit(call: Call, held: Vector, gradient: Vector) -> tuple[jax.Array, Vector, jax.Array]:
     """Return a and λ by least squares, and whether they explain the updates."""
     x, u, g = (vector.without(held, each) for each in (call.x, call.incoming, gradient))
-    eps, size, scale = (
-        call.eps,
-        vector.norm(jax.lax.stop_gradient(g)),
-        jnp.ones((), vector.dtype(x)),
-    )
+    eps, size = call.eps, vector.norm(jax.lax.stop_gradient(g))
+    scale = jnp.ones_like(size)
     # With fewer entries, some a would explain any updates at all.
     if vector.size(x) >= len(jax.tree.leaves(x)) + 2:
         across = [vector.sub(v, vector.multiply(_along(x, v), x)) for v in (u, g)]
@@ -104,11 +101,8 @@ def _fit(call: Call, held: Vector, gradient: Vector) -> tuple[jax.Array, Vector,
     excess = vector.add_scaled(vector.scale(-1, g), 1 / scale, u)
     decay = _decay(x, excess)
     pull = vector.multiply(decay, x)
-    return (
-        scale,
-        decay,
-        vector.norm(vector.sub(excess, pull)) <= eps**0.5 * (size + vector.norm(pull)),
-    )
+    left = vector.norm(vector.sub(excess, pull))
+    return scale, decay, left <= eps**0.5 * (size + vector.norm(pull))
 
 
 def hessian_times(call: Call, vectors: Block) -> Block:

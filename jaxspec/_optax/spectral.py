@@ -64,11 +64,10 @@ class ScaleBySpectral(NamedTuple):
         )
 
     def update(self, call: Call, state: ScaleBySpectralState) -> tuple[Vector, Any]:
-        objective, is_cubic = call.problem.objective, damping_rules.projects(self.damping)
-        loops = state.basis is not None and (
-            self.schedule.most is None or not objective.is_smooth(call.x)
-        )
-        if loops or is_cubic:
+        objective, unrolls = call.problem.objective, not damping_rules.projects(self.damping)
+        if state.basis is not None:
+            unrolls &= self.schedule.most is not None and objective.is_smooth(call.x)
+        if not unrolls:
             return forward_only(lambda: self._update(call, state, smooth=False), CANNOT_UNROLL)
         return self._update(call, state, smooth=True)
 

@@ -163,9 +163,8 @@ def _update(
     def step() -> State:
         point = differentiated_as(here, afresh) if unrolls else here()
         old = layout.unpack(lanes.select(moved, restart(state, point), state._replace(point=point)))
-        return layout.pack(
-            (method.smooth_step if unrolls else method.step)(problem, old, point.finite)
-        )
+        take = method.smooth_step if unrolls else method.step
+        return layout.pack(take(problem, old, point.finite))
 
     new = step() if unrolls else forward_only(step, CANNOT_UNROLL)
     return space.decode(new.point.x), stored.store(method, new, free, fixed, given)
