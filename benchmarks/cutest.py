@@ -1,21 +1,28 @@
-"""The CUTEst problems that sif2jax implements: free ones, bounded ones, and equations."""
+"""The CUTEst problems that sif2jax implements: free, bounded, constrained, and equations."""
 
+import re
 import sys
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec, module_from_spec
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
+from benchmarks.constrained import Program
 from benchmarks.data import Folder
 from benchmarks.problems import Box, Builder, Case, make_case
 
 SMALL, LARGE = 100, 5000
 _BOUNDED_QUADRATICS = ("BQP1VAR", "BQPGABIM", "BQPGASIM")
+_CONSTRAINED = ("_constrained_minimisation", "_quadratic_problems")
+# These are large, and take minutes to load or import the whole package.
+_HEAVY = ("cleuven", "a0", "cmpc")
 
 
 def _import(module: str) -> Any:
@@ -23,7 +30,7 @@ def _import(module: str) -> Any:
 
     Those import the constrained problems too, and one of them takes over two minutes to load.
     """
-    for package in ["sif2jax", "sif2jax.cutest", "sif2jax.cutest._quadratic_problems"]:
+    for package in ["sif2jax", "sif2jax.cutest", *(f"sif2jax.cutest.{p}" for p in _CONSTRAINED)]:
         spec = sys.modules[package].__spec__ if package in sys.modules else find_spec(package)
         if spec is None:
             raise ModuleNotFoundError(f"the CUTEst problems need {package}")
@@ -74,4 +81,32 @@ def equations() -> dict[str, Callable[[Folder], Equations]]:
     unique = sorted({each.name: each for each in problems}.items())
     return {
         name: partial(_equations, each) for name, each in unique if each.num_variables() <= SMALL
+    }
+
+
+def _program(problem: Any, folder: Folder) -> Program:
+    args, (x0, box) = problem.args, _start(problem, problem.bounds is not None)
+    equal, above = (ravel_pytree(part)[0].size for part in problem.constraint(jnp.asarray(x0)))
+    return Program(
+        lambda x: problem.objective(x, args),
+        lambda x: ravel_pytree(problem.constraint(x))[0],
+        np.zeros(equal + above),
+        np.r_[np.zeros(equal), np.full(above, np.inf)],
+        x0,
+        box=box,
+    )
+
+
+def programs() -> dict[str, Callable[[Folder], Program]]:
+    """Return the small problems with general constraints."""
+    found = {}
+    for package in _CONSTRAINED:
+        listing = Path(_import(package).__spec__.origin).read_text()
+        for module, name in re.findall(r"^from \.(\w+) import \(?\s*(\w+)", listing, re.MULTILINE):
+            if not module.startswith(_HEAVY):
+                found[name] = getattr(_import(f"{package}.{module}"), name)()
+    return {
+        name: partial(_program, each)
+        for name, each in sorted(found.items())
+        if hasattr(each, "constraint") and each.num_variables() <= SMALL
     }

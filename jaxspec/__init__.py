@@ -11,6 +11,7 @@ from jaxspec._api.solvers import gauss_newton, spectral_gd, spectral_lbfgs
 from jaxspec._migrate import pickles as _pickles
 from jaxspec._migrate.upgrade import upgrade_state
 from jaxspec._optax.spectral import scale_by_spectral
+from jaxspec._problem.constraints import Constraint
 from jaxspec._solve.result import ExaminedResult as _ExaminedResult
 from jaxspec._solve.result import History, Result
 from jaxspec._solve.solver import Solver
@@ -22,6 +23,7 @@ from jaxspec._spectrum.inverse import inverse_hessian_product
 from jaxspec._status import Status
 
 __all__ = [
+    "Constraint",
     "Covariance",
     "Eigenpairs",
     "Fit",

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     SADDLE = 4
     STOPPED = 5
     NOT_A_ROOT = 6
+    INFEASIBLE = 7
 
     @property
     def message(self) -> str:
@@ -24,7 +25,7 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-def first_that_holds(cases: dict[Any, jax.Array], otherwise: Any) -> jax.Array:
+def first_that_holds(cases: dict[Any, Any], otherwise: Any) -> jax.Array:
     """Return the first code whose flag is set, as an int32."""
     code = jnp.int32(otherwise)
     for case, flag in reversed(cases.items()):
@@ -58,6 +59,11 @@ _MESSAGES = {
         "There may be no root, or none within the bounds. Try another start, or least_squares if "
         "the equations cannot all hold. If the function is noisy, set tol above its noise."
     ),
+    Status.INFEASIBLE: (
+        "The constraints cannot all hold near here, and the params are where they are violated "
+        "least: see result.violation. Look for two that contradict each other or the box. If they "
+        "are not convex, try another start."
+    ),
 }
 
 
@@ -77,6 +83,26 @@ FOR_MINIMA = Advice(
     "steep for the floats, as a likelihood is when a variance collapses. Add a prior, or give its "
     "domain as a prox. Otherwise a fixed damping is too small or, with escape_saddles, the Hessian "
     "is not finite at the end, as that of a norm at zero is not.",
+)
+FOR_CONSTRAINTS = Advice(
+    {
+        Status.CONVERGED: "The constraints hold, and the Lagrangian's gradient is within tol.",
+        Status.MAX_STEPS: (
+            "max_steps ran out, and the params may not be feasible yet: see result.violation. "
+            "Raise it, or resume with state=result.state. If the value falls without end, the "
+            "objective is unbounded below on the feasible set."
+        ),
+        Status.STALLED: (
+            "No step makes progress: see result.violation. Either tol is below the rounding error "
+            "(leave it as None, or use float64), a function has a kink here (write abs or max as "
+            "several constraints), or no multipliers exist, as where two constraints only touch."
+        ),
+    },
+    "The objective, a constraint or a gradient is NaN or infinite at the start. Check the start "
+    "and the data, and give the functions' domain as a prox.",
+    "The objective seems unbounded below on the feasible set, or the steps ran into params where a "
+    "function is NaN or infinite. Constraints are violated on the way, so give the functions' "
+    "domain as a prox.",
 )
 FOR_RESIDUALS = Advice(
     {

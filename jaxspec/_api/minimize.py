@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import chex
@@ -16,6 +16,7 @@ from jaxspec._methods.lbfgs import MemoryOption
 from jaxspec._methods.method import State
 from jaxspec._migrate import stored
 from jaxspec._problem import parts
+from jaxspec._problem.constraints import Constraint
 from jaxspec._problem.objective import check_args
 from jaxspec._problem.products import Hvp
 from jaxspec._problem.space import Params
@@ -23,11 +24,12 @@ from jaxspec._problem.terms.term import Term
 from jaxspec._solve import eager, program
 from jaxspec._solve.call import Call, Options, Postprocessing
 from jaxspec._solve.result import Result
-from jaxspec._solve.solver import Solver
+from jaxspec._solve.solver import ConstrainedSolver, Solver
 from jaxspec._solve.watch import Step, Watch
 from jaxspec._tracing import derivatives_around, is_transformed, scope, split_data
 
 MAX_STEPS = 5000  # enough for hard fits, and still only seconds where the gradient is cheap
+_CONSTRAINED_STEPS = 50_000  # since that solves a dozen problems, of which the last are stiff
 
 
 class Monitoring(NamedTuple):
@@ -45,10 +47,11 @@ def minimize(
     args: tuple[Any, ...] = (),
     *,
     tol: chex.Numeric | None = None,
-    max_steps: int = MAX_STEPS,
+    max_steps: int | None = None,
     rank: int | None = None,
     memory: MemoryOption = None,
     prox: Term | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
     has_aux: bool = False,
     escape_saddles: bool = False,
     history: bool = False,
@@ -66,10 +69,12 @@ def minimize(
         x0: The start: any pytree, such as a whole model. Only its numbers vary, as in `solve`.
         args: The objective's data, as in `solve`.
         tol: The bound on the gradient's Euclidean norm, as in `solve`.
-        max_steps: The limit on steps.
+        max_steps: The limit on steps, as in `solve`.
         rank: How many eigenpairs to use, as in `spectral_lbfgs`.
         memory: How many pairs to keep, or "auto", as in `spectral_lbfgs`.
         prox: A term ψ from `jaxspec.prox`, to minimise f + ψ.
+        constraints: A `Constraint`, or a list of them. The result then has `multipliers` and
+            `violation`. Give bounds on the params themselves as `prox`, which is faster.
         has_aux: Whether `fun` returns `(loss, aux)`.
         escape_saddles: Whether to go on from a saddle to a minimum, as in `solve`.
         history: Whether to record each step in `result.history`.
@@ -81,7 +86,14 @@ def minimize(
         chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
     """
     solver = spectral_lbfgs(
-        fun, rank, memory=memory, prox=prox, has_aux=has_aux, hvp=hvp, chunk_size=chunk_size
+        fun,
+        rank,
+        memory=memory,
+        prox=prox,
+        constraints=constraints,
+        has_aux=has_aux,
+        hvp=hvp,
+        chunk_size=chunk_size,
     )
     return solve(
         solver,
@@ -104,7 +116,7 @@ def solve(
     args: tuple[Any, ...] = (),
     *,
     tol: chex.Numeric | None = None,
-    max_steps: int = MAX_STEPS,
+    max_steps: int | None = None,
     escape_saddles: bool = False,
     history: bool = False,
     progress: bool = False,
@@ -128,7 +140,8 @@ def solve(
             a point where what is left to go is negligible in every parameter, or gains nothing
             beyond the objective's noise, in any units. The steps of `spectral_lbfgs` then finish
             and check the run of any other solver.
-        max_steps: The limit on steps. It cannot be traced with `history=True`.
+        max_steps: The limit on steps. None is 5,000, or 50,000 with constraints. It cannot be
+            traced with `history=True`.
         escape_saddles: Whether to look for negative curvature where the run would end, step along
             it, and go on. Success then also means that none was found, and `result.min_eigenvalue`
             is set. A saddle that the run cannot leave gives `Status.SADDLE`.
@@ -146,6 +159,11 @@ def solve(
             f"`solver` must come from spectral_gd, spectral_lbfgs or gauss_newton, got {solver!r}. "
             "To minimise a function, call jaxspec.minimize."
         )
+    is_constrained = isinstance(solver, ConstrainedSolver)
+    if is_constrained and _checks.flag("escape_saddles", escape_saddles):
+        raise ValueError("`escape_saddles` cannot be used with `constraints`.")
+    if max_steps is None:
+        max_steps = _CONSTRAINED_STEPS if is_constrained else MAX_STEPS
     monitoring = Monitoring(history, progress, callback, stop)
     return run(solver, x0, args, tol, max_steps, monitoring, state, escape_saddles=escape_saddles)
 

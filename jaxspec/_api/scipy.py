@@ -9,10 +9,12 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from jaxspec import prox
-from jaxspec._api.host import HostObjective, host_value
+from jaxspec._api import scipy_constraints
+from jaxspec._api.host import HostFunction
 from jaxspec._api.minimize import minimize
-from jaxspec._api.scipy_objective import UserFunctions
+from jaxspec._api.scipy_functions import UserFunctions
 from jaxspec._api.solvers import spectral_gd
+from jaxspec._problem.constraints import Constraint
 from jaxspec._solve.watch import Step
 from jaxspec._status import Status
 from jaxspec._tracing import wide
@@ -54,7 +56,8 @@ def scipy_method(
         hess: Ignored. Hessian products come from the gradient.
         hessp: Ignored likewise.
         bounds: A `Bounds`, or a pair (min, max) for each entry, with None for no bound.
-        constraints: Refused unless it is empty.
+        constraints: A dict, a `LinearConstraint` or a `NonlinearConstraint`, or a list of them.
+            Each function and its `jac` are treated as the objective's are.
         callback: `callback(xk)` or `callback(intermediate_result)`. It may raise StopIteration.
         tol: The bound on the gradient's Euclidean norm, as in `solve`.
         gtol: Another name for `tol`, which goes before it.
@@ -65,46 +68,44 @@ def scipy_method(
     Returns:
         An `OptimizeResult` of NumPy values. Its `status` is a `Status` code, or 99 after a
         StopIteration. `njev` counts gradients, and `nhev` Hessian-vector products. `nfev` is
-        `njev`, or for a NumPy objective the number of its calls.
+        `njev`, or for a NumPy objective the number of its calls. With constraints, `v` lists
+        their multipliers as trust-constr does, and `maxcv` and `constr_violation` are the violation.
     """
-    if constraints is not None and (not isinstance(constraints, tuple | list) or constraints):
-        raise ValueError(
-            "jaxspec.scipy_method takes `bounds` but no `constraints`. For a ball or a simplex, "
-            'call jaxspec.minimize with a prox. Otherwise use method="SLSQP" or "trust-constr".'
-        )
     settings = {name: options.pop(name) for name in _OUR_OPTIONS if name in options}
     if unknown := [name for name, value in options.items() if value is not None]:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
     if maxiter is not None:
         settings["max_steps"] = int(min(maxiter, _MOST)) if isinstance(maxiter, float) else maxiter
     x0, args = np.atleast_1d(np.asarray(x0, float)), args if isinstance(args, tuple) else (args,)
-    sides = _sides(bounds, x0)
-    functions, host = UserFunctions(fun, jac, args), None
+    sides, forms = _sides(bounds, x0), scipy_constraints.parse(constraints, x0.size)
+    functions, start = UserFunctions(fun, jac, args, is_scalar=True), np.clip(x0, *sides)
+    users = [functions, *(form[0] for form in forms if isinstance(form[0], UserFunctions))]
     with wide.mode() as examine:
-        objective: Any = functions.traced(np.clip(x0, *sides), examine)
-        args = ()
-        if objective is None:
-            host = HostObjective(functions.on_numpy(), *sides)
-            objective, args = host_value, (host.handle,)
+        ready = {id(each): each.for_jax(start, sides, examine) for each in users}
+        objective, hosts = ready[id(functions)], [each.host for each in users if each.host]
         result = minimize(
             objective,
             x0,
-            args,
             tol=tol if gtol is None else gtol,
             prox=None if bounds is None else prox.box(*sides),
-            callback=None if callback is None else _as_callback(callback, host),
+            constraints=[Constraint(ready.get(id(own), own), *rest) for own, *rest in forms],
+            callback=None if callback is None else _as_callback(callback, hosts),
             **settings,
         )
-        if host is None:
-            gradient = spectral_gd(objective, 0).init(result.params, *args).point.gradient
-        elif host.error is None:
-            gradient = host.value_and_grad(np.array(result.params))[1]
+        for host in hosts:
+            if host.error is not None:
+                raise host.error
+        if functions.host is None:
+            gradient = spectral_gd(objective, 0).init(result.params).point.gradient
         else:
-            raise host.error
+            gradient = functions.host.value_and_slope(np.array(result.params))[1]
     if disp:
         print(result)
-    status = Status(int(result.status))
+    status, on_host, more = Status(int(result.status)), functions.host, {}
+    if forms:
+        more = dict.fromkeys(["maxcv", "constr_violation"], np.float64(result.violation))
     return OptimizeResult(
+        more | ({"v": list(map(np.array, result.multipliers))} if forms else {}),
         x=np.array(result.params),
         fun=np.float64(result.value),
         jac=np.array(gradient),
@@ -112,7 +113,7 @@ def scipy_method(
         status=_STOPPED if status == Status.STOPPED else int(status),
         message=result.message,
         nit=int(result.num_steps),
-        nfev=int(result.num_grads) if host is None else functions.num_calls + host.count,
+        nfev=int(result.num_grads) if on_host is None else functions.num_calls + on_host.count,
         njev=int(result.num_grads),
         nhev=int(result.num_hvps),
     )
@@ -135,16 +136,14 @@ def _sides(bounds: Any, x0: np.ndarray) -> list[np.ndarray]:
         ) from None
 
 
-def _as_callback(
-    callback: Callable[..., Any], host: HostObjective | None
-) -> Callable[[Step], bool]:
+def _as_callback(callback: Callable[..., Any], hosts: list[HostFunction]) -> Callable[[Step], bool]:
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # Some built-in callables have no signature.
         wants_result = False
 
     def report(step: Step) -> bool:
-        if host is not None and host.error is not None:
+        if any(host.error is not None for host in hosts):
             return True
         try:
             if wants_result:

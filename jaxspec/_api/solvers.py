@@ -1,6 +1,6 @@
 """`spectral_gd`, `spectral_lbfgs` and `gauss_newton`: each method's options, checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import chex
@@ -9,14 +9,17 @@ import optax
 from jaxspec import _checks
 from jaxspec._linalg import power
 from jaxspec._methods import damping as damping_rules
+from jaxspec._methods.augmented import Augmented
 from jaxspec._methods.damping import Rule
 from jaxspec._methods.gauss_newton import GaussNewton
 from jaxspec._methods.gd import SpectralGD
 from jaxspec._methods.lbfgs import MemoryOption, make_method
 from jaxspec._problem import robust
+from jaxspec._problem.constraints import Constraint
+from jaxspec._problem.constraints import check as check_constraints
 from jaxspec._problem.products import Hvp
 from jaxspec._problem.terms.term import Term
-from jaxspec._solve.solver import Solver, make_solver, make_squares_solver
+from jaxspec._solve.solver import ConstrainedSolver, Solver, make_solver, make_squares_solver
 
 
 def spectral_gd(
@@ -77,6 +80,7 @@ def spectral_lbfgs(
     *,
     memory: MemoryOption = None,
     prox: Term | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
     seed: int = 0,
     has_aux: bool = False,
     hvp: Hvp = "auto",
@@ -98,12 +102,23 @@ def spectral_lbfgs(
         memory: How many pairs to keep. "auto" chooses by price, and keeps a matrix or any more
             than 10 pairs within 2²² numbers. None is 10 with a named rank, and otherwise "auto".
         prox: A term ψ from `jaxspec.prox`, to minimise f + ψ.
+        constraints: A `Constraint`, or a list of them. The steps are then those on an augmented
+            Lagrangian. The state has `multipliers`, in one array, `violation`, and a flag
+            `settled` that is set once the point is the answer.
         seed: Chooses the random start of the basis.
         has_aux: Whether `fun` returns `(loss, aux)`.
         hvp: How to multiply by the Hessian, as in `spectral_gd`.
         chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
     """
-    return make_solver(make_method(rank, memory, seed), fun, prox, has_aux, hvp, chunk_size)
+    method = make_method(rank, memory, seed)
+    if (constraints := check_constraints(constraints)) is None:
+        return make_solver(method, fun, prox, has_aux, hvp, chunk_size)
+    if callable(hvp):
+        raise ValueError(
+            "`hvp` cannot be a function beside `constraints`, whose curvature it would leave out."
+        )
+    solver = make_solver(Augmented(method), fun, prox, has_aux, hvp, chunk_size)
+    return ConstrainedSolver(**vars(solver), _constraints=constraints)
 
 
 def gauss_newton(

@@ -1,6 +1,6 @@
 """H⁻¹ b, right or NaN, for a symmetric H that may be badly scaled, singular or indefinite.
 
-A small H is formed and made diagonal, and a large one goes to conjugate gradients. Both work in
+A small H is formed and made diagonal, and a large one goes to an iteration. Both work in
 variables x / W where H's rows have a size near 1, so no answer depends on the units. Either solve
 is repeated on what the true residual leaves, and the answer is judged by that correction, entry by
 entry. A norm of the residual would show only the stiff directions.
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspec._linalg import block, cg, lanes, scaling, vector
+from jaxspec._linalg import block, cg, lanes, minres, scaling, vector
 from jaxspec._linalg.block import Operator
 from jaxspec._linalg.vector import Vector
 from jaxspec._tracing import Batch, hoist, with_vmap_rule
@@ -64,6 +64,7 @@ class System(NamedTuple):
     x_eps: float  # the rounding unit of x, as the objective sees it
     eps: float  # the relative error of a product
     scales: Vector | None = None  # W, for an H whose rows may be nothing but rounding error
+    is_saddle: bool = False  # whether H is known to be indefinite
 
 
 class Modes(NamedTuple):
@@ -201,13 +202,14 @@ def _directly(system: System, least_squares: bool, rhs: Vector) -> tuple[Vector,
 
 
 def _iteratively(system: System, rhs: Vector) -> tuple[Vector, jax.Array]:
-    """Return the answer of conjugate gradients, without scales or else with, and if it holds."""
+    """Return the answer of an iteration, without scales or else with, and if it holds."""
     product, scales, size = system.hessian(system.x), system.scales, vector.size(rhs)
     if scales is None:
         scales = scaling.equilibrate(product, system.x, jnp.array(True))[0]
     least = scaling.least_positive(scales)
     uniform = jax.tree.map(lambda w: jnp.where(w > 0, least, 0), scales)
     most = _MAX_PRODUCTS if size > _FALLBACK_SIZE else size
+    iterate = minres.solve if system.is_saddle else functools.partial(cg.solve, deflate=True)
 
     def attempt(carry: Any) -> Any:
         _, done, attempts = carry
@@ -220,8 +222,8 @@ def _iteratively(system: System, rhs: Vector) -> tuple[Vector, jax.Array]:
 
         def correct(residual: Vector, bounds: Vector, active: jax.Array) -> Any:
             residual, bounds = vector.multiply(units, residual), vector.multiply(units, bounds)
-            z, solved, steps = cg.solve(
-                scaled, residual, bounds, active, max_steps=limit, flat=system.eps, deflate=True
+            z, solved, steps = iterate(
+                scaled, residual, bounds, active, max_steps=limit, flat=system.eps
             )
             return vector.multiply(units, z), solved, ~solved & (steps < limit)
 

@@ -14,7 +14,9 @@ from jaxspec._problem.problem import Point, Problem
 # - `projected`, a second point that may be the answer;
 # - `settled`, a flag that the last step proved the point to be the answer;
 # - `is_late`, a flag that the steps which can prove that have begun;
-# - `is_matrix_free`, which says that a step may make thousands of products.
+# - `is_matrix_free`, which says that a step may make thousands of products;
+# - `is_unevaluated`, a flag that the next turn is to evaluate the point;
+# - `is_infeasible`, a flag that the method has given up at the least violation of the constraints.
 State: TypeAlias = Any
 
 # After a failed step a method starts afresh, the quasi-Newton one in two ways. So this many
@@ -95,6 +97,9 @@ class Method:
 
     by_dual: ClassVar[bool] = False  # see `Problem`
     is_conclusive: ClassVar[bool] = False  # whether it says when to give up, and needs no check
+    last_is_best: ClassVar[bool] = (
+        False  # whether its points are not to be compared by their values
+    )
 
     def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
         """Return the first state. Sizes that the options leave open are taken from `like`."""
@@ -103,6 +108,10 @@ class Method:
     def step(self, problem: Problem, state: State, active: jax.Array) -> State:
         """Take one step. A lane that is not active keeps its state and prolongs no loop."""
         raise NotImplementedError
+
+    def update(self, problem: Problem, state: State, active: jax.Array) -> State:
+        """Like `step`, for a user's own loop, where a call must not be spent on evaluations alone."""
+        return self.step(problem, state, active)
 
     def unrolls(self, problem: Problem, x: Vector) -> bool:
         """Return whether it has a `smooth_step`."""

@@ -15,6 +15,7 @@ from jaxspec._linalg.block import Block
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.pairs import Pairs
 from jaxspec._linalg.vector import Vector
+from jaxspec._methods.augmented import AugmentedState
 from jaxspec._methods.gauss_newton.cheapest import StagedState
 from jaxspec._methods.lbfgs import SpectralLBFGS
 from jaxspec._methods.lbfgs.budget import USUAL_PAIRS
@@ -80,6 +81,8 @@ def unpack(state: State) -> State:
     if isinstance(state, StagedState):
         early = unpack(state.early._replace(point=state.point))
         return state._replace(early=early._replace(point=None))
+    if isinstance(state, AugmentedState):
+        return state._replace(inner=unpack(state.inner))
     if not isinstance(state, SpectralLBFGSState):
         return state
     curvature, scales, adaptation = state.curvature, state.scaling, None
@@ -103,6 +106,8 @@ def pack(state: State) -> State:
     if isinstance(state, StagedState):
         early = pack(state.early._replace(point=state.point))
         return state._replace(early=early._replace(point=None))
+    if isinstance(state, AugmentedState):
+        return state._replace(inner=pack(state.inner))
     if not isinstance(state, Iterate):
         return state
     tally, point, (curvature, damping, scale, scales, memory), adaptation, schedule = state

@@ -110,6 +110,18 @@ class Objective:
         self._loss_eps = float(jnp.finfo(loss.dtype).eps)
         return loss.astype(self.space.dtype)
 
+    def with_value(self, value: Callable[[Vector], jax.Array], eps: float) -> "Objective":
+        """Return another function of the same vectors, made of this one and of parts with `eps`."""
+        space = self.space
+        return Objective(
+            lambda params: value(space.encode(params)),
+            space,
+            hvp=self.hvp,
+            chunk_size=self._chunk_size,
+            project=self._project,
+            eps=max(eps, self.eps),
+        )
+
     def underflows(self, x: Vector) -> Any:
         """Return whether f(x) is known to be too small for its changes to show."""
         return False

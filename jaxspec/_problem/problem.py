@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxspec._linalg import block, vector
 from jaxspec._linalg.vector import Vector
+from jaxspec._problem.constraints import Constraints
 from jaxspec._problem.objective import Objective
 from jaxspec._problem.terms.separable import Separable, least_subgradient
 from jaxspec._problem.terms.term import Proximal
@@ -104,11 +105,12 @@ def point_from(x: Vector, loss: jax.Array, gradient: Vector) -> Point:
 
 
 class Problem(NamedTuple):
-    """The smooth objective f, and the term ψ if there is one."""
+    """The smooth objective f, and the term ψ and the general constraints if there are any."""
 
     objective: Objective
     term: Proximal | None = None
     by_dual: bool = False  # whether each step is to be the paper's composite one, whatever ψ is
+    constraints: Constraints | None = None
 
     @property
     def separable(self) -> Separable | None:

@@ -13,10 +13,10 @@ from jaxspec._migrate import layout, stored
 from jaxspec._problem.parts import Fixed
 from jaxspec._problem.problem import Point, Problem
 from jaxspec._problem.space import Params, Space
-from jaxspec._solve import batching, descent, implicit
+from jaxspec._solve import batching, descent, implicit, multipliers
 from jaxspec._solve.descent import Outcome
 from jaxspec._solve.loop import Progress, Task
-from jaxspec._solve.result import ExaminedResult, History, Result
+from jaxspec._solve.result import ConstrainedResult, ExaminedResult, History, Result
 from jaxspec._solve.solver import Solver
 from jaxspec._solve.watch import Bar, Step
 from jaxspec._status import Status
@@ -119,15 +119,24 @@ class Setup:
             "state": layout.pack(end.state),
             **end.work._asdict(),
         }
-        if min_eigenvalue is None:
-            return Packed.of(Result(**fields)).unpacked(as_outputs=True)
-        examined = ExaminedResult(**fields, min_eigenvalue=min_eigenvalue)
-        return Packed.of(examined).unpacked(as_outputs=True)
+        if self.problem.constraints is not None:
+            more = {"multipliers": end.state.multipliers, "violation": end.state.violation}
+            result: Result = ConstrainedResult(**fields, **more)
+        elif min_eigenvalue is not None:
+            result = ExaminedResult(**fields, min_eigenvalue=min_eigenvalue)
+        else:
+            result = Result(**fields)
+        return Packed.of(result).unpacked(as_outputs=True)
 
     def for_user(self, result: Result) -> Result:
         """Return a result in terms of the free params."""
         call, x, value = self._call, result.params, result.value
-        if call.differentiable:  # Derivatives come from the equation that the answer satisfies.
+        if (constraints := self.problem.constraints) is not None:
+            flat, units = result.multipliers, result.state.multiplier_units
+            if call.differentiable:
+                x, value, flat = multipliers.attach(self.problem, x, value, flat, units)
+            result = dataclasses.replace(result, multipliers=constraints.as_given(flat))
+        elif call.differentiable:  # Derivatives come from the equation that the answer satisfies.
             problem = self.problem
             if call.postprocessing is not None:
                 problem = call.postprocessing.for_derivatives(problem, result)

@@ -42,6 +42,9 @@ def begin(task: Task, x0: Vector, state: State, history: History | None) -> Prog
     if state is None:
         state = task.method.start(task.problem, x0)
         first, work = state.point, state.tally.work
+    elif hasattr(state, "is_unevaluated"):
+        first, work = task.problem.unevaluated(x0), Work(*[jnp.int32(0)] * 3)
+        state = restart(state, first)
     else:
         # Only fresh evaluations can be the answer, so a state from other data fakes no success.
         first, work = task.problem.start(x0), Work(jnp.int32(0), jnp.int32(1), jnp.int32(0))
@@ -119,6 +122,7 @@ def outcome(task: Task, own: Progress, finish: Progress | None) -> Outcome:
     cases = {
         Status.CONVERGED: success,
         Status.STOPPED: end.stopped,
+        Status.INFEASIBLE: getattr(own.state, "is_infeasible", False),
         Status.NON_FINITE: ~first.finite | (stalled & ran_off),
         Status.STALLED: stalled,
     }

@@ -39,6 +39,7 @@ class _Programs(NamedTuple):
     hvp: Hvp
     eps: float
     cost: Cost
+    is_saddle: bool
 
     def value(self, constants: Constants, x: Vector) -> jax.Array:
         return self.functions["f"](constants["f"], x)
@@ -64,7 +65,9 @@ class _Programs(NamedTuple):
         )
 
 
-def attach(problem: Problem, x: Vector, value: jax.Array) -> tuple[Vector, jax.Array]:
+def attach(
+    problem: Problem, x: Vector, value: jax.Array, *, is_saddle: bool = False
+) -> tuple[Vector, jax.Array]:
     """Return a solution and its value, as functions of all that the problem closes over."""
     term = problem.term
     hoisted = {"f": hoist(problem.objective.value, x)}
@@ -76,7 +79,9 @@ def attach(problem: Problem, x: Vector, value: jax.Array) -> tuple[Vector, jax.A
     functions = {name: pure for name, (pure, _) in hoisted.items()}
     # A product of the user's own may be an approximation, which a derivative must not use.
     hvp = "auto" if callable(problem.objective.hvp) else problem.objective.hvp
-    programs = _Programs(functions, hvp, problem.objective.eps, problem.objective.cost(x))
+    programs = _Programs(
+        functions, hvp, problem.objective.eps, problem.objective.cost(x), is_saddle
+    )
 
     @jax.custom_jvp
     def solution(x: Vector, value: jax.Array, constants: Any) -> tuple[Vector, jax.Array]:
@@ -157,7 +162,7 @@ def _tangents(programs: _Programs, x: Vector, theta: _Perturbation) -> tuple[Vec
         return fixed.objective.hessian(fixed.project(x))
 
     eps = fixed.objective.product_eps(fixed_x)
-    system = symmetric.System(hessian_at, fixed_x, programs.eps, eps)
+    system = symmetric.System(hessian_at, fixed_x, programs.eps, eps, is_saddle=programs.is_saddle)
     if traced.term is None or fixed.term is None:
         rhs = vector.scale(-1, mixed)
         return symmetric.solve(hessian, system, rhs, least_squares=True), value_tangent

@@ -156,7 +156,7 @@ def _turn(task: Task, old: Progress) -> Progress:
     new, point = old._replace(state=state, check=check), state.point
     work = new.work
     stepped = work.num_steps > old.work.num_steps
-    started = active & (old.state.tally.num_grads == 0) & (not task.finishes)
+    started = active & _is_unevaluated(old.state) & (not task.finishes)
     new = _with_best(task, old, new, started)
 
     distance, records = tolerance.distance(first, point), old.records
@@ -201,7 +201,9 @@ def _with_best(task: Task, old: Progress, new: Progress, started: jax.Array) -> 
         better = moved & _is_better(task.problem, best, other, tol)
         best = lanes.select(better, Answer.at(other), best)
     take = started | (moved & _is_better(task.problem, best, state.point, tol))
-    if task.tol is None:
+    if task.method.last_is_best:
+        take = old.active
+    elif task.tol is None:
         take |= old.active & new.settled
     kept = lanes.select(take, Answer.at(state.point)._replace(x=best.x), best)
     return new._replace(kept=kept, is_best=take)
@@ -243,5 +245,8 @@ def _goes_on(task: Task, progress: Progress) -> Progress:
     if needs_finish(task, progress):
         limit = jnp.maximum(limit - limit // 10, jnp.minimum(limit, _LONG_RUN))
     may_go = (work.num_steps < limit) | (progress.check is not None and progress.check.probing)
-    unevaluated = state.tally.num_grads == 0
-    return progress._replace(active=progress.active & (unevaluated | (may_go & ~ended)))
+    return progress._replace(active=progress.active & (_is_unevaluated(state) | (may_go & ~ended)))
+
+
+def _is_unevaluated(state: State) -> jax.Array:
+    return getattr(state, "is_unevaluated", state.tally.num_grads == 0)

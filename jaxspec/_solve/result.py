@@ -12,7 +12,9 @@ from jaxspec._methods.method import Work
 from jaxspec._problem import parts
 from jaxspec._problem.problem import Point
 from jaxspec._problem.space import Params
-from jaxspec._status import FOR_MINIMA, Advice, Status
+from jaxspec._status import FOR_CONSTRAINTS, FOR_MINIMA, Advice, Status
+
+_SHOWN = "value violation grad_norm tol num_steps num_grads num_hvps min_eigenvalue".split()  # noqa: SIM905
 
 
 class History(NamedTuple):
@@ -56,6 +58,8 @@ class Result:
         params: The point that met `tol`, or else the best finite point seen.
         value: f + ψ there.
         grad_norm: The Euclidean norm of the gradient there, or of the subgradient F′ with a prox.
+            With `constraints` it is that of the Lagrangian's gradient and, beside it, the distance
+            of each violated or active constraint from its bound.
         tol: The tolerance given. Otherwise the default target, raised to `grad_norm` if the point
             passed above it, or zero if it failed below it (−1 if its gradient is zero).
         num_steps: Steps taken by this call.
@@ -68,6 +72,9 @@ class Result:
         state: The solver's last state, to resume from.
         min_eigenvalue: With `escape_saddles`, an estimate of the Hessian's least eigenvalue at
             `params`. With a prox it is among the directions left free, and inf if there are none.
+        multipliers: With `constraints`, a λ for each, shaped like them, so that ∇f + Σ λ ∇c = 0.
+            It is positive at an upper bound, negative at a lower one, and zero between them.
+        violation: With `constraints`, the most by which any is violated, in its own units.
     """
 
     params: Params
@@ -82,8 +89,10 @@ class Result:
     aux: Any
     history: History | None
     state: Any
-    # No field, so that a stored result keeps its structure. `ExaminedResult` makes it one.
+    # These are no fields, so that a stored result keeps its structure. The subclasses make them so.
     min_eigenvalue = cast(Any, None)
+    multipliers = cast(Any, None)
+    violation = cast(Any, None)
 
     @property
     def message(self) -> str:
@@ -116,10 +125,9 @@ class Result:
         if _checks.is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray):
             return f"Result(status={self.status!r}, ...)"
         lines = self.message.splitlines()
-        for name in ("value", "grad_norm", "tol", "num_steps", "num_grads", "num_hvps"):
-            lines.append(f"{name:<10} {_span(np.asarray(getattr(self, name)))}")
-        if self.min_eigenvalue is not None:
-            lines.append(f"min_eigenvalue {_span(np.asarray(self.min_eigenvalue))}")
+        for name in _SHOWN:
+            if (numbers := getattr(self, name)) is not None:
+                lines.append(f"{name:<10} {_span(np.asarray(numbers))}")
         lines += [f"{name:<10} {_brief(tree)}" for name, tree in self._lines().items()]
         return "Result(\n  " + "\n  ".join(lines) + "\n)"
 
@@ -130,6 +138,21 @@ class ExaminedResult(Result):
     """The result of a solve with `escape_saddles`."""
 
     min_eigenvalue: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ConstrainedResult(Result):
+    """The result of a solve with `constraints`."""
+
+    multipliers: Any
+    violation: jax.Array
+
+    def _advice(self) -> Advice:
+        return FOR_CONSTRAINTS
+
+    def _lines(self) -> dict[str, Params]:
+        return super()._lines() | {"multipliers": self.multipliers}
 
 
 def _span(values: np.ndarray) -> str:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxspec._linalg import lanes, vector
 from jaxspec._methods.method import CANNOT_UNROLL, Method, State, restart
 from jaxspec._migrate import layout, stored
-from jaxspec._problem import parts, snapshot
+from jaxspec._problem import constraints, parts, snapshot
 from jaxspec._problem.objective import Objective, check_options, split_output
 from jaxspec._problem.parts import Fixed, Parts
 from jaxspec._problem.problem import Point, Problem
@@ -115,6 +115,30 @@ class SquaresSolver(Solver):
         return SumOfSquares(self._fun, space, args, self._loss, **options)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class ConstrainedSolver(Solver):
+    """A `Solver` with general constraints."""
+
+    _constraints: Any  # the user's option, or its snapshot
+
+    def _snapshot(
+        self,
+        params: Parts,
+        args: tuple[Any, ...],
+        others: Any = None,
+        keep_aux: Callable[[Any], Any] | None = None,
+    ) -> tuple["Solver", Params, list[Any]]:
+        solver, free, data = super()._snapshot(params, args, others, keep_aux)
+        assert isinstance(solver, ConstrainedSolver)
+        taken = constraints.snapshot(self._constraints, params._replace(free=free), args, data)
+        return dataclasses.replace(solver, _constraints=taken), free, data
+
+    def _problem(self, space: Space, args: tuple[Any, ...]) -> Problem:
+        bound = constraints.bind(self._constraints, space, args)
+        return super()._problem(space, args)._replace(constraints=bound)
+
+
 def make_solver(
     method: Method, fun: Any, prox: Any, has_aux: bool, hvp: Hvp, chunk_size: int | None
 ) -> Solver:
@@ -163,7 +187,7 @@ def _update(
     def step() -> State:
         point = differentiated_as(here, afresh) if unrolls else here()
         old = layout.unpack(lanes.select(moved, restart(state, point), state._replace(point=point)))
-        take = method.smooth_step if unrolls else method.step
+        take = method.smooth_step if unrolls else method.update
         return layout.pack(take(problem, old, point.finite))
 
     new = step() if unrolls else forward_only(step, CANNOT_UNROLL)

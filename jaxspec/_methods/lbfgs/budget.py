@@ -20,6 +20,7 @@ _SOME_PAIRS, _LONG_PAIRS, _MAX_PAIRS = 32, 64, 200
 # A rank below the first misses the outliers of common problems. Above the last, the decompositions
 # take milliseconds.
 _MIN_RANK, _USUAL_RANK, MAX_RANK = 24, 32, 128
+_CHEAP_MATRIX = 512  # params, up to which a matrix pays under any constraints
 _RANK_GRADIENTS = 7  # a rank above the usual one gets products worth so many gradients
 # A pair shows the curvature along one direction for the price of a step. A refresh pays if it shows
 # one for less than this share of that.
@@ -132,3 +133,16 @@ def for_problem(problem: Problem | None, x: Vector, rank: int | None, pairs: int
     objective = problem.objective
     options = {"needs_dual": problem.needs_dual, "wants_products": objective.names_product}
     return choose(vector.size(x), rank, pairs, objective.cost(x), **options)
+
+
+def for_penalties(problem: Problem, x: Vector, count: int) -> Plan:
+    """Like `for_problem`, for a Lagrangian with so many constraints.
+
+    Each active one adds a large eigenvalue. A matrix holds any number of those from round to round,
+    where H would have to be measured again, and pairs forget them.
+    """
+    size = vector.size(x)
+    fits = size**2 <= MEMORY_BUDGET and not problem.needs_dual
+    if fits and (size <= _CHEAP_MATRIX or count > _USUAL_RANK):
+        return Plan(0, None)
+    return for_problem(problem, x, None, None)

@@ -42,7 +42,7 @@ _TRAVELLED = 0.5  # a run has left its start once an entry has moved by this sha
 
 
 class Check(NamedTuple):
-    """What the latest steps have shown."""
+    """What the latest steps have shown. With constraints, its fields are a stored format."""
 
     slight_steps: jax.Array
     idle_steps: jax.Array
@@ -66,13 +66,22 @@ def begin(problem: Problem, iterate: State, *, near: bool) -> Check | None:
     """Return the check from a point that may be `near` the answer, or None for another method."""
     if not isinstance(iterate, Iterate):
         return None
-    zero, none, no = jnp.zeros_like(iterate.point.loss), jnp.int32(0), jnp.array(False)
-    whole = iterate.metric.is_full_rank
+    check = blank(iterate.point, proves(problem, iterate))
+    return check._replace(newton=jnp.array(near and iterate.metric.is_full_rank))
+
+
+def proves(problem: Problem, iterate: Iterate) -> bool:
+    """Return whether Newton's step is proof enough."""
     # A product of the user's own may be an approximation, and the dual needs a large α.
-    proves = whole and not callable(problem.objective.hvp) and not problem.needs_dual
-    samples = None if proves else probes.none(iterate.point)
-    anchor, newton = (zero + jnp.inf, zero), jnp.array(near and whole)
-    return Check(none, none, zero, zero, anchor, samples, newton, no, no, no, no)
+    is_exact = not callable(problem.objective.hvp) and not problem.needs_dual
+    return iterate.metric.is_full_rank and is_exact
+
+
+def blank(point: Point, by_newton: bool) -> Check:
+    """Return a check that has seen no step."""
+    zero, none, no = jnp.zeros_like(point.loss), jnp.int32(0), jnp.array(False)
+    samples = None if by_newton else probes.none(point)
+    return Check(none, none, zero, zero, (zero + jnp.inf, zero), samples, no, no, no, no, no)
 
 
 def take_step(

@@ -28,7 +28,7 @@ _KINK, _JUMP = 0.25, 100
 
 
 class Probes(NamedTuple):
-    """The probes of one point."""
+    """The probes of one point. With constraints, its fields are a stored format."""
 
     turns: jax.Array  # that are left: one for each probe, and the last for the verdict
     change: Vector  # the largest change of each entry of the gradient

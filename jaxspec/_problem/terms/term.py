@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspec import _checks
+from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._problem.parts import Fixed, Parts
 from jaxspec._problem.space import Params, Space
 from jaxspec._problem.terms.entrywise import is_entrywise
 from jaxspec._problem.terms.operators import is_number, per_entry
-from jaxspec._problem.terms.separable import Separable
+from jaxspec._problem.terms.separable import ElasticNet, Separable
 from jaxspec._tracing import capture, manual, split_data
 
 
@@ -47,6 +48,18 @@ class Proximal(NamedTuple):
         """Return the nearest point of the domain: the prox, as its step goes to zero."""
         dtype = jax.tree.leaves(x)[0].dtype
         return self.prox(x, jnp.asarray(jnp.finfo(dtype).tiny, dtype))
+
+    def scaled(self, weight: jax.Array) -> "Proximal":
+        """Return weight · ψ, which has the same domain even if the weight is zero."""
+        tiny = jnp.finfo(weight.dtype).tiny
+
+        def prox(z: Vector, step: Any) -> Vector:
+            return self.prox(z, jax.tree.map(lambda t: jnp.maximum(weight * t, tiny), step))
+
+        separable = self.separable
+        if isinstance(separable, ElasticNet):
+            separable = vector.scale(weight, separable)
+        return Proximal(prox, lambda x: weight * self.value(x), self.takes_steps, separable)
 
     def subgradient(self, x: Vector) -> Vector:
         """Return some subgradient. A norm has the derivative NaN at zero, where 0 is one."""
