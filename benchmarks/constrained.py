@@ -16,7 +16,7 @@ from benchmarks.data import Folder
 from benchmarks.peers import Run, compiled, for_jaxspec, one_blas_thread
 from benchmarks.problems import Box
 
-_PATIENCE = 30.0  # seconds, after which SciPy's solvers are stopped
+_PATIENCE = 20.0  # seconds, after which SciPy's solvers are stopped
 _MAX_STEPS = 5000  # of SciPy's solvers
 # SLSQP's default of 1e-6 leaves values further off than the judge allows.
 _SLSQP_TOL = 1e-9
@@ -103,7 +103,13 @@ def allocations(folder: Folder, count: int = 1000) -> Program:
     return Program(lambda x, mean, _: -mean @ x, limits, *bounds, x0, args, Box(0.0, 1.0), True)
 
 
-JOBS = {"trajectory": trajectory, "portfolio": portfolio, "entropy": entropy, "batch": allocations}
+JOBS = {
+    "trajectory-50": trajectory,
+    "trajectory-100": partial(trajectory, steps=100),
+    "portfolio": portfolio,
+    "entropy": entropy,
+    "batch": allocations,
+}
 
 
 def _solve(program: Program, x0: Any, *args: Any, is_free: bool = False) -> tuple[Any, Any]:

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.extend
+import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
 
 import jaxspec
 from benchmarks import broyden, degenerate, fitters, minibatch, nist, peers, planted
+from benchmarks.constrained import Program
 from benchmarks.cutest import Equations
 from benchmarks.fits import Batch, Squares
 from benchmarks.peers import Outcome, Run, Solver
@@ -36,6 +38,8 @@ _PLANTED_SEEDS, _DEGENERATE_SEEDS = {2: 60, 12: 60, 300: 10}, 100
 _RIGHT_DIGITS = {"float64": 6, "float32": 4}
 _SLOW_GRADIENT = 5e-3  # seconds, beyond which a CUTEst problem is left out
 _ROOT_TOL = 1e-8
+FEASIBLE, SAME_VALUE = 1e-6, 1e-5  # a violation, and a share of the least value or of 1
+_STATIONARY = 1e-4  # of the gradient or of 1, what no multipliers may leave of it
 
 
 def configure_jax() -> None:
@@ -354,3 +358,52 @@ def finds_root(system: Equations, solver: Callable[[Equations], tuple[Any, bool]
     terms = np.nan_to_num(np.abs(jacobian) @ np.abs(x), posinf=0)
     solved = np.all(np.abs(values) <= _ROOT_TOL * np.maximum(1, terms))
     return {"solved": bool(solved), "claimed": claimed}
+
+
+def _value_and_violation(program: Program, x: Any, *args: Any) -> tuple[Any, Any]:
+    values = program.constraint(x, *args)
+    excess = jnp.concatenate([program.lower - values, values - program.upper])
+    if program.box is not None:
+        excess = jnp.concatenate([excess, program.box.lower - x, x - program.box.upper])
+    return program.fun(x, *args), jnp.max(excess, initial=0)
+
+
+def constrained(program: Program, solvers: Solvers) -> Row:
+    """A run must be feasible at the least value found, in 99% of the lanes."""
+    timings, judge = _prepare_and_time(program, solvers), partial(_value_and_violation, program)
+    judge = jax.jit(jax.vmap(judge) if program.is_batch else judge)
+    ends = {name: judge(x, *program.args) for name, (_, (x, _)) in timings.items()}
+    values = {name: np.where(worst <= FEASIBLE, f, np.inf) for name, (f, worst) in ends.items()}
+    least = np.min(list(values.values()), axis=0)
+    reached = {name: np.mean(f <= least + SAME_VALUE * abs(least)) for name, f in values.items()}
+    return {name: _timed(timings[name].seconds, share >= 0.99) for name, share in reached.items()}
+
+
+def _is_stationary(program: Program, x: np.ndarray) -> bool:
+    """Say whether multipliers of the right signs exist, by non-negative least squares."""
+    derivatives = jax.grad(program.fun), jax.jacfwd(program.constraint), program.constraint
+    gradient, jacobian, values = jax.device_get(jax.jit(lambda x: [d(x) for d in derivatives])(x))
+    box = program.box or (-np.inf, np.inf)
+    normals = [
+        -np.eye(len(x))[x <= box[0] + FEASIBLE],
+        np.eye(len(x))[x >= box[1] - FEASIBLE],
+        -jacobian[values <= program.lower + FEASIBLE],
+        jacobian[values >= program.upper - FEASIBLE],
+        np.zeros((1, len(x))),
+    ]
+    matrix = np.concatenate(normals).T
+    if not np.isfinite(np.c_[matrix, gradient]).all():
+        return False
+    left = scipy.optimize.nnls(matrix, -gradient, maxiter=100 * matrix.shape[1])[1]
+    return bool(left <= _STATIONARY * max(1, np.linalg.norm(gradient)))
+
+
+def ends_at(program: Program, solver: Callable[[Program], Run]) -> Record:
+    """Return what a solver's end is worth. An exception is a failure."""
+    try:
+        x, claimed = jax.device_get(solver(program)())
+    except (ValueError, np.linalg.LinAlgError) as error:
+        return {"value": np.inf, "violation": np.inf, "claimed": False, "error": repr(error)[:300]}
+    value, violation = map(float, jax.jit(partial(_value_and_violation, program))(x))
+    stationary = bool(claimed) and violation <= FEASIBLE and _is_stationary(program, x)
+    return {"value": value, "violation": violation, "claimed": bool(claimed), "true": stationary}

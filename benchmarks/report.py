@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 
-from benchmarks.measure import OURS, Ratio, Record, Row, time_ratio
+from benchmarks.measure import FEASIBLE, OURS, SAME_VALUE, Ratio, Record, Row, time_ratio
 
 ABSENT = "–"
 Rows = Mapping[str, Row]
@@ -138,6 +138,37 @@ def solved(solvers: Iterable[str], rows: Rows, list_misses: bool = False) -> str
             lines.append(line + [names if solver == OURS else ""] * list_misses)
     header = ["problems", "solver", "solved", "false successes"]
     return markdown(header + ["jaxspec's misses"] * list_misses, lines)
+
+
+def _solves(run: Record, row: Row) -> bool:
+    """Say whether a run is feasible at the least value. A violation must not buy a lower one."""
+    runs = [each for each in row.values() if each]
+    exact = [each["value"] for each in runs if each["violation"] <= FEASIBLE / 100]
+    least = min(exact, default=run["value"])
+    close = run["value"] <= least + SAME_VALUE * max(1, abs(least))
+    return bool(run["violation"] <= FEASIBLE and close)
+
+
+def feasible(solvers: Iterable[str], rows: Rows) -> str:
+    """Count the constrained problems that each solver solved, and what else it called solved."""
+    unbounded = {
+        name
+        for name, row in rows.items()
+        if any(
+            run and run["violation"] <= FEASIBLE and run["value"] < -1e12 for run in row.values()
+        )
+    }
+    lines = []
+    for solver in solvers:
+        runs = _records(rows, solver)
+        good = {name for name in runs.keys() - unbounded if _solves(runs[name], rows[name])}
+        claims = {name: run for name, run in runs.items() if run["claimed"] and name not in good}
+        false = sorted(name for name, run in claims.items() if not run["true"])
+        count = f"{len(good)} of {len(runs.keys() - unbounded)}"
+        lines.append([solver, count, len(claims) - len(false), len(false)])
+        lines[-1].append(", ".join(false) if solver == OURS else "")
+    header = ["solver", "solved", "at another stationary point", "false successes", "which"]
+    return f"{markdown(header, lines)}\n\n{len(unbounded)} more are unbounded as they are written."
 
 
 def environment() -> str:

@@ -12,6 +12,7 @@ import optax
 
 import jaxspec
 from benchmarks import (
+    constrained,
     cutest,
     degenerate,
     fits,
@@ -157,6 +158,23 @@ def _equations() -> Table:
     return Table(cutest.equations, solvers, judge, layout, is_timed=False)
 
 
+def _constrained() -> Table:
+    solvers = constrained.SOLVERS
+    layout = by_problem(*times(solvers), ratio("SLSQP", OURS), means=False)
+    return Table(constrained.JOBS, solvers, measure.constrained, layout)
+
+
+def _first_constrained() -> Table:
+    limited, free = "jaxspec/constrained", "jaxspec/free"
+    solvers = {limited: constrained.first_call, free: partial(constrained.first_call, is_free=True)}
+    return _first_calls(constrained.JOBS, solvers, ratio(limited, free))
+
+
+def _programs() -> Table:
+    layout, judge = partial(report.feasible, constrained.SOLVERS), measure.in_turn(measure.ends_at)
+    return Table(cutest.programs, constrained.SOLVERS, judge, layout, is_timed=False)
+
+
 def _smooth() -> Table:
     drop_in = jitted(peers.optax_loop, make=jaxspec.optimizers.lbfgs)
     solvers = {OURS: jitted(peers.with_tol), "jaxspec/drop-in": drop_in, **PEERS}
@@ -255,6 +273,8 @@ TABLES = {
     "pinn": _pinn(),
     "minibatches": _minibatches(),
     "squares": _squares(),
+    "constrained": _constrained(),
+    "first-constrained": _first_constrained(),
     "saddles": _saddles(),
     "growth": _growth(),
     "inverse": _inverse(),
@@ -262,4 +282,5 @@ TABLES = {
     "nist": _nist(),
     "cutest": _cutest(),
     "equations": _equations(),
+    "programs": _programs(),
 }

@@ -135,6 +135,16 @@ def lbfgs(**options):
     return lambda loss: jaxspec.spectral_lbfgs(loss, **options)
 
 
+def constrained(loss, params, centre):
+    """The params of `b` are held at half the centre."""
+    half = jaxspec.Constraint(lambda params, centre: 2 * params["b"], upper=centre)
+    return first(jaxspec.minimize(loss, params, (centre,), constraints=half).params)
+
+
+def constrained_slope(loss, params, centre):
+    return jax.grad(lambda c: constrained(loss, params, c))(centre)
+
+
 def centre(c, n):
     return c
 
@@ -161,6 +171,8 @@ ENTRY_POINTS = {
         ),
         lambda c, n: c - np.arcsinh(0.1),
     ),
+    "constraints": Entry(constrained, lambda c, n: c / 2),
+    "constraints-derivative": Entry(constrained_slope, lambda c, n: 0.5, LARGE),
     "cubic": Entry(solved(gd(damping=rules.cubic()), tol=1e-6), centre),
     "spectral_gd": Entry(stepped(gd(rank=8, damping=1e-9)), newton),
     "spectral_lbfgs": Entry(stepped(lbfgs(prox=prox.box(0.0, 0.01))), lambda c, n: 0.01),

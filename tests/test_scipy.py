@@ -11,7 +11,16 @@ import pytest
 import scipy.optimize
 from cases import compilations
 from numpy.testing import assert_allclose
-from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, rosen, rosen_der
+from scipy.optimize import (
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    OptimizeResult,
+    OptimizeWarning,
+    rosen,
+    rosen_der,
+)
+from scipy.sparse import csr_array
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 from statsmodels.api import Logit
@@ -343,18 +352,71 @@ def test_callbacks_get_float64_in_any_thread():
     subprocess.run([sys.executable, "-c", script], check=True, timeout=600)
 
 
+def margins(x, radius=0.8):
+    return np.array([radius - x @ x, 5 - x[0]])
+
+
+def margins_jacobian(x, radius=0.8):
+    return np.array([-2 * x, [-1, 0, 0]])
+
+
+PLANE = np.array([[1.0, -1, 1]])
+FORMS = {
+    "dicts": [
+        {"type": "eq", "fun": lambda x: PLANE @ x - 0.5},
+        {"type": "ineq", "fun": margins, "jac": margins_jacobian, "args": (0.8,)},
+    ],
+    "classes": [LinearConstraint(PLANE, 0.5, 0.5), NonlinearConstraint(margins, 0, np.inf)],
+    "sparse and JAX": (
+        LinearConstraint(csr_array(PLANE), 0.5, 0.5),
+        NonlinearConstraint(
+            lambda x: jnp.stack([0.8 - x @ x, 5 - x[0]]),
+            0,
+            np.inf,
+            lambda x: jnp.stack([-2 * x, -jnp.eye(3)[0]]),
+        ),
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "form", ["dicts", *(pytest.param(f, marks=pytest.mark.slow) for f in list(FORMS)[1:])]
+)
+def test_scipys_constraints_give_slsqps_answer(form):
+    options = {"bounds": [(0, 2)] * 3, "constraints": FORMS["dicts"], "jac": rosen_der}
+    wanted = minimize(rosen, np.ones(3), method="SLSQP", tol=1e-12, **options)
+    fun = rosen if form == "dicts" else valley
+    result = minimize(fun, np.ones(3), bounds=options["bounds"], constraints=FORMS[form])
+    assert result.success and result.maxcv == result.constr_violation < 1e-8
+    assert_allclose([result.fun, *result.x], [wanted.fun, *wanted.x], atol=1e-6)
+    pull = result.v[0] @ PLANE + result.v[1] @ margins_jacobian(result.x)
+    assert_allclose(result.jac, -pull, atol=1e-5)
+    assert result.v[1][0] < 0 == result.v[1][1]
+
+
+@pytest.mark.slow
+def test_a_numpy_constraint_may_be_impossible_or_raise():
+    def run(fun):
+        return minimize(rosen, np.ones(3), constraints={"type": "eq", "fun": fun})
+
+    impossible = run(lambda x: np.sum(x * x) + 1)
+    assert impossible.status == jaxspec.Status.INFEASIBLE and impossible.maxcv == pytest.approx(1)
+    with compilations() as names, pytest.raises(KeyError, match="missing"):
+        run(lambda x: np.sum(x) if x[0] > 0.9 else {}["missing"])
+    assert names == []
+
+
 @pytest.mark.parametrize(
     ("fun", "options", "kind", "message"),
     [
         (np.exp, {}, ValueError, "must return a scalar loss"),
         (guarded, {"jac": lambda x: x[:2]}, ValueError, r"`jac` must return shape \(3,\)"),
         (lambda x: {}["missing"], {}, KeyError, "missing"),
-        (
-            valley,
-            {"constraints": {"type": "eq", "fun": sum}},
-            ValueError,
-            "no `constraints`.*SLSQP",
-        ),
+        (valley, {"constraints": {"type": "leq", "fun": sum}}, ValueError, '"eq" or "ineq"'),
+        (valley, {"constraints": [sum]}, TypeError, "must be a dict"),
+        (valley, {"constraints": LinearConstraint([1, 1], 0)}, ValueError, "x0 has 3 entries"),
+        (valley, {"constraints": NonlinearConstraint(sum, 1, 0)}, ValueError, "not be above"),
+        (valley, {"constraints": LinearConstraint(X0, 0, 1, True)}, OptimizeWarning, "keep_feas"),
         (valley, {"bounds": [(0, 1)] * 2}, ValueError, "each of the 3 entries"),
         (valley, {"bounds": [(1, 0)] * 3}, ValueError, "crossed"),
         (valley, {"jac": lambda x: x[:2]}, ValueError, r"`jac` must return shape \(3,\)"),

@@ -25,13 +25,15 @@ T = TypeVar("T")
 _SHARED_OVERHEAD = 6e3  # starting the step's operations, which lanes in lockstep pay once
 _READ = 1.2  # one number of data, which a gradient reads twice, from beyond the cache
 _LANE_OVERHEAD = 600.0  # a lane's scalars and its share of the small factorizations
+_CONSTRAINED_OVERHEAD = 50.0  # the same with constraints, which bring more to share and no factors
 _SOLVER_WORK = 0.2  # for each number in the state
 _DUAL_WORK = 3e4  # a factorization for each lane, inside loops that are nested three deep
 
 
 def lane_work(problem: Problem, x: Vector, state: Any) -> float:
     """Return what each lane adds to a step in lockstep, apart from reading its inputs."""
-    solver = _LANE_OVERHEAD + _SOLVER_WORK * vector.size(state) + _DUAL_WORK * problem.needs_dual
+    overhead = _LANE_OVERHEAD if problem.constraints is None else _CONSTRAINED_OVERHEAD
+    solver = overhead + _SOLVER_WORK * vector.size(state) + _DUAL_WORK * problem.needs_dual
     return solver + problem.objective.cost(x).column
 
 

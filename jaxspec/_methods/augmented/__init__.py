@@ -43,11 +43,15 @@ class Augmented(Method):
             inner = first_iterate(plan, point, self.inner.seed, textbook=False)
         else:
             inner = self.inner.init(point, sub)
-        return step.first(inner, check.blank(point, check.proves(sub, inner)), zeros)
+        state = step.first(inner, check.blank(point, check.proves(sub, inner)), zeros)
+        violations = problem.constraints.violations(problem.constraints.values(point.x))
+        return state._replace(violation=jnp.max(violations, initial=0))
 
     def start(self, problem: Problem, x: Vector) -> AugmentedState:
         state = self.init(problem.unevaluated(x), problem)
-        return state._replace(tally=state.tally._replace(num_grads=jnp.int32(0)))
+        # The first turn evaluates the start, which spares a copy of the functions.
+        tally = state.tally._replace(num_grads=jnp.int32(0))
+        return state._replace(tally=tally, violation=state.point.loss)
 
     def step(self, problem: Problem, state: AugmentedState, active: jax.Array) -> AugmentedState:
         return step.take(problem, state, active)

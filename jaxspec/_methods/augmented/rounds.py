@@ -173,9 +173,9 @@ def _end(
     x, starts = seen.point.x, old.is_in(Phase.START)
     largest = jnp.maximum(old.largest, jnp.minimum(vector.max_norm(x), 1))
     floor = jnp.where(starts, 1, _NEAR_ZERO * largest)
-    # A round that has gone as it should needs no new sizes.
+    # A round that has made progress needs no new sizes.
     usual = old.is_in(Phase.LAGRANGIAN) & rough & ~(blown | seen.passed | seen.stuck)
-    usual &= _scaled(old, seen.gaps) <= _SLOW * old.gap
+    usual &= _scaled(old, seen.gaps) <= _STAGNANT * old.gap
     found = lanes.when(
         active & ~usual,
         lambda _: sizes.measure(problem, x, (seen.loss, seen.values), floor),

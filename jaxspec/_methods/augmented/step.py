@@ -129,7 +129,7 @@ def take(problem: Problem, old: AugmentedState, active: jax.Array) -> AugmentedS
     shown = (
         point._replace(loss=loss, grad_norm=residual),
         jnp.where(round.has_objective, multipliers, 0),
-        jnp.max(violations),
+        jnp.max(violations, initial=0),
         checksum,
     )
     kept = old.point, old.multipliers, old.violation, old.checksum
