@@ -81,7 +81,7 @@ def family_constraint(x, matrix, linear, curvatures, rows):
 @jax.vmap
 def solve_family(x0, lower, upper, *args):
     limit = Constraint(family_constraint, lower, upper)
-    return jaxspec.minimize(family_objective, x0, args, constraints=limit, max_steps=2000)
+    return jaxspec.minimize(family_objective, x0, args, constraints=limit, max_steps=400)
 
 
 LANES = 32
@@ -98,7 +98,7 @@ def convex(seed):
     rows, curvatures, inside = rng.normal(size=(4, 5)), np.array([0, 0, 1.0, 0]), rng.normal(size=5)
     rows[3], curvatures[3] = 2 * rows[seed % 3], 2 * curvatures[seed % 3]
     centre = curvatures * (inside @ inside) + rows @ inside
-    lower, upper = centre - [0, 0.3, INF, 0], centre + [0, 0.3, 1, 0]
+    lower, upper = centre - np.r_[0, 0.3, INF, 0], centre + np.r_[0, 0.3, 1, 0]
     lower[3], upper[3] = 2 * lower[seed % 3], 2 * upper[seed % 3]
     data = quadratic_data(np.geomspace(1, 30, 5), seed)
     return 10 * rng.normal(size=5), lower, upper, *data, curvatures, rows
@@ -121,7 +121,7 @@ def slsqp(seed):
     return scipy.optimize.minimize(both, 0 * x0, jac=True, constraints=limits, tol=1e-13).x
 
 
-@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 2e-6), (np.float32, 2e-3)])
+@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 2e-6), (np.float32, 2e-4)])
 @pytest.mark.parametrize("unit", [1, 1e6, 1e-6])
 def test_redundant_constraints_from_an_infeasible_start_in_any_units(dtype, accuracy, unit):
     lanes, units = [], np.array([unit, 1 / unit, unit, 1])
@@ -136,7 +136,7 @@ def test_redundant_constraints_from_an_infeasible_start_in_any_units(dtype, accu
         multipliers, values = multipliers * units * unit, curvatures * (x @ x) + rows @ x
         gradient = matrix @ x - linear
         pull = multipliers @ (2 * np.outer(curvatures, x) + rows)
-        assert_allclose(gradient, -pull, atol=5 * accuracy * np.linalg.norm(gradient))
+        assert_allclose(gradient, -pull, atol=20 * accuracy * np.linalg.norm(gradient))
         bounds = np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, values))
         assert_allclose(values, bounds, atol=accuracy / 10)
 

@@ -69,7 +69,7 @@ def scipy_method(
         An `OptimizeResult` of NumPy values. Its `status` is a `Status` code, or 99 after a
         StopIteration. `njev` counts gradients, and `nhev` Hessian-vector products. `nfev` is
         `njev`, or for a NumPy objective the number of its calls. With constraints, `v` lists
-        their multipliers as trust-constr does, and `maxcv` and `constr_violation` are the violation.
+        their multipliers as trust-constr does. `maxcv` and `constr_violation` are the violation.
     """
     settings = {name: options.pop(name) for name in _OUR_OPTIONS if name in options}
     if unknown := [name for name, value in options.items() if value is not None]:

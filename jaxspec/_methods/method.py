@@ -110,7 +110,7 @@ class Method:
         raise NotImplementedError
 
     def update(self, problem: Problem, state: State, active: jax.Array) -> State:
-        """Like `step`, for a user's own loop, where a call must not be spent on evaluations alone."""
+        """Like `step`, for a user's own loop, where no call is to be spent on evaluations alone."""
         return self.step(problem, state, active)
 
     def unrolls(self, problem: Problem, x: Vector) -> bool:

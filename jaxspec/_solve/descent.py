@@ -112,7 +112,9 @@ def outcome(task: Task, own: Progress, finish: Progress | None) -> Outcome:
     if task.tol is not None:
         success = first.finite & (best.grad_norm <= tol)
     else:
-        success = end.settled & ~tolerance.is_in_trough(first, best, end.distance)
+        success = end.settled
+        if not task.method.is_conclusive:
+            success &= ~tolerance.is_in_trough(first, best, end.distance)
         success &= ~task.method.refutes(task.problem, own.state, best.x, success)
         stalled |= end.settled
         # The tolerance reported is one that decides as the verdict did.

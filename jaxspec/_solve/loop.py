@@ -12,13 +12,10 @@ from jaxspec._methods import tolerance
 from jaxspec._methods.lbfgs import check as checking
 from jaxspec._methods.lbfgs.check import Check
 from jaxspec._methods.method import MAX_FAILURES, Method, State, Work
+from jaxspec._methods.records import Records
 from jaxspec._problem.problem import Answer, Point, Problem
 from jaxspec._solve.result import History
 
-# A run has stalled after this many steps without a record, plus a quarter of its steps so far:
-# the slower the convergence, the longer the gradient norm goes between records.
-_PATIENCE = 30
-_FLATTER = 0.99  # a gradient norm is a record below this share of the last
 # A matrix-free step may make thousands of products. So a run also ends after this many for each of
 # `max_steps`, or for each of the second number if that is more.
 _PRODUCTS_PER_STEP, _FEWEST_STEPS = 8, 5000
@@ -45,15 +42,6 @@ class Task(NamedTuple):
         return jnp.asarray(self.tol, first.loss.dtype)
 
 
-class _Records(NamedTuple):
-    """The extremes of the value and the gradient norm so far."""
-
-    lowest: jax.Array
-    highest: jax.Array
-    least_grad_norm: jax.Array
-    step: jax.Array  # when one of them was last broken
-
-
 class Progress(NamedTuple):
     """Where the steps have led."""
 
@@ -64,7 +52,7 @@ class Progress(NamedTuple):
     is_best: jax.Array
     offset: Work  # of the run's work from the state's tally
     distance: jax.Array  # of the point from the first
-    records: _Records | None  # unless the method says by itself when to give up
+    records: Records | None  # unless the method says by itself when to give up
     history: History | None
     clock: jax.Array  # gradients and products, at least one for each turn
     active: jax.Array
@@ -107,7 +95,7 @@ def begin(
     if task.tol is None:
         check = checking.begin(task.problem, state, near=task.finishes)
     if not task.method.is_conclusive:
-        records = _Records(point.loss, point.loss, point.grad_norm, work.num_steps)
+        records = Records.at(point, work.num_steps)
     progress = Progress(
         state=state,
         check=check,
@@ -163,8 +151,8 @@ def _turn(task: Task, old: Progress) -> Progress:
     stuck = state.tally.failures >= MAX_FAILURES
     if records is not None:
         vanished = task.tol is None and tolerance.has_vanished(first, point)
-        records = _track(problem, records, point, work.num_steps, vanished)
-        stuck |= work.num_steps - records.step > _PATIENCE + (records.step >> 2)
+        records = records.after(problem, point, work.num_steps, vanished)
+        stuck |= records.are_stale(work.num_steps)
         stuck |= tolerance.is_unbounded(first, new.kept, distance)
     if check is not None:
         stuck = (stuck & ~check.probing) | check.lost
@@ -207,22 +195,6 @@ def _with_best(task: Task, old: Progress, new: Progress, started: jax.Array) -> 
         take |= old.active & new.settled
     kept = lanes.select(take, Answer.at(state.point)._replace(x=best.x), best)
     return new._replace(kept=kept, is_best=take)
-
-
-def _track(
-    problem: Problem, old: _Records, point: Point, step: jax.Array, vanished: Any
-) -> _Records:
-    # Once the value has all but vanished, only another decade of it is progress.
-    resolution = jnp.where(vanished, 0.9 * abs(old.lowest), problem.resolution(point))
-    flatter = (point.grad_norm < _FLATTER * old.least_grad_norm) & ~jnp.asarray(vanished)
-    # A rising value is no stall either: the run is diverging, and will say so.
-    lower, higher = ~(point.loss >= old.lowest - resolution), point.loss > old.highest + resolution
-    return _Records(
-        jnp.where(lower, point.loss, old.lowest),
-        jnp.where(higher, point.loss, old.highest),
-        jnp.where(flatter, point.grad_norm, old.least_grad_norm),
-        jnp.where(lower | higher | flatter, step, old.step),
-    )
 
 
 def _enough(task: Task, progress: Progress) -> Any:

@@ -3,7 +3,7 @@
     L(x) = F(x) + Σ λ_i r_i + ½ ρ_i r_i²
 
 The gap r_i is c_i(x) less the bound that c_i + λ_i / ρ_i is beyond, or else −λ_i / ρ_i. So ∇L is
-∇F + Σ λ⁺_i ∇c_i with λ⁺ = λ + ρ r, which has the right sign. Where ∇L and r vanish, x is a solution.
+∇F + Σ λ⁺_i ∇c_i with λ⁺ = λ + ρ r, which has the right sign. At a solution, ∇L and r vanish.
 """
 
 from typing import NamedTuple

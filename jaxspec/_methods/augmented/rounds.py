@@ -32,8 +32,8 @@ _BLOW_UP, _SLIGHT = 100.0, 1e-3
 _SHARE, _ABSOLUTE = 1e-10, 1e-8
 _NEAR_ZERO = 0.01  # an entry of x counts as no smaller than this share of the largest so far
 _NUDGE = 1e-3  # of x, before the objective is left out: the violation may be at a saddle
-# After the first number of rounds without progress, gaps within the accuracy of x will do. After
-# the second, the run has stalled.
+# After the first number of rounds without progress, gaps within the accuracy of x will do, and a
+# larger slope. After the second, the run has stalled.
 _SOME_IDLE, _MOST_IDLE = 3, 12
 
 
@@ -248,20 +248,23 @@ def _after_lagrangian(
     gap, reach = _scaled(old, seen.gaps), vector.size(seen.point.x) ** 0.5
     closed = _is_closed(inner, seen, old.terms)
     near = _within(inner, seen, seen.gaps, accuracy * old.terms)
-    slow, stagnant = (~closed & (gap > share * old.gap) for share in (_SLOW, _STAGNANT))
+    slow, stagnant = (~closed & (gap > kept * old.gap) for kept in (_SLOW, _STAGNANT))
 
     # The check of L is not proof enough. Under a large penalty, a negligible move would excuse any
     # slope. And where no multipliers exist, tiny gaps are worth much.
     scale += accuracy**0.5 * jnp.minimum(old.curvature * reach, 1)
-    stationary = _weighted_slope(point, _NEAR_ZERO * old.largest) <= accuracy**0.5 * scale
+    lenient = old.idle >= _SOME_IDLE
+    share = jnp.where(lenient, accuracy**0.5, accuracy**0.75).astype(gap.dtype)
+    stationary = _weighted_slope(point, _NEAR_ZERO * old.largest) <= share * scale
     worth = jnp.sum(abs(seen.multipliers) * seen.gaps)
     settles = seen.passed & stationary & (worth <= accuracy * scale + inner.resolution(point))
-    settles &= closed | (near & (old.idle >= _SOME_IDLE))
+    settles &= closed | (near & lenient)
 
     highest = old.level >= _highest_level(inner)
     factor = jnp.where(stagnant, _LEAP, _GROWTH).astype(gap.dtype)
     factor = jnp.where(slow & ~(near & stagnant), factor, 1)
-    factor = jnp.where(ended & near & ~stationary, 1 / _GROWTH, factor)
+    # The rounding error of the gradient grows with the penalties.
+    factor = jnp.where(ended & near & (seen.stuck | ~stationary), 1 / _GROWTH, factor)
     restores = stagnant & (highest | (old.level * gap > _OVERWHELMING * reach))
     restores &= ~_is_feasible(inner, seen, old.terms)
     counts, halved = ended | highest, seen.residual < old.least / 2

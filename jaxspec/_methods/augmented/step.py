@@ -1,4 +1,4 @@
-"""One turn of the augmented Lagrangian: a turn of the quasi-Newton method on L, and what follows."""
+"""One turn of the augmented Lagrangian: one of the quasi-Newton method on L, and what follows."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from jaxspec._methods.lbfgs import check as checking
 from jaxspec._methods.lbfgs.check import Check
 from jaxspec._methods.lbfgs.step import Iterate
 from jaxspec._methods.method import MAX_FAILURES, Tally
+from jaxspec._methods.records import Records
 from jaxspec._problem.problem import Answer, Point, Problem
 
 
@@ -36,6 +37,7 @@ class AugmentedState(NamedTuple):
     settled: jax.Array
     inner: Iterate  # whose tally has no gradient while L is to be evaluated again
     check: Check
+    records: Records
     baseline: Baseline
     round: Round
     checksum: jax.Array  # of F and c at the point, to tell whether a resumed problem is the same
@@ -67,6 +69,7 @@ def first(inner: Iterate, check: Check, zeros: jax.Array) -> AugmentedState:
         settled=jnp.array(False),
         inner=inner,
         check=check,
+        records=Records.at(point, inner.tally.count),
         baseline=Baseline(zero, zero, zero),
         round=Round.first(point.x, zeros),
         checksum=zero + jnp.inf,
@@ -95,6 +98,11 @@ def take(problem: Problem, old: AugmentedState, active: jax.Array) -> AugmentedS
     begins = starting & jnp.isnan(baseline.loss)
     baseline = lanes.select(begins, Baseline(point.loss, point.grad_norm, baseline.span), baseline)
 
+    count = inner.tally.count
+    records = old.records.after(sub, point, count, False)
+    records = lanes.select(starting, Records.at(point, count), records)
+    stuck = ((inner.tally.failures >= MAX_FAILURES) | records.are_stale(count)) & ~check.probing
+
     loss, values = sizes.evaluate(problem, point.x)
     (gaps, multipliers), violations = (
         weights.gaps(constraints, values),
@@ -109,9 +117,7 @@ def take(problem: Problem, old: AugmentedState, active: jax.Array) -> AugmentedS
         multipliers=multipliers,
         stepped=stepped,
         passed=check.passed,
-        stuck=((inner.tally.failures >= MAX_FAILURES) & ~check.probing)
-        | check.lost
-        | ~point.finite,
+        stuck=stuck | check.lost | ~point.finite,
     )
     checksum = loss + jnp.sum(values + violations)
     is_other = resumes & (checksum != old.checksum)
@@ -145,6 +151,7 @@ def take(problem: Problem, old: AugmentedState, active: jax.Array) -> AugmentedS
         settled=(old.settled & ~is_other) | decision.settles,
         inner=_for_next_round(inner, decision),
         check=check,
+        records=records,
         baseline=_next_baseline(baseline, round, decision, inner.point),
         round=decision.round,
         checksum=checksum,
