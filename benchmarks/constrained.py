@@ -16,7 +16,8 @@ from benchmarks.data import Folder
 from benchmarks.peers import Run, compiled, for_jaxspec, one_blas_thread
 from benchmarks.problems import Box
 
-_PATIENCE = 20.0  # seconds, after which SciPy's solvers are stopped
+_PATIENCE = 10.0  # seconds, after which trust-constr is stopped
+_MOST_ROWS = 5000  # beyond which one step of trust-constr takes minutes and gigabytes
 _MAX_STEPS = 5000  # of SciPy's solvers
 # SLSQP's default of 1e-6 leaves values further off than the judge allows.
 _SLSQP_TOL = 1e-9
@@ -145,6 +146,8 @@ def scipy_solver(method: str, program: Program) -> Run:
     derivative = jax.jacrev if len(equal) < program.x0.size else jax.jacfwd
     objective = _on_host(jax.value_and_grad(program.fun), *example)
     is_slsqp = method == "SLSQP"
+    if not is_slsqp and len(equal) > _MOST_ROWS:
+        raise ValueError("too many constraints")
     hessian = None if is_slsqp else _on_host(jax.hessian(program.fun), *example)
 
     def prepare(rows: np.ndarray) -> Callable[..., Any]:
@@ -180,7 +183,7 @@ def scipy_solver(method: str, program: Program) -> Run:
             if time.perf_counter() > deadline:
                 raise StopIteration
 
-        if time.perf_counter() > deadline:
+        if time.perf_counter() > deadline and not is_slsqp:
             return program.x0, False
         end = scipy.optimize.minimize(
             objective,

@@ -134,28 +134,24 @@ def _outputs(shape: Shape, x: Any, with_slope: bool) -> list[jax.ShapeDtypeStruc
     return [jax.ShapeDtypeStruct(each, x.dtype) for each in shapes]
 
 
-def _on_host(with_slope: bool, words: Any, handle: Any, _: Any) -> list[np.ndarray]:
+def _on_host(words: Any, handle: Any, _: Any, with_slope: Any) -> list[np.ndarray]:
     function, x = _functions[int(np.asarray(handle))], bits.decode(words, np.dtype(float))
-    return list(map(bits.encode_on_host, function.guarded(x, with_slope)))
-
-
-# The cache knows a callback by its identity.
-_CALLBACKS = {flag: functools.partial(_on_host, flag) for flag in (False, True)}
+    return list(map(bits.encode_on_host, function.guarded(x, bool(with_slope))))
 
 
 def _call(shape: Shape, handle: jax.Array, x: jax.Array, with_slope: bool) -> list[jax.Array]:
     # JAX takes the derivative of words to be zero. With a part of x too, it refuses a second one.
-    sent = bits.encode(x), handle, x[:1].astype(np.float32)
+    sent = bits.encode(x), handle, x[:1].astype(np.float32), with_slope
     like = _outputs(shape, x, with_slope)
-    return bits.call_host(_CALLBACKS[with_slope], *sent, like=like, vmap_method="sequential")
+    return bits.call_host(_on_host, *sent, like=like, vmap_method="sequential")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _value(shape: Shape, handle: jax.Array, x: jax.Array) -> jax.Array:
-    return _call(shape, handle, x, with_slope=False)[0]
+    return _call(shape, handle, x, False)[0]
 
 
 @_value.defjvp
 def _slope(shape: Shape, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    value, slope = _call(shape, *primals, with_slope=True)
+    value, slope = _call(shape, primals[0], primals[1], True)
     return value, jnp.sum(slope * jnp.broadcast_to(tangents[1], slope.shape), axis=-1)

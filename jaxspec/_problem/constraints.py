@@ -109,10 +109,10 @@ def snapshot(option: Any, params: Parts, args: tuple[Any, ...], data: list[Any])
     def values(free: Params, fixed: Fixed, data: list[Any], own: list[Any]) -> Any:
         inputs = params.as_argument(free, fixed), *rebuild_args(data)
         outputs = [fun(*inputs) for fun in rebuild(own)]
-        return treedef.unflatten(map(_checked, outputs, constraints))
+        return jax.tree.unflatten(treedef, map(_checked, outputs, constraints))
 
-    lower = treedef.unflatten(as_new(each.lower) for each in constraints)
-    upper = treedef.unflatten(as_new(each.upper) for each in constraints)
+    lower = jax.tree.unflatten(treedef, [as_new(each.lower) for each in constraints])
+    upper = jax.tree.unflatten(treedef, [as_new(each.upper) for each in constraints])
     return Snapshot(capture(values, params.free, params.fixed, data, own), own, lower, upper)
 
 
@@ -157,7 +157,7 @@ class Constraints(NamedTuple):
     def as_given(self, flat: jax.Array) -> Any:
         """Return an array with an entry for each constraint in the shapes of the user's."""
         leaves, treedef = jax.tree.flatten(self.like)
-        return treedef.unflatten(packing.split_inside(flat, [leaf.shape for leaf in leaves]))
+        return jax.tree.unflatten(treedef, packing.split_inside(flat, [x.shape for x in leaves]))
 
 
 def bind(taken: Snapshot, space: Space, args: tuple[Any, ...]) -> Constraints:

@@ -13,7 +13,6 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._problem import cost
 from jaxspec._problem.problem import Problem
@@ -30,10 +29,10 @@ _SOLVER_WORK = 0.2  # for each number in the state
 _DUAL_WORK = 3e4  # a factorization for each lane, inside loops that are nested three deep
 
 
-def lane_work(problem: Problem, x: Vector, state: Any) -> float:
+def lane_work(problem: Problem, x: Vector, state_size: int) -> float:
     """Return what each lane adds to a step in lockstep, apart from reading its inputs."""
     overhead = _LANE_OVERHEAD if problem.constraints is None else _CONSTRAINED_OVERHEAD
-    solver = overhead + _SOLVER_WORK * vector.size(state) + _DUAL_WORK * problem.needs_dual
+    solver = overhead + _SOLVER_WORK * state_size + _DUAL_WORK * problem.needs_dual
     return solver + problem.objective.cost(x).column
 
 

@@ -101,9 +101,9 @@ class Setup:
             history = History._blank(self.task.max_steps, self.options.padding, self.space.dtype)
         return manual.vary_alike(descent.begin(self.task, self.x0, state, history))
 
-    def in_groups(self, solve: Callable[..., T], state: State = None) -> Callable[..., T]:
-        """Return a hoisted solve with its rule for `vmap`, given any state that it makes itself."""
-        return batching.in_groups(solve, batching.lane_work(self.problem, self.x0, state))
+    def in_groups(self, solve: Callable[..., T], size: int = 0) -> Callable[..., T]:
+        """Return a hoisted solve with its rule for `vmap`, given the size of any state it makes."""
+        return batching.in_groups(solve, batching.lane_work(self.problem, self.x0, size))
 
     def result(self, end: Outcome, min_eigenvalue: jax.Array | None = None) -> Result:
         """Return the result of a run that has ended, in terms of vectors."""
@@ -132,6 +132,7 @@ class Setup:
         """Return a result in terms of the free params."""
         call, x, value = self._call, result.params, result.value
         if (constraints := self.problem.constraints) is not None:
+            assert isinstance(result, ConstrainedResult)
             flat, units = result.multipliers, result.state.multiplier_units
             if call.differentiable:
                 x, value, flat = multipliers.attach(self.problem, x, value, flat, units)

@@ -4,7 +4,7 @@ import functools
 
 import jax
 
-from jaxspec._linalg import lanes
+from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.packing import Packed
 from jaxspec._solve import descent, escape, loop
 from jaxspec._solve.call import Call, Setup
@@ -19,7 +19,7 @@ from jaxspec._tracing import compiled, show_to_checkify, without_derivatives
 def solve(call: Call) -> Result:
     """Run a solve without a pause."""
     bar = Bar() if call.options.progress else None
-    setup, states = Setup(call, bar), []
+    setup, sizes = Setup(call, bar), []
     task, problem = setup.task, setup.problem
     if jax.config.values["jax_disable_jit"]:
         problem.start(setup.x0)  # The loop is traced even so. This lets a debugger in.
@@ -29,7 +29,7 @@ def solve(call: Call) -> Result:
 
     def whole() -> Result:
         start = setup.begin()
-        states.append(start.state)
+        sizes.append(vector.size(start.state))
         if not call.options.escape_saddles:
             return setup.result(descent.outcome(task, *_descend(task, start)))
         carry = start, escape.begin(task, start)
@@ -41,7 +41,7 @@ def solve(call: Call) -> Result:
         if bar is not None:
             bar.show_from_program(result.num_steps, result.num_steps, result.grad_norm, last=True)
         return setup.for_user(result)
-    result = without_derivatives(whole, lambda pure: setup.in_groups(pure, states.pop()))
+    result = without_derivatives(whole, lambda pure: setup.in_groups(pure, sizes.pop()))
     for x in (problem.project(setup.x0), result.params):
         show_to_checkify(functools.partial(problem.objective.value, x))
     return setup.for_user(result)
