@@ -5,7 +5,7 @@ from jaxspec._api.curve_fit import Fit, curve_fit
 from jaxspec._api.least_squares import LeastSquaresResult, least_squares
 from jaxspec._api.minimize import minimize, solve
 from jaxspec._api.root import RootResult as _RootResult
-from jaxspec._api.root import root
+from jaxspec._api.root import fixed_point, root
 from jaxspec._api.scipy import scipy_method
 from jaxspec._api.solvers import gauss_newton, spectral_gd, spectral_lbfgs
 from jaxspec._migrate import pickles as _pickles
@@ -36,6 +36,7 @@ __all__ = [
     "bottom_eigenpairs",
     "covariance",
     "curve_fit",
+    "fixed_point",
     "gauss_newton",
     "grade",
     "hessian_spectrum",

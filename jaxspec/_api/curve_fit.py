@@ -25,6 +25,7 @@ from jaxspec._problem.problem import Problem
 from jaxspec._problem.space import Params, Space
 from jaxspec._problem.squares import Residuals, flatten
 from jaxspec._problem.terms.term import Term
+from jaxspec._solve import implicit
 from jaxspec._solve.call import Setup
 from jaxspec._solve.result import Result
 from jaxspec._solve.watch import Step
@@ -75,8 +76,8 @@ class _WithErrors(NamedTuple):
     absolute_sigma: bool
     num_left_out: Any
 
-    def for_derivatives(self, problem: Problem, result: Result) -> Problem:
-        return problem
+    def attach(self, problem: Problem, result: Result) -> tuple[Vector, jax.Array]:
+        return implicit.attach(problem, result.params, result.value)
 
     def conclude(self, setup: Setup, x: Vector, result: Result) -> Result:
         objective, problem, space = objective_of(setup), setup.problem, setup.space

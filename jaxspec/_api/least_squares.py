@@ -17,6 +17,7 @@ from jaxspec._problem.problem import Problem
 from jaxspec._problem.space import Params
 from jaxspec._problem.squares import SumOfSquares
 from jaxspec._problem.terms.term import Term
+from jaxspec._solve import implicit
 from jaxspec._solve.call import Setup
 from jaxspec._solve.result import Result
 from jaxspec._solve.solver import Solver, make_squares_solver
@@ -42,8 +43,8 @@ class LeastSquaresResult(Result):
 class WithResiduals(NamedTuple):
     """The postprocessing of a solve that adds the residuals to its result."""
 
-    def for_derivatives(self, problem: Problem, result: Result) -> Problem:
-        return problem
+    def attach(self, problem: Problem, result: Result) -> tuple[Vector, jax.Array]:
+        return implicit.attach(problem, result.params, result.value)
 
     def conclude(self, setup: Setup, x: Vector, result: Result) -> Result:
         return LeastSquaresResult(**vars(result), residuals=objective_of(setup).as_given(x))

@@ -163,14 +163,22 @@ def solve(product: Operator, system: System, rhs: Vector, *, least_squares: bool
     directly = functools.partial(_directly, system, least_squares and size <= _LEAST_SQUARES_SIZE)
 
     def inverse(rhs: Vector) -> Vector:
-        x, accurate = directly(rhs) if forms_matrix(rhs) else _iteratively(system, rhs)
-        if _DENSE_SIZE < size <= _FALLBACK_SIZE:
-            x, accurate = lanes.when(
-                ~accurate, lambda _: _one_matrix_at_a_time(directly, rhs), (x, accurate)
-            )
+        if forms_matrix(rhs):
+            x, accurate = directly(rhs)
+        else:
+            x, accurate = or_by_matrix(_iteratively(system, rhs), directly, rhs)
         return jax.tree.map(lambda leaf: jnp.where(accurate, leaf, jnp.nan), x)
 
     return linear_solve(functools.partial(block.apply_to_one, product), rhs, inverse)
+
+
+def or_by_matrix(
+    found: tuple[Vector, jax.Array], directly: Callable[[Vector], Any], rhs: Vector
+) -> tuple[Vector, jax.Array]:
+    """Return an iteration's answer and whether it holds, or else `directly(rhs)` if that fits."""
+    if vector.size(rhs) > _FALLBACK_SIZE:
+        return found
+    return lanes.when(~found[1], lambda _: _one_matrix_at_a_time(directly, rhs), found)
 
 
 def _directly(system: System, least_squares: bool, rhs: Vector) -> tuple[Vector, jax.Array]:

@@ -97,6 +97,7 @@ class Method:
 
     by_dual: ClassVar[bool] = False  # see `Problem`
     is_conclusive: ClassVar[bool] = False  # whether it says when to give up, and needs no check
+    in_lockstep: ClassVar[bool] = False  # whether its steps are too light to run a batch in groups
     last_is_best: ClassVar[bool] = (
         False  # whether its points are not to be compared by their values
     )
@@ -120,6 +121,14 @@ class Method:
     def smooth_step(self, problem: Problem, state: State, active: jax.Array) -> State:
         """Like `step`, with derivatives in either mode."""
         raise NotImplementedError
+
+    def needs_finish(self, state: State) -> bool:
+        """Return whether its steps may end before the answer is known."""
+        return not self.is_conclusive
+
+    def finisher(self, like: Vector) -> "Method | None":
+        """Return the method that goes on from there, if that is not the quasi-Newton one."""
+        return None
 
     def refutes(self, problem: Problem, state: State, x: Vector, active: jax.Array) -> jax.Array:
         """Return whether a point that has passed for the answer is known to be none."""

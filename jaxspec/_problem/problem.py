@@ -20,6 +20,7 @@ _ROUNDINGS = 16  # in a value of f, as a guess for a sum of many terms
 # A value that contradicts the slopes shows noise. That is recorded with a margin, and fades by a
 # factor at each step, since the noise falls with F's terms.
 NOISE_MARGIN, _NOISE_DECAY = 4, 0.9
+_NUDGE = 1e-3  # of an entry: far above rounding, and still in the same basin
 _UNEXPLAINED = 8  # times what the slopes explain
 _CANCELLED = 64  # roundings of F's quadratic terms: any more noise than that is a wall in f
 
@@ -132,6 +133,14 @@ class Problem(NamedTuple):
         """Return the nearest point where F may be evaluated."""
         return x if self.term is None else self.term.project(x)
 
+    def nudged(self, x: Vector, typical: Vector) -> Vector:
+        """Return a point near x, off any saddle or symmetry. A zero goes by the typical entries."""
+        largest = vector.max_norm(typical)
+        zero = jnp.where(largest > 0, jnp.minimum(largest, 1), 1)
+        sizes = jax.tree.map(lambda x, t: jnp.where(t == 0, zero, abs(x) + abs(t)), x, typical)
+        move = vector.multiply(sizes, block.probe(x, 1))
+        return self.project(vector.add_scaled(x, _NUDGE, move))
+
     def free_coordinates(self, x: Vector) -> jax.Array:
         """Return whether each of `block.coordinates` is off the bounds and kinks of the term."""
         assert self.separable is not None
@@ -157,6 +166,10 @@ class Problem(NamedTuple):
     def evaluate(self, proposal: Proposal) -> Point:
         """Evaluate at a proposal, rounded to the params' dtypes."""
         return self._measure(proposal, lambda x, gradient: [])[0]
+
+    def known(self, proposal: Proposal, value: jax.Array, gradient: Vector) -> Point:
+        """Like `evaluate`, for a caller that has f and its gradient there."""
+        return self._measure(proposal, lambda x, gradient: [], (value, gradient))[0]
 
     def _measure(
         self, proposal: Proposal, pairs: Callable[[Vector, Vector], list[Any]], known: Any = None

@@ -40,8 +40,8 @@ class Options(NamedTuple):
 class Postprocessing(Protocol):
     """What a call such as `curve_fit` adds to a solve, within its program. It is a pytree."""
 
-    def for_derivatives(self, problem: Problem, result: Result) -> Problem:
-        """Return a problem with the same solution, whose derivatives are to be taken."""
+    def attach(self, problem: Problem, result: Result) -> tuple[Vector, jax.Array]:
+        """Return the params and the value with their derivatives, like `implicit.attach`."""
 
     def conclude(self, setup: "Setup", x: Vector, result: Result) -> Result:
         """Return the whole result, given its params as a vector too."""
@@ -103,6 +103,8 @@ class Setup:
 
     def in_groups(self, solve: Callable[..., T], size: int = 0) -> Callable[..., T]:
         """Return a hoisted solve with its rule for `vmap`, given the size of any state it makes."""
+        if self.task.method.in_lockstep:
+            return solve
         return batching.in_groups(solve, batching.lane_work(self.problem, self.x0, size))
 
     def result(self, end: Outcome, min_eigenvalue: jax.Array | None = None) -> Result:
@@ -137,11 +139,10 @@ class Setup:
             if call.differentiable:
                 x, value, flat = multipliers.attach(self.problem, x, value, flat, units)
             result = dataclasses.replace(result, multipliers=constraints.as_given(flat))
-        elif call.differentiable:  # Derivatives come from the equation that the answer satisfies.
-            problem = self.problem
-            if call.postprocessing is not None:
-                problem = call.postprocessing.for_derivatives(problem, result)
-            x, value = implicit.attach(problem, x, value)
+        elif call.differentiable and call.postprocessing is not None:
+            x, value = call.postprocessing.attach(self.problem, result)
+        elif call.differentiable:
+            x, value = implicit.attach(self.problem, x, value)
         leaves, state = self.space.unpack((x, result.state), as_outputs=True)
         params, aux = self._params_and_aux(leaves)
         state = stored.store(self.task.method, state, call.x0, call.fixed, call.state)

@@ -73,9 +73,10 @@ def is_unfinished(task: Task, own: Progress) -> jax.Array:
 
 
 def finishing(task: Task, like: Vector) -> Task:
-    """Return the task of the steps that finish a run: with the whole Hessian, or with none."""
+    """Return the task of the steps that finish a run. The usual take the whole Hessian, or none."""
     size = vector.size(like)
-    method = SpectralLBFGS(size if size <= budget.MAX_RANK else 0, "auto", 0)
+    usual = SpectralLBFGS(size if size <= budget.MAX_RANK else 0, "auto", 0)
+    method = task.method.finisher(like) or usual
     return task._replace(method=method, problem=task.problem._replace(by_dual=False), finishes=True)
 
 
@@ -87,9 +88,12 @@ def begin_finish(task: Task, own: Progress) -> Progress:
     return loop.begin(task, own.first, best, state, own.work, own.history, active)
 
 
-class _End(NamedTuple):
+class End(NamedTuple):
+    """What is kept of the last steps."""
+
     best: Answer
     work: Work
+    history: History | None
     distance: jax.Array
     settled: jax.Array
     stalled: jax.Array
@@ -97,17 +101,22 @@ class _End(NamedTuple):
     non_finite: Any
 
     @classmethod
-    def of(cls, last: Progress) -> "_End":
+    def _after(cls, last: Progress) -> "End":
         non_finite = last.state.tally.met_non_finite | (last.check is not None and last.check.spike)
         flags = last.settled, last.stalled, last.stopped, non_finite
-        return cls(last.best, last.work, last.distance, *flags)
+        return cls(last.best, last.work, last.history, last.distance, *flags)
+
+    @classmethod
+    def of(cls, task: Task, own: Progress, finish: Progress | None = None) -> "End":
+        """Return that of a method's own steps, or of the finish in the lanes that needed it."""
+        if finish is None:
+            return cls._after(own)
+        return lanes.select(is_unfinished(task, own), cls._after(finish), cls._after(own))
 
 
-def outcome(task: Task, own: Progress, finish: Progress | None) -> Outcome:
+def outcome(task: Task, own: Progress, end: End) -> Outcome:
     """Return how a descent has ended."""
-    first, end = own.first, _End.of(own)
-    if finish is not None:
-        end = lanes.select(finish.state.tally.num_grads > 0, _End.of(finish), end)
+    first = own.first
     best, tol, stalled = end.best, task.target(first), end.stalled
     if task.tol is not None:
         success = first.finite & (best.grad_norm <= tol)
@@ -129,4 +138,4 @@ def outcome(task: Task, own: Progress, finish: Progress | None) -> Outcome:
         Status.STALLED: stalled,
     }
     status = first_that_holds(cases, Status.MAX_STEPS)
-    return Outcome(best, own.state, end.work, (finish or own).history, tol, status, end.stopped)
+    return Outcome(best, own.state, end.work, end.history, tol, status, end.stopped)

@@ -19,6 +19,7 @@ from jaxspec._linalg import lanes
 from jaxspec._linalg.packing import Packed
 from jaxspec._solve import descent, escape, loop
 from jaxspec._solve.call import Call, Setup
+from jaxspec._solve.descent import End
 from jaxspec._solve.escape import Escapes
 from jaxspec._solve.loop import Progress
 from jaxspec._solve.result import Result
@@ -195,7 +196,8 @@ def _escape(
 ) -> tuple[Paused, Packed[Escapes]]:
     task, ended = setup.task, own.unpacked()
     escapes = escape.begin(task, ended) if old is None else old.unpacked()
-    progress, escapes = escape.examine(task, ended, finish and finish.unpacked(), escapes)
+    last = End.of(task, ended, finish and finish.unpacked())
+    progress, escapes = escape.examine(task, ended, last, escapes)
     return Packed.of(progress, own), Packed.of(escapes)
 
 
@@ -212,9 +214,8 @@ def _result(call: Call, own: Paused, finish: Any, escapes: Any) -> tuple[Result,
     def of_vectors() -> Result:
         if escapes is not None:
             return setup.result(escapes.unpacked().end, escapes.unpacked().min_eigenvalue)
-        return setup.result(
-            descent.outcome(setup.task, own.unpacked(), finish and finish.unpacked())
-        )
+        end = End.of(setup.task, own.unpacked(), finish and finish.unpacked())
+        return setup.result(descent.outcome(setup.task, own.unpacked(), end))
 
     result = without_derivatives(of_vectors) if call.transformed else of_vectors()
     shown = result.num_steps, result.num_steps, result.grad_norm

@@ -10,7 +10,7 @@ from jaxspec._methods import saddle
 from jaxspec._methods.method import State, Work
 from jaxspec._problem.problem import Answer
 from jaxspec._solve import descent, loop
-from jaxspec._solve.descent import Outcome
+from jaxspec._solve.descent import End, Outcome
 from jaxspec._solve.loop import Progress, Task
 from jaxspec._status import Status, first_that_holds
 
@@ -30,15 +30,16 @@ class Escapes(NamedTuple):
 
 def begin(task: Task, first: Progress) -> Escapes:
     """Return that before the first descent has ended."""
-    unknown, end = jnp.full_like(first.first.loss, jnp.inf), descent.outcome(task, first, None)
+    unknown, end = (
+        jnp.full_like(first.first.loss, jnp.inf),
+        descent.outcome(task, first, End.of(task, first)),
+    )
     return Escapes(end, unknown, unknown, jnp.int32(0), jnp.array(True))
 
 
-def examine(
-    task: Task, own: Progress, finish: Progress | None, old: Escapes
-) -> tuple[Progress, Escapes]:
+def examine(task: Task, own: Progress, last: End, old: Escapes) -> tuple[Progress, Escapes]:
     """Examine the end of a descent, and begin another below it if it is a saddle."""
-    problem, end = task.problem, descent.outcome(task, own, finish)
+    problem, end = task.problem, descent.outcome(task, own, last)
     converged, stalled = (end.status == code.value for code in (Status.CONVERGED, Status.STALLED))
     origin = problem.start(end.best.x)._replace(noise=end.state.point.noise)
     lower = origin.loss < old.level - problem.resolution(origin)

@@ -115,8 +115,8 @@ def begin(
 
 
 def needs_finish(task: Task, progress: Progress) -> bool:
-    """Return whether the method may leave it to the quasi-Newton one to check its answer."""
-    return task.tol is None and progress.check is None and not task.method.is_conclusive
+    """Return whether the method may leave it to another to find its answer, or to check it."""
+    return task.tol is None and progress.check is None and task.method.needs_finish(progress.state)
 
 
 def run(task: Task, start: Packed[Progress], allowance: Any = None) -> Packed[Progress]:

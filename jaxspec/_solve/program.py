@@ -8,6 +8,7 @@ from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.packing import Packed
 from jaxspec._solve import descent, escape, loop
 from jaxspec._solve.call import Call, Setup
+from jaxspec._solve.descent import End
 from jaxspec._solve.escape import Escapes
 from jaxspec._solve.loop import Progress, Task
 from jaxspec._solve.result import Result
@@ -47,10 +48,14 @@ def solve(call: Call) -> Result:
     return setup.for_user(result)
 
 
-def _descend(task: Task, start: Progress) -> tuple[Progress, Progress | None]:
-    """Return the progress after the method's own steps, and after any that finish them."""
+def _descend(task: Task, start: Progress) -> tuple[Progress, End]:
+    """Return the progress after the method's own steps, and the end of any that finish them."""
     own = loop.run(task, Packed.of(start)).unpacked()
     if not loop.needs_finish(task, own):
-        return own, None
-    finish = Packed.of(descent.begin_finish(task, own))
-    return own, loop.run(descent.finishing(task, own.first.x), finish).unpacked()
+        return own, End.of(task, own)
+
+    def finish(_: End) -> End:
+        begun = Packed.of(descent.begin_finish(task, own))
+        return End.of(task, own, loop.run(descent.finishing(task, own.first.x), begun).unpacked())
+
+    return own, lanes.when_any(descent.is_unfinished(task, own), finish, End.of(task, own))

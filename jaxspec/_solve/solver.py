@@ -11,6 +11,7 @@ from jaxspec._linalg import lanes, vector
 from jaxspec._methods.method import CANNOT_UNROLL, Method, State, restart
 from jaxspec._migrate import layout, stored
 from jaxspec._problem import constraints, parts, snapshot
+from jaxspec._problem.equations import Equations
 from jaxspec._problem.objective import Objective, check_options, split_output
 from jaxspec._problem.parts import Fixed, Parts
 from jaxspec._problem.problem import Point, Problem
@@ -113,6 +114,16 @@ class SquaresSolver(Solver):
 
     def _objective(self, space: Space, args: tuple[Any, ...], **options: Any) -> Objective:
         return SumOfSquares(self._fun, space, args, self._loss, **options)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class EquationsSolver(SquaresSolver):
+    """A `Solver` for equations. Its `_hvp` is their preconditioner, which has the same form."""
+
+    def _objective(self, space: Space, args: tuple[Any, ...], **options: Any) -> Objective:
+        own = options.pop("hvp")
+        return Equations(self._fun, space, args, own if callable(own) else None, **options)
 
 
 @jax.tree_util.register_dataclass

@@ -12,9 +12,12 @@ from jaxspec._tracing.hoisting import hoist, must_stay_visible
 _Map = Callable[[Any], Any]
 
 
-def linear_solve(multiply: _Map, rhs: Any, solve: _Map) -> Any:
-    """Return `solve(rhs)`, with the derivatives of the inverse of the symmetric map `multiply`."""
-    parts = [hoist(function, rhs) for function in (multiply, solve)]
+def linear_solve(multiply: _Map, rhs: Any, solve: _Map, transposed: _Map | None = None) -> Any:
+    """Return `solve(rhs)`, with the derivatives of the inverse of `multiply`.
+
+    That is symmetric, unless a solve with its transpose is given.
+    """
+    parts = [hoist(function, rhs) for function in (multiply, solve, transposed) if function]
     own, varying = manual.axes(rhs), manual.axes(rhs, [constants for _, constants in parts])
 
     def prepared(pure: Callable[..., Any], constants: list[Any]) -> _Map:
@@ -31,8 +34,9 @@ def linear_solve(multiply: _Map, rhs: Any, solve: _Map) -> Any:
 
         return call
 
-    forward, inverse = (prepared(*part) for part in parts)
+    forward, *inverses = (prepared(*part) for part in parts)
+    solves = [lambda _, rhs, inverse=inverse: inverse(rhs) for inverse in inverses]
     found = jax.lax.custom_linear_solve(
-        forward, manual.vary(rhs, varying), lambda _, rhs: inverse(rhs), symmetric=True
+        forward, manual.vary(rhs, varying), *solves, symmetric=transposed is None
     )
     return manual.replicated(found, own)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, lanes, vector
+from jaxspec._linalg import lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods import tolerance
 from jaxspec._methods.augmented import sizes
@@ -31,7 +31,6 @@ _BLOW_UP, _SLIGHT = 100.0, 1e-3
 # the second number in the user's own units, for as long as rounding allows.
 _SHARE, _ABSOLUTE = 1e-10, 1e-8
 _NEAR_ZERO = 0.01  # an entry of x counts as no smaller than this share of the largest so far
-_NUDGE = 1e-3  # of x, before the objective is left out: the violation may be at a saddle
 # After the first number of rounds without progress, gaps within the accuracy of x will do, and a
 # larger slope. After the second, the run has stalled.
 _SOME_IDLE, _MOST_IDLE = 3, 12
@@ -200,11 +199,11 @@ def _end(
         origin=decision.x,
     )
     nudged = new.is_in(Phase.SCALED_VIOLATION) & old.has_objective
-    size = jnp.where(largest > 0, largest, 1)
-    moved = jax.tree.map(lambda x, z: x + _NUDGE * z * (abs(x) + size), x, block.probe(x, 1))
+    # The violation may be at a saddle, or at its largest.
+    moved = problem.nudged(x, jax.tree.map(lambda leaf: jnp.full_like(leaf, largest), x))
     return decision._replace(
         round=new,
-        x=lanes.select(nudged, problem.project(moved), decision.x),
+        x=lanes.select(nudged, moved, decision.x),
         gives_up=decision.gives_up | (new.idle > _MOST_IDLE),
     )
 

@@ -35,6 +35,15 @@ class Formed(NamedTuple):
         zeros = jnp.zeros((vector.size(x),) * 2, vector.dtype(x))
         return cls(vector.zeros_like(x), zeros, zeros, jnp.array(False))
 
+    @property
+    def stiffness(self) -> Vector:
+        """The norm of each column, or the root of its entry of S if that is more.
+
+        Where a column vanishes but S does not, its param would take up the whole of every step.
+        """
+        bends = block.from_coordinates(jnp.sqrt(abs(block.diagonal(self.second))), self.norms)
+        return jax.tree.map(jnp.maximum, self.norms, bends)
+
     def _second(self, exact: jax.Array) -> jax.Array:
         return jnp.where(self.uses_second & ~exact, self.second, 0)
 

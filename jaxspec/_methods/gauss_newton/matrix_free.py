@@ -43,6 +43,11 @@ class MatrixFree(NamedTuple):
         return cls(vector.zeros_like(x), top, jnp.int32(_FIRST_LIMIT), jnp.int32(0))
 
     @property
+    def stiffness(self) -> Vector:
+        """What D follows."""
+        return self.norms
+
+    @property
     def is_spiked(self) -> jax.Array:
         """Whether the preconditioner pays."""
         return self.top.values[0] > cg.SPIKED * self.top.values[-1]

@@ -53,10 +53,11 @@ def with_weights(problem: Problem, weights: jax.Array, like: Vector) -> Problem:
 
 
 @options
-class Root(Method):
-    """The method and its option. It needs no check of its answer."""
+class WeightedSquares(Method):
+    """The method and its options. It needs no check of its answer."""
 
     tol: Any  # on the residuals' norm, or None
+    matrix_free: bool | None
     is_conclusive: ClassVar[bool] = True
 
     def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
@@ -64,7 +65,9 @@ class Root(Method):
             shape, method = jnp.shape(getattr(like, "weights", 0)), GaussNewton()
         else:
             shape = jax.eval_shape(residuals_of(problem, point.x).at, point.x).shape
-            method = GaussNewton(not choice.forms_jacobian(problem, point.x, for_root=True))
+            method = GaussNewton(self.matrix_free)
+            if self.matrix_free is None:
+                method = GaussNewton(not choice.forms_jacobian(problem, point.x, for_root=True))
         inner = method.init(point, problem, getattr(like, "weighted", None))
         weights, none = jnp.ones(shape, point.loss.dtype), jnp.int32(0)
         progress = vector.absolute(point.x), none, point.loss, none, inner.tally.num_grads
@@ -100,7 +103,9 @@ def _take(problem: Problem, old: RootState, tol: Any, active: jax.Array) -> Root
     round = jnp.where(old.round > _LAST_ROUND, 0, old.round) + ended.astype(jnp.int32)
     weights = jnp.where(is_root | (ended & (round < _LAST_ROUND)), _even(sizes), old.weights)
     weights = jnp.where(~is_root & (round >= _LAST_ROUND), 1, weights)
-    differs = active & (is_root | jnp.any(old.weights != 1))
+    nudges = ended & ~is_root & (round == _LAST_ROUND - 1)
+    x = lanes.select(nudges, problem.nudged(x, peaks), x)
+    differs = active & (is_root | nudges | jnp.any(old.weights != 1))
     point = lanes.when(differs, lambda _: problem.start(x), inner.point)
     if tol is not None:
         is_root |= jnp.sqrt(2 * point.loss) <= tol

@@ -46,7 +46,7 @@ class Task(NamedTuple):
 
     def norms(self, curvature: Any) -> Vector:
         """Return D."""
-        return jax.tree.map(jnp.maximum, curvature.norms, self.least_norms)
+        return jax.tree.map(jnp.maximum, curvature.stiffness, self.least_norms)
 
 
 class Place(NamedTuple):
@@ -149,7 +149,7 @@ def _try(task: Task, old: Search) -> Search:
     trials = old.trials + steps.astype(jnp.int32)
     gains = (last.predicted > 0) & (last.agreement > _ACCEPT)
     far = _Rounding.at(problem, trial.point, there)
-    blurred = (far.of_residuals > _LEAP * rounding.of_residuals) & (drop < _LEAP * far.of_value)
+    blurred = (far.of_residuals > 2 * rounding.of_residuals) & (drop < _LEAP * far.of_value)
     trusted = (drop > problem.resolution(origin)) | (steps & (last.negligible | ~task.probing))
     near = vector.relative_size(vector.sub(trial.point.x, origin.x), origin.x) <= 1
     allowed = ~blurred & (~collapsed | (near & (trials > _WARY_TRIALS)))

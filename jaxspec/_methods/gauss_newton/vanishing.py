@@ -64,5 +64,8 @@ def measure(residuals: Residuals, project: Map, x: Vector, reach: Vector, eps: f
     ignored = jnp.where(jnp.all(sides[:, _POINTS:] == centre, axis=0), expected, 0)
     noise = jnp.fmax(scatter, jnp.max(ignored, axis=0))
     error = eps * jnp.mean(own, axis=0) + noise
-    vanish = (values == 0) | (jnp.isfinite(error) & (abs(values) <= _MARGIN * error))
+    # A function that swings faster than the floats can follow shows noise too, but stays bounded.
+    swing = jnp.max(jnp.nan_to_num(abs(sides - centre), nan=jnp.inf), axis=(0, 1))
+    crosses = (swing >= _MARGIN * abs(values)) | jnp.any(ignored > 0, axis=0)
+    vanish = (values == 0) | (jnp.isfinite(error) & (abs(values) <= _MARGIN * error) & crosses)
     return Rounding(jnp.all(vanish), abs(values) + jnp.mean(wide, axis=0))
