@@ -17,7 +17,7 @@ import scipy.optimize
 from jax.flatten_util import ravel_pytree
 
 import jaxspec
-from benchmarks import broyden, degenerate, fitters, minibatch, nist, peers, planted
+from benchmarks import broyden, degenerate, fitters, minibatch, nist, peers, planted, systems
 from benchmarks.constrained import Program
 from benchmarks.cutest import Equations
 from benchmarks.fits import Batch, Squares
@@ -358,6 +358,28 @@ def finds_root(system: Equations, solver: Callable[[Equations], tuple[Any, bool]
     terms = np.nan_to_num(np.abs(jacobian) @ np.abs(x), posinf=0)
     solved = np.all(np.abs(values) <= _ROOT_TOL * np.maximum(1, terms))
     return {"solved": bool(solved), "claimed": claimed}
+
+
+def large_roots(system: systems.System, solvers: Solvers) -> Row:
+    def norm(x: Any) -> float:
+        return float(np.linalg.norm(system.residuals(x, *system.args)))
+
+    timings, goal = _prepare_and_time(system, solvers), 2 * systems.REDUCTION * norm(system.x0)
+    return {name: _timed(seconds, norm(x) <= goal) for name, (seconds, x) in timings.items()}
+
+
+def layer_gradients(problem: systems.Layers, solvers: Solvers) -> Row:
+    """A gradient must be right to five digits, by NumPy's iteration and dense solves."""
+    (weights, inputs), z = problem, np.zeros_like(problem.inputs)
+    for _ in range(4000):
+        z = np.tanh(z @ weights.T + inputs)
+    transposed = np.eye(len(weights)) - weights.T * (1 - z**2)[:, None]
+    exact = ((1 - z**2) * np.linalg.solve(transposed, 2 * (z - 1)[..., None])[..., 0]).T @ z
+    errors = {
+        name: (seconds, np.linalg.norm(found - exact) / np.linalg.norm(exact))
+        for name, (seconds, found) in _prepare_and_time(problem, solvers).items()
+    }
+    return {name: _timed(time, *[error < 1e-5] * 2) for name, (time, error) in errors.items()}
 
 
 def _value_and_violation(program: Program, x: Any, *args: Any) -> tuple[Any, Any]:

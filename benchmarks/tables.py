@@ -24,6 +24,7 @@ from benchmarks import (
     planted,
     problems,
     report,
+    systems,
 )
 from benchmarks.data import Folder
 from benchmarks.heldout import HELDOUT
@@ -170,6 +171,20 @@ def _first_constrained() -> Table:
     return _first_calls(constrained.JOBS, solvers, ratio(limited, free))
 
 
+def _systems() -> Table:
+    solvers = systems.SYSTEM_SOLVERS
+    plain = [name for name in solvers if name != OURS]
+    layout = by_problem(*times(solvers), ratio(plain, OURS), means=False)
+    return Table(systems.SYSTEMS, solvers, measure.large_roots, layout)
+
+
+def _layers() -> Table:
+    solvers = systems.LAYER_SOLVERS
+    rivals = [name for name in solvers if name not in (DEFAULTS, TOL)]
+    layout = by_problem(*times(solvers), ratio(rivals, DEFAULTS), ratio(rivals, TOL), means=False)
+    return Table(systems.LAYERS, solvers, measure.layer_gradients, layout)
+
+
 def _programs() -> Table:
     layout, judge = partial(report.feasible, constrained.SOLVERS), measure.in_turn(measure.ends_at)
     return Table(cutest.programs, constrained.SOLVERS, judge, layout, is_timed=False)
@@ -275,6 +290,8 @@ TABLES = {
     "squares": _squares(),
     "constrained": _constrained(),
     "first-constrained": _first_constrained(),
+    "systems": _systems(),
+    "layers": _layers(),
     "saddles": _saddles(),
     "growth": _growth(),
     "inverse": _inverse(),

@@ -73,10 +73,7 @@ def trained(tx, steps=1):
 
 
 def slope(**options):
-    def run(loss, params, centre):
-        return jax.grad(lambda c: solved(**options)(loss, params, c))(centre)
-
-    return run
+    return derivative_of(solved(**options))
 
 
 def tool(function, pick):
@@ -123,6 +120,17 @@ def fitted(loss, params, centre):
     return first(fit.params) + first(fit.standard_errors)
 
 
+def iterated(loss, params, centre):
+    def contraction(params, centre):
+        return jax.tree.map(lambda x, r: x - r / 8, params, residuals_of(loss)(params, centre))
+
+    return first(jaxspec.fixed_point(contraction, params, (centre,)).params)
+
+
+def derivative_of(run):
+    return lambda loss, params, centre: jax.grad(lambda c: run(loss, params, c))(centre)
+
+
 def gauss_newton(**options):
     return lambda loss: jaxspec.gauss_newton(residuals_of(loss), **options)
 
@@ -139,10 +147,6 @@ def constrained(loss, params, centre):
     """The params of `b` are held at half the centre."""
     half = jaxspec.Constraint(lambda params, centre: 2 * params["b"], upper=centre)
     return first(jaxspec.minimize(loss, params, (centre,), constraints=half).params)
-
-
-def constrained_slope(loss, params, centre):
-    return jax.grad(lambda c: constrained(loss, params, c))(centre)
 
 
 def centre(c, n):
@@ -172,7 +176,7 @@ ENTRY_POINTS = {
         lambda c, n: c - np.arcsinh(0.1),
     ),
     "constraints": Entry(constrained, lambda c, n: c / 2),
-    "constraints-derivative": Entry(constrained_slope, lambda c, n: 0.5, LARGE),
+    "constraints-derivative": Entry(derivative_of(constrained), lambda c, n: 0.5, LARGE),
     "cubic": Entry(solved(gd(damping=rules.cubic()), tol=1e-6), centre),
     "spectral_gd": Entry(stepped(gd(rank=8, damping=1e-9)), newton),
     "spectral_lbfgs": Entry(stepped(lbfgs(prox=prox.box(0.0, 0.01))), lambda c, n: 0.01),
@@ -183,6 +187,8 @@ ENTRY_POINTS = {
     "gauss_newton": Entry(solved(gauss_newton(matrix_free=True)), centre, LARGE),
     "curve_fit": Entry(fitted, lambda c, n: c + 1),
     "root": Entry(zeroed(jaxspec.root), centre),
+    "root-large": Entry(derivative_of(zeroed(jaxspec.root)), lambda c, n: 1, LARGE),
+    "fixed_point": Entry(iterated, centre),
     "derivative-dense": Entry(slope(rank=0, tol=1e-6), lambda c, n: 1),
     "derivative-iterative": Entry(
         slope(rank=0, tol=1e-6, prox=prox.l1(0.1)), lambda c, n: 1, LARGE

@@ -109,3 +109,74 @@ def test_a_tolerance_accepts_a_noisy_function_and_a_run_resumes():
     rest = jaxspec.root(noisy, first.params, tol=1e-6, state=first.state)
     assert first.status == Status.MAX_STEPS and rest.success
     assert np.linalg.norm(rest.residuals) <= 1e-6 and rest.params == pytest.approx(2, abs=1e-7)
+
+
+def from_many_starts(fun, *lanes):
+    return jax.device_get(jax.jit(jax.vmap(lambda x0, *args: jaxspec.root(fun, x0, args)))(*lanes))
+
+
+def test_a_function_that_swings_faster_than_float32_can_follow_has_no_root():
+    starts = np.r_[0.6131231, 3000.3, np.random.default_rng(0).normal(0, 5, 62)].astype(np.float32)
+    result = from_many_starts(lambda x: jnp.sin(x * x) + 2, starts)
+    assert (result.status == Status.NOT_A_ROOT).all()
+
+
+@pytest.mark.slow
+def test_a_singular_system_in_float32_succeeds_only_if_it_is_consistent():
+    rng = np.random.default_rng(0)
+    matrices, rhs = (
+        rng.normal(size=(128, 4, 3)) @ rng.normal(size=(128, 3, 4)),
+        rng.normal(size=(128, 4)),
+    )
+    rhs[::4] = np.matvec(matrices[::4], rhs[::4])
+    lanes = (each.astype(np.float32) for each in (0 * rhs, matrices, rhs))
+    result = from_many_starts(lambda x, matrix, rhs: matrix @ x - rhs, *lanes)
+    assert result.status.tolist() == [0, *[Status.NOT_A_ROOT] * 3] * 32
+    least = np.matvec(matrices @ np.linalg.pinv(matrices, rtol=1e-10), rhs) - rhs
+    assert_allclose(result.residuals, least, atol=2e-3)
+
+
+def test_two_circles_meet_from_every_start():
+    starts = np.stack(np.meshgrid(np.arange(-4, 4.1, 0.5), [0, 0.5, 3]), -1).reshape(-1, 2)
+    result = from_many_starts(lambda x: jnp.stack([x @ x - 1, x @ x - 2 * x[0]]), starts)
+    assert result.success.all()
+    assert_allclose(abs(result.params), [[0.5, 0.75**0.5]] * len(starts), rtol=1e-14)
+
+
+@pytest.mark.slow
+def test_an_underdetermined_root_has_the_derivative_of_least_norm():
+    def solve(level):
+        result = jaxspec.root(lambda x: x @ x - level, np.array([1.0, 2]))
+        return result.params, (result.params, result.success)
+
+    levels = np.r_[1.08, np.linspace(0.1, 9, 63)]
+    slopes, (xs, success) = jax.jit(jax.vmap(jax.jacfwd(solve, has_aux=True)))(levels)
+    assert success.all()
+    assert_allclose(slopes, xs / (2 * levels[:, None]), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_random_quadratic_systems_are_solved_as_often_as_by_minpack_or_end_at_a_minimum():
+    def fun(x, cubes, matrix, rhs):
+        return cubes @ x @ x + matrix @ x - rhs
+
+    def jacobian(x, cubes, matrix, rhs):
+        return cubes @ x + x @ cubes + matrix
+
+    rng = np.random.default_rng(0)
+    cubes, matrices, (roots, starts) = (
+        rng.normal(size=s) for s in [(96, 4, 4, 4), (96, 4, 4), (2, 96, 4)]
+    )
+    data = cubes, matrices, np.array(list(map(fun, roots, cubes, matrices, 0 * roots)))
+    result, lanes = from_many_starts(fun, 2 * starts, *data), list(zip(*data, strict=True))
+    for method in ("hybr", "lm"):
+        ends = map(
+            lambda x0, args, m=method: scipy.optimize.root(fun, x0, args, m, jacobian),
+            2 * starts,
+            lanes,
+        )
+        assert result.success.sum() >= sum(abs(end.fun).max() < 1e-6 for end in ends)
+    for x, status, args in zip(result.params, result.status, lanes, strict=True):
+        values = fun(x, *args)
+        assert status == (Status.CONVERGED if abs(values).max() < 1e-11 else Status.NOT_A_ROOT)
+        assert abs(values @ jacobian(x, *args)).max() < 1e-4

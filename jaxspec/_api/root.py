@@ -15,7 +15,7 @@ from jaxspec._api import minimize as api
 from jaxspec._api.least_squares import LeastSquaresResult, objective_of
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods.equations import FixedPoint, Root
-from jaxspec._methods.gauss_newton import roots
+from jaxspec._methods.gauss_newton.roots import RootState
 from jaxspec._methods.method import State
 from jaxspec._problem import parts
 from jaxspec._problem.equations import equations_of
@@ -43,12 +43,14 @@ class _AsRoot(NamedTuple):
     """The postprocessing of both."""
 
     def attach(self, problem: Problem, result: Result) -> tuple[Vector, jax.Array]:
-        if not isinstance(result.state, roots.RootState):
-            return zeros.attach(equations_of(problem), result.params), result.value
+        equations, x, success = equations_of(problem), result.params, result.success
+        if not isinstance(result.state, RootState):
+            return zeros.attach(equations, x), result.value
         # Weights do not move a root, and without them its Hessian would lose the small equations.
-        weights = jnp.where(result.success, result.state.weights, 1)
-        weighted = roots.with_weights(problem, weights, result.params)
-        return implicit.attach(weighted, result.params, result.value)
+        # What rounding leaves of the residuals would give a curvature to a line of roots.
+        weights = jnp.where(success, result.state.weights, 1)
+        weighted = equations.weighted(x, weights, equations.has_exact_products(x) and success)
+        return implicit.attach(problem._replace(objective=weighted), x, result.value)
 
     def conclude(self, setup: Setup, x: Vector, result: Result) -> Result:
         status = jnp.where(

@@ -130,9 +130,13 @@ class Method:
         """Return the method that goes on from there, if that is not the quasi-Newton one."""
         return None
 
-    def refutes(self, problem: Problem, state: State, x: Vector, active: jax.Array) -> jax.Array:
+    def doubts(self, problem: Problem, state: State) -> Any:
+        """Return whether a point near the state needs `refutes`, or False if none ever does."""
+        return False
+
+    def refutes(self, problem: Problem, state: State, x: Vector) -> jax.Array:
         """Return whether a point that has passed for the answer is known to be none."""
-        return jnp.array(False)
+        raise NotImplementedError
 
     def start(self, problem: Problem, x: Vector) -> State:
         """Return the first state of a whole solve."""
@@ -140,6 +144,11 @@ class Method:
         if not self.is_conclusive and (lost := problem.objective.underflows(point.x)) is not False:
             point = point._replace(grad_norm=jnp.where(lost, jnp.nan, point.grad_norm))
         return self.init(point, problem)
+
+
+def unevaluated(state: State) -> State:
+    """Return a first state whose point is left to the loop, which spares a copy of f."""
+    return state._replace(tally=state.tally._replace(num_grads=jnp.int32(0)))
 
 
 def restart(state: State, point: Point) -> State:

@@ -12,6 +12,7 @@ from jaxspec._linalg.balance import Balance
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.pairs import Pairs
 from jaxspec._linalg.vector import Vector
+from jaxspec._methods.equations.newton import NewtonState
 from jaxspec._methods.gauss_newton.cheapest import StagedState
 from jaxspec._methods.gauss_newton.formed import Formed
 from jaxspec._methods.gauss_newton.matrix_free import MatrixFree
@@ -46,10 +47,21 @@ def _may_differ(node: Any) -> bool:
     """Return whether this is a state whose layout may have been left open."""
     if isinstance(node, SpectralLBFGSState):
         return not isinstance(node.pairs, Pairs)
-    return isinstance(node, GaussNewtonState | StagedState)
+    return isinstance(node, GaussNewtonState | StagedState | NewtonState)
+
+
+def _has(node: Any, name: str) -> bool:
+    return isinstance(node, Mapping | tuple) and name in getattr(node, "_fields", node)
 
 
 def _restore(saved: Any, path: Path, node: Any) -> Any:
+    if isinstance(node, NewtonState):
+        # Up to format 6 every root took Gauss-Newton steps. The next turn evaluates the point.
+        names = node._fields if _has(_find(saved, path), "forcing") else ("tally", "point")
+        kept = {name: getattr(node, name) for name in names}
+        found = jax.tree.map_with_path(lambda more, _: jnp.asarray(_find(saved, path + more)), kept)
+        blank = node._replace(measured=jnp.full_like(node.measured, -1))
+        return blank._replace(**_check_shapes(found, kept, path))
     structure = _structure(saved, path, node, _vector_of(node)) if _may_differ(node) else node
     old = jax.tree.map_with_path(lambda more, _: jnp.asarray(_find(saved, path + more)), structure)
     if not _may_differ(node) or _shapes(old) == _shapes(node):
@@ -106,8 +118,7 @@ def _structure(saved: Any, path: Path, template: State, x: Vector) -> State:
         return _find(saved, (*path, *map(jax.tree_util.GetAttrKey, names)))
 
     def has(*names: str) -> bool:
-        node = field(*names[:-1])
-        return isinstance(node, Mapping | tuple) and names[-1] in getattr(node, "_fields", node)
+        return _has(field(*names[:-1]), names[-1])
 
     common, leaf = (template.tally, template.point), template.damping
     if has("late"):

@@ -53,6 +53,12 @@ def flatten(residuals: Any, dtype: Any, factor: Callable[..., Any] | None = None
     return jnp.concatenate(rows)
 
 
+def underflow(residuals: jax.Array) -> jax.Array:
+    """Return whether the residuals are too small for changes of their squares to show."""
+    size, info = vector.max_norm(residuals), jnp.finfo(residuals.dtype)
+    return (size > 0) & (size < float(info.tiny / info.eps) ** 0.5)
+
+
 class Linear(NamedTuple):
     """The residuals r at a point, and the products with their Jacobian J."""
 
@@ -67,9 +73,19 @@ class Residuals:
     def __init__(self, function: Callable[[Vector], jax.Array], x: Vector) -> None:
         self.at, self._x = jax.jit(function), x
 
-    def weighted(self, weights: jax.Array) -> "Residuals":
-        """Return them with each multiplied by its weight."""
-        return Residuals(lambda x: weights * self.at(x), self._x)
+    def weighted(self, weights: jax.Array, vanish: Any = False) -> "Residuals":
+        """Return them with each multiplied by its weight.
+
+        With `vanish` they keep only their derivatives, so that the Hessian of their sum is JᵀJ.
+        """
+
+        def at(x: Vector) -> jax.Array:
+            values = weights * self.at(x)
+            if vanish is False:
+                return values
+            return values - jnp.where(vanish, jax.lax.stop_gradient(values), 0)
+
+        return Residuals(at, self._x)
 
     @functools.cached_property
     def _jaxpr(self) -> Any:
@@ -186,12 +202,12 @@ class SumOfSquares(Objective):
         return vector.dot(residuals, residuals) / 2
 
     def underflows(self, x: Vector) -> jax.Array:
-        size, info = vector.max_norm(self.residuals(x).at(x)), jnp.finfo(self.space.dtype)
-        return (size > 0) & (size < float(info.tiny / info.eps) ** 0.5)
+        return underflow(self.residuals(x).at(x))
 
-    def weighted(self, weights: jax.Array, like: Vector) -> "SumOfSquares":
-        """Return the objective with each residual multiplied by its weight."""
+    def weighted(self, like: Vector, weights: jax.Array, vanish: Any = False) -> "SumOfSquares":
+        """Return the objective of `Residuals.weighted`."""
         options = {"has_aux": self._has_aux, "project": self._project, "cost": self.cost(like)}
         other = SumOfSquares(self._fun, self.space, self._args, self.loss, **options)
-        other._residuals, other._loss_eps = self.residuals(like).weighted(weights), self._loss_eps
+        other._residuals = self.residuals(like).weighted(weights, vanish)
+        other._loss_eps = self._loss_eps
         return other

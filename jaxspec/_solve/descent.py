@@ -4,6 +4,7 @@ With the default tolerance only the quasi-Newton method can check a point. So it
 run of any other method that has not settled the matter itself.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -114,8 +115,13 @@ class End(NamedTuple):
         return lanes.select(is_unfinished(task, own), cls._after(finish), cls._after(own))
 
 
-def outcome(task: Task, own: Progress, end: End) -> Outcome:
-    """Return how a descent has ended."""
+def is_in_doubt(task: Task, own: Progress) -> Any:
+    """Return whether the method wants a closer look at any answer that the run ends with."""
+    return task.tol is None and task.method.doubts(task.problem, own.state)
+
+
+def outcome(task: Task, own: Progress, end: End, *, may_doubt: bool = True) -> Outcome:
+    """Return how a descent has ended. Unless it `may_doubt`, no lane `is_in_doubt`."""
     first = own.first
     best, tol, stalled = end.best, task.target(first), end.stalled
     if task.tol is not None:
@@ -124,7 +130,9 @@ def outcome(task: Task, own: Progress, end: End) -> Outcome:
         success = end.settled
         if not task.method.is_conclusive:
             success &= ~tolerance.is_in_trough(first, best, end.distance)
-        success &= ~task.method.refutes(task.problem, own.state, best.x, success)
+        if may_doubt and (doubted := is_in_doubt(task, own)) is not False:
+            refutes = functools.partial(task.method.refutes, task.problem, own.state, best.x)
+            success = lanes.when(success & doubted, lambda _: ~refutes(), success)
         stalled |= end.settled
         # The tolerance reported is one that decides as the verdict did.
         failed = jnp.where(best.grad_norm <= tol, jnp.where(best.grad_norm == 0, -1, 0 * tol), tol)

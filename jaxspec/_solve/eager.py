@@ -1,8 +1,8 @@
 """A solve that no `jit` encloses: chunks of the compiled loop, with Python between them.
 
 There Python acts on Ctrl-C and other signals, calls the callback and moves the bar. A pause changes
-no number, so the answer does not depend on the clock that times the pauses. The finish and the
-escape from a saddle are programs of their own, which are compiled when they are first needed.
+no number, so the answer does not depend on the clock that times the pauses. The finish, the escape
+from a saddle and a doubt of the answer are programs of their own, compiled when first needed.
 """
 
 import contextlib
@@ -60,7 +60,7 @@ def is_possible(inputs: Any, followed: bool) -> bool:
 class _Report(NamedTuple):
     """What Python needs at a pause. The last two are None unless someone follows the run."""
 
-    left: jax.Array  # whether any lane goes on with this stage, and whether any needs a finish
+    left: jax.Array  # whether any lane goes on with this stage, needs a finish, is in doubt
     for_callback: Any  # the arguments of `Watch.call`
     for_bar: Any  # those of `Bar.show`
 
@@ -84,7 +84,7 @@ def solve(call: Call, watch: Watch) -> Result:
             if not np.asarray(report.left)[0]:
                 break
             own, finish = driver.descend(own)
-        result, for_bar = run(_result, own, finish, escapes)
+        result, for_bar = run(_doubted_result if driver.doubts else _result, own, finish, escapes)
         if bar is not None:
             bar.show(*for_bar)
     return result
@@ -95,6 +95,7 @@ class _Driver:
 
     def __init__(self, run: Runner, call: Call, watch: Watch, bar: Bar | None) -> None:
         self._run, self._watch, self._bar = run, watch, bar
+        self.doubts = False
         # Donation spares a copy of the state at each pause.
         self.options = {} if call.transformed else {"donate_argnums": 1}
         # A callback sees each step. Several processes must pause alike, and their clocks differ.
@@ -112,11 +113,12 @@ class _Driver:
         while going:
             start = time.perf_counter()
             paused, report = self._run(steps, paused, np.int32(allowance), **self.options)
-            going, unfinished = np.asarray(report.left)
+            going, unfinished, doubts = np.asarray(report.left)
             if self._timed:
                 seconds = max(time.perf_counter() - start, 1e-6)
                 allowance = int(min(max(allowance * _PERIOD / seconds, 1), _UNLIMITED))
             paused = self.follow(paused, report)
+        self.doubts |= bool(doubts)
         return paused, unfinished
 
     def follow(self, paused: Paused, report: _Report) -> Paused:
@@ -168,7 +170,9 @@ def _steps(call: Call, start: Paused, allowance: jax.Array, finishes: bool) -> t
     progress = paused.unpacked()
     stepped = progress.work.num_steps > start.unpacked().work.num_steps
     unfinished = loop.needs_finish(task, progress) and descent.is_unfinished(task, progress)
-    return paused, _report(setup, progress, stepped, progress.active, unfinished)
+    return paused, _report(
+        setup, progress, stepped, progress.active, unfinished, descent.is_in_doubt(task, progress)
+    )
 
 
 def _own_steps(call: Call, start: Paused, allowance: jax.Array) -> tuple[Paused, _Report]:
@@ -207,7 +211,13 @@ def _examine(call: Call, *ended: Any) -> tuple[Any, _Report]:
     return (own, escapes), _report(Setup(call), own.unpacked(), going, going)
 
 
-def _result(call: Call, own: Paused, finish: Any, escapes: Any) -> tuple[Result, Any]:
+def _doubted_result(call: Call, *ended: Any) -> tuple[Result, Any]:
+    return _result(call, *ended, may_doubt=True)
+
+
+def _result(
+    call: Call, own: Paused, finish: Any, escapes: Any, may_doubt: bool = False
+) -> tuple[Result, Any]:
     """Return the result of a run that has ended, and what the bar is to show last."""
     setup = Setup(call)
 
@@ -215,7 +225,7 @@ def _result(call: Call, own: Paused, finish: Any, escapes: Any) -> tuple[Result,
         if escapes is not None:
             return setup.result(escapes.unpacked().end, escapes.unpacked().min_eigenvalue)
         end = End.of(setup.task, own.unpacked(), finish and finish.unpacked())
-        return setup.result(descent.outcome(setup.task, own.unpacked(), end))
+        return setup.result(descent.outcome(setup.task, own.unpacked(), end, may_doubt=may_doubt))
 
     result = without_derivatives(of_vectors) if call.transformed else of_vectors()
     shown = result.num_steps, result.num_steps, result.grad_norm

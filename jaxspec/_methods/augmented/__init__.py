@@ -16,7 +16,7 @@ from jaxspec._methods.augmented.rounds import Round
 from jaxspec._methods.augmented.step import AugmentedState
 from jaxspec._methods.lbfgs import SpectralLBFGS, budget, check
 from jaxspec._methods.lbfgs.step import first as first_iterate
-from jaxspec._methods.method import Method, State, options
+from jaxspec._methods.method import Method, State, options, unevaluated
 from jaxspec._problem.problem import Point, Problem
 
 
@@ -48,10 +48,8 @@ class Augmented(Method):
         return state._replace(violation=jnp.max(violations, initial=0))
 
     def start(self, problem: Problem, x: Vector) -> AugmentedState:
-        state = self.init(problem.unevaluated(x), problem)
-        # The first turn evaluates the start, which spares a copy of the functions.
-        tally = state.tally._replace(num_grads=jnp.int32(0))
-        return state._replace(tally=tally, violation=state.point.loss)
+        state = unevaluated(self.init(problem.unevaluated(x), problem))
+        return state._replace(violation=state.point.loss)  # likewise unknown
 
     def step(self, problem: Problem, state: AugmentedState, active: jax.Array) -> AugmentedState:
         return step.take(problem, state, active)

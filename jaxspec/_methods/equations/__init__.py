@@ -8,7 +8,6 @@ there is no root nearby.
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 
 from jaxspec._linalg import vector
 from jaxspec._linalg.vector import Vector
@@ -16,16 +15,12 @@ from jaxspec._methods.equations import anderson, newton
 from jaxspec._methods.equations.anderson import AndersonState
 from jaxspec._methods.equations.newton import NewtonState
 from jaxspec._methods.gauss_newton.roots import RootState, WeightedSquares
-from jaxspec._methods.method import Method, State, options
+from jaxspec._methods.method import Method, State, options, unevaluated
 from jaxspec._problem.equations import equations_of
 from jaxspec._problem.problem import Point, Problem
 
 _SMALL = 32  # unknowns, whose Jacobian takes no more memory than an iteration would
 _LARGE = 200  # unknowns, beyond which factorizing J costs more than a Krylov solve mostly does
-
-
-def _unevaluated(state: State) -> State:
-    return state._replace(tally=state.tally._replace(num_grads=jnp.int32(0)))
 
 
 @options
@@ -61,7 +56,7 @@ class Root(Method):
 
     def start(self, problem: Problem, x: Vector) -> State:
         if self._takes_newton(problem, x):
-            return _unevaluated(newton.first(problem.unevaluated(x)))
+            return unevaluated(newton.first(problem.unevaluated(x)))
         return self._squares.start(problem, x)
 
     def step(self, problem: Problem, state: State, active: jax.Array) -> State:
@@ -88,7 +83,7 @@ class FixedPoint(Method):
         return anderson.first(point)
 
     def start(self, problem: Problem, x: Vector) -> AndersonState:
-        return _unevaluated(anderson.first(problem.unevaluated(x)))
+        return unevaluated(anderson.first(problem.unevaluated(x)))
 
     def step(self, problem: Problem, state: AndersonState, active: jax.Array) -> AndersonState:
         return anderson.take(problem, state, self.tol, active)

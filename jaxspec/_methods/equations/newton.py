@@ -9,7 +9,7 @@ from jaxspec._linalg import bicgstab, lanes, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods.equations import rounding
 from jaxspec._methods.equations.rounding import Past
-from jaxspec._methods.method import MAX_FAILURES, Tally
+from jaxspec._methods.method import MAX_FAILURES, Tally, Work
 from jaxspec._problem.equations import equations_of
 from jaxspec._problem.problem import Point, Problem, Proposal
 
@@ -103,13 +103,10 @@ def take(problem: Problem, old: NewtonState, tol: Any, active: jax.Array) -> New
     error = jnp.where(size == 1, after / before, 1)
     forcing = jnp.clip(error * error, eps**_TIGHTEST_POWER, _LOOSEST)
     slow_steps = jnp.where(after > _SLOW * before, old.slow_steps + steps.astype(jnp.int32), 0)
-    work = trials + 1, found.num_products + _PROBES
-    tally = old.tally.after_step(active, *work, True, False)._replace(
-        count=old.tally.count + passed.astype(jnp.int32),
-        failures=jnp.where(steps & (~passed | (slow_steps >= _SLOW_STEPS)), MAX_FAILURES, 0).astype(
-            jnp.int32
-        ),
-    )
+    gives_up = steps & (~passed | (slow_steps >= _SLOW_STEPS))
+    work = Work(passed.astype(jnp.int32), trials + 1, found.num_products + _PROBES)
+    failures = jnp.where(gives_up, jnp.int32(MAX_FAILURES), 0)
+    tally = Tally(*old.tally.work.plus(work), failures, old.tally.met_non_finite)
     is_root = (after == 0) | (tol is not None and norm <= tol)
     forcing = jnp.where(stays, jnp.where(anew, _LOOSEST, old.forcing), forcing)
     rest = forcing, past, slow_steps, tally.num_grads, is_root & point.finite

@@ -5,6 +5,8 @@ keeps it to a prox. `plateau` may refute its answer. `cheapest` may let the quas
 first, and `roots` runs the same steps on equations.
 """
 
+from typing import Any
+
 import jax
 
 from jaxspec._linalg.vector import Vector
@@ -12,7 +14,7 @@ from jaxspec._methods.gauss_newton import choice, plateau, step
 from jaxspec._methods.gauss_newton.formed import Formed
 from jaxspec._methods.gauss_newton.matrix_free import MatrixFree
 from jaxspec._methods.gauss_newton.step import GaussNewtonState
-from jaxspec._methods.method import Method, State, options
+from jaxspec._methods.method import Method, State, options, unevaluated
 from jaxspec._problem.problem import Point, Problem
 
 
@@ -30,8 +32,16 @@ class GaussNewton(Method):
             matrix_free = not isinstance(getattr(like, "curvature", None), Formed)
         return step.first(point, (MatrixFree if matrix_free else Formed).blank(point.x))
 
+    def start(self, problem: Problem, x: Vector) -> State:
+        if self.matrix_free or problem.needs_dual or not choice.forms_jacobian(problem, x):
+            return super().start(problem, x)
+        return unevaluated(self.init(problem.unevaluated(x), problem))
+
     def step(self, problem: Problem, state: GaussNewtonState, active: jax.Array) -> State:
         return step.take(problem, state, active)
 
-    def refutes(self, problem: Problem, state: State, x: Vector, active: jax.Array) -> jax.Array:
-        return plateau.is_on_one(problem, state, x, active)
+    def doubts(self, problem: Problem, state: State) -> Any:
+        return plateau.is_possible(problem, state)
+
+    def refutes(self, problem: Problem, state: State, x: Vector) -> jax.Array:
+        return plateau.hides_slope(problem, x, state.course.floor)

@@ -98,6 +98,15 @@ class Cheapest(Method):
     def step(self, problem: Problem, state: State, active: jax.Array) -> State:
         return self._of_state(state).step(problem, state, active)
 
-    def refutes(self, problem: Problem, state: State, x: Vector, active: jax.Array) -> jax.Array:
+    def start(self, problem: Problem, x: Vector) -> State:
+        if choice.quasi_newton_budget(problem, x) == 0:
+            return GaussNewton().start(problem, x)
+        return super().start(problem, x)
+
+    def doubts(self, problem: Problem, state: State) -> Any:
         state = state.late if isinstance(state, StagedState) else state
-        return self._of_state(state).refutes(problem, state, x, active)
+        return self._of_state(state).doubts(problem, state)
+
+    def refutes(self, problem: Problem, state: State, x: Vector) -> jax.Array:
+        state = state.late if isinstance(state, StagedState) else state
+        return self._of_state(state).refutes(problem, state, x)

@@ -15,6 +15,7 @@ from jaxspec._linalg import block, cholesky, lanes, nystrom, vector
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods.gauss_newton.model import Request, Solution, residuals_of
+from jaxspec._problem import squares
 from jaxspec._problem.problem import Point, Problem, Proposal, Trial
 
 # While a step gains more than this share of F, the residuals are shrinking, and S with them.
@@ -77,6 +78,10 @@ class Formed(NamedTuple):
         values, columns = residuals.jacobian(x)
         gradient = block.from_coordinates(block.dot(columns, values), x)
         trial = problem.attempt(origin, proposal, (vector.dot(values, values) / 2, gradient))
+        # A start whose squares underflow would pass for a minimum. No step has left an infinite F.
+        lost = (origin.loss == jnp.inf) & squares.underflow(values)
+        point = trial.point._replace(grad_norm=jnp.where(lost, jnp.nan, trial.point.grad_norm))
+        trial = trial._replace(point=point)
         factor = cholesky.of_gram(columns, trial.point.finite)
         new = self._replace(norms=block.from_coordinates(block.norms(factor), x), factor=factor)
         return trial, self._learn(new, origin, trial.point), residuals.passes

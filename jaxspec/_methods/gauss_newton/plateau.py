@@ -6,39 +6,40 @@ while those rows, each beside its own size, are not flat at all. A redundant par
 every row.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
-from jaxspec._linalg import block, cholesky, lanes, vector
+from jaxspec._linalg import block, cholesky, vector
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods.gauss_newton.formed import Formed
 from jaxspec._methods.gauss_newton.model import residuals_of
+from jaxspec._methods.gauss_newton.search import SLIGHT_GAIN
 from jaxspec._methods.gauss_newton.step import GaussNewtonState
 from jaxspec._problem.problem import Problem
 from jaxspec._problem.terms.separable import Box
 
 _FELT = 1e-3  # a row feels a direction that changes it by this share of what any other could
 _ONE_SIDED = 0.5  # the share of their slopes that those rows leave uncancelled
-_SLIGHT = 1e-10  # a share of F that no one would look for
 
 
-def is_on_one(problem: Problem, state: GaussNewtonState, x: Vector, active: jax.Array) -> jax.Array:
-    """Return whether x is on such a plateau, given a state from near it."""
-    no, flat, curvature = jnp.array(False), problem.objective.eps**0.5, state.curvature
-    if not isinstance(curvature, Formed):
-        return no
+def is_possible(problem: Problem, state: GaussNewtonState) -> Any:
+    """Return whether J is so nearly singular that the state may be on such a plateau."""
+    if not isinstance(curvature := state.curvature, Formed):
+        return False
     if problem.term is not None and not isinstance(problem.separable, Box):
-        return no  # A penalty has its own say along the valley.
+        return False  # A penalty has its own say along the valley.
     pivots, norms = abs(block.diagonal(curvature.factor)), block.coordinates(curvature.norms)
-    singular = active & jnp.any(pivots < flat**0.5 * norms)
-    return lanes.when(singular, lambda _: _hides_slope(problem, x, flat, state.course.floor), no)
+    return jnp.any(pivots < problem.objective.eps**0.25 * norms)
 
 
-def _hides_slope(problem: Problem, x: Vector, flat: float, floor: jax.Array) -> jax.Array:
-    residuals, columns = residuals_of(problem, x).jacobian(x)
+def hides_slope(problem: Problem, x: Vector, floor: jax.Array) -> jax.Array:
+    """Return whether x is on one. A value below the floor counts as zero."""
+    (residuals, columns), flat = residuals_of(problem, x).jacobian(x), problem.objective.eps**0.5
     terms = block.matmul(abs(block.coordinates(x)), abs(columns))
     counts = abs(residuals) > problem.accuracy * terms
-    counts &= residuals**2 / 2 > floor + _SLIGHT * vector.dot(residuals, residuals)
+    counts &= residuals**2 / 2 > floor + SLIGHT_GAIN * vector.dot(residuals, residuals)
 
     if problem.separable is not None:
         columns = jnp.where(problem.free_coordinates(x)[:, None], columns, 0)

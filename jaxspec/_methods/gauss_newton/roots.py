@@ -16,8 +16,8 @@ from jaxspec._methods.gauss_newton import GaussNewton, choice, step, vanishing
 from jaxspec._methods.gauss_newton.model import residuals_of
 from jaxspec._methods.gauss_newton.step import GaussNewtonState
 from jaxspec._methods.method import MAX_FAILURES, Method, State, Tally, options
+from jaxspec._problem.equations import equations_of
 from jaxspec._problem.problem import Point, Problem
-from jaxspec._problem.squares import SumOfSquares
 
 _LAST_ROUND = 3  # the first is 0
 _CRAWL = 40  # steps that have not halved the sum
@@ -44,12 +44,6 @@ class RootState(NamedTuple):
     @property
     def is_matrix_free(self) -> bool:
         return bool(self.weighted.is_matrix_free)
-
-
-def with_weights(problem: Problem, weights: jax.Array, like: Vector) -> Problem:
-    """Return the problem with each residual multiplied by its weight."""
-    assert isinstance(problem.objective, SumOfSquares)
-    return problem._replace(objective=problem.objective.weighted(weights, like))
 
 
 @options
@@ -84,7 +78,7 @@ def _take(problem: Problem, old: RootState, tol: Any, active: jax.Array) -> Root
     x, moved = old.point.x, active & (old.measured != old.tally.num_grads)
     if old.weights.shape != jax.eval_shape(residuals_of(problem, x).at, x).shape:
         raise ValueError("`state` was made for another number of equations.")
-    weighted = with_weights(problem, old.weights, x)
+    weighted = problem._replace(objective=equations_of(problem).weighted(x, old.weights))
     before = lanes.when(
         moved, lambda inner: GaussNewton().init(weighted.start(x), None, inner), old.weighted
     )

@@ -30,7 +30,7 @@ _COLLAPSE, _WARY_TRIALS = 0.05, 8
 POLISH = 0.01
 _LEAST_SIZE = 0.01  # a parameter near zero counts as large enough to change r by this share
 _NOISE_MARGIN = 4
-_SLIGHT_GAIN = 1e-10  # of F
+SLIGHT_GAIN = 1e-10  # of F
 # A step to where the rounding error is this many times larger must gain this many times that. Along
 # a direction that is flat, it would otherwise go on until rounding fakes a gain.
 _LEAP = 32
@@ -85,9 +85,10 @@ class _Rounding(NamedTuple):
 
 
 class _Kind(enum.IntEnum):
-    STAY = 0  # to form the Jacobian at the origin
-    STEP = 1
-    CORRECT = 2
+    START = 0  # to evaluate the origin, and no more
+    STAY = 1  # to form the Jacobian there
+    STEP = 2
+    CORRECT = 3
 
 
 class Search(NamedTuple):
@@ -112,11 +113,17 @@ class Search(NamedTuple):
 
 
 def run(
-    task: Task, origin: Place, damping: jax.Array, unmeasured: jax.Array, active: jax.Array
+    task: Task,
+    origin: Place,
+    damping: jax.Array,
+    unmeasured: jax.Array,
+    starts: jax.Array,
+    active: jax.Array,
 ) -> Search:
     """Search from a place. One loop has all the trials, so the Jacobian is compiled once."""
     zero, none, no = jnp.zeros_like(damping), jnp.int32(0), jnp.array(False)
     kind = jnp.where(unmeasured, jnp.int32(_Kind.STAY), _Kind.STEP.value)
+    kind = jnp.where(starts, _Kind.START.value, kind)
     last = Step(zero, zero, zero, zero, no, no, no)
     start = Search(origin, origin, kind, damping, last, none, no, no, none, none, active)
     return lanes.loop(lambda search: search.going, lambda search: _try(task, search), start)
@@ -125,7 +132,7 @@ def run(
 def _try(task: Task, old: Search) -> Search:
     """Make one trial."""
     problem, (origin, known), (base, curvature) = task.problem, old.place, old.base
-    stays, steps, corrects = (old.going & (old.kind == kind.value) for kind in _Kind)
+    starts, stays, steps, corrects = (old.going & (old.kind == kind.value) for kind in _Kind)
     model = curvature if task.model is None else task.model
     scales = jax.tree.map(lambda norm: 1 / jnp.where(norm > 0, norm, 1), task.norms(curvature))
     damping = old.damping + jnp.where(corrects, _CORRECTION * old.last.along, 0)
@@ -134,7 +141,7 @@ def _try(task: Task, old: Search) -> Search:
     end = plan.proposal._replace(x=lanes.select(steps | corrects, plan.proposal.x, base.x))
 
     rounding = _Rounding.at(problem, origin, known)
-    origin = origin._replace(noise=rounding.of_value)
+    origin = origin._replace(noise=jnp.where(starts, 0, rounding.of_value))
     trial, there, count = model.attempt(problem, origin, end)
     # J has shown the noise. Beyond that, a value that contradicts the slopes shows a wrong J.
     drop = origin.loss - trial.point.loss
@@ -157,7 +164,7 @@ def _try(task: Task, old: Search) -> Search:
     hopeless = (last.negligible & (last.size <= POLISH)) | (
         last.quiet & (task.probing | (last.size <= 1))
     )
-    going = stays | (old.going & ~accepted & ~hopeless & (trials < _MAX_TRIALS))
+    going = stays | (old.going & ~starts & ~accepted & ~hopeless & (trials < _MAX_TRIALS))
     nearing = corrects & (drop < 0) & (-drop < _NEARING * (base.loss - origin.loss))
     to_correct = (
         going
@@ -175,8 +182,8 @@ def _try(task: Task, old: Search) -> Search:
     raised = old.damping + boost * jnp.fmax(last.along, old.damping)
     raised = jnp.where(blurred, jnp.maximum(raised, vector.eps(origin.x)), raised)
     place = Place(
-        lanes.select(accepted, trial.point, old.place.point),
-        lanes.select(accepted | stays, there, known),
+        lanes.select(accepted | starts, trial.point, old.place.point),
+        lanes.select(accepted | starts | stays, there, known),
     )
     return Search(
         place=place,
@@ -216,7 +223,7 @@ def _observe(
         return excess, norms[1] < kept * norms[0]
 
     size, collapsed = vector.largest_of(measure, step, origin.x, scales, known.norms, there.norms)
-    scaled, slight = vector.divide(step, scales), resolution + _SLIGHT_GAIN * abs(origin.loss)
+    scaled, slight = vector.divide(step, scales), resolution + SLIGHT_GAIN * abs(origin.loss)
     squared = vector.dot(scaled, scaled)
     # α times the step is the part of the gradient that it leaves, such as that along a flat valley.
     flat = damping * jnp.sqrt(squared) <= _NOISE_MARGIN * problem.objective.eps * residual

@@ -65,16 +65,23 @@ class GaussNewtonState(NamedTuple):
 def first(point: Point, curvature: Formed | MatrixFree) -> GaussNewtonState:
     """Return the state before the first step."""
     zero, none, no = jnp.zeros_like(point.loss), jnp.int32(0), jnp.array(False)
-    floor = vector.eps(point.x) ** 2 * jnp.minimum(1, abs(point.loss))
-    course = Course(zero + jnp.inf, zero + _MAX_SHRINK, none, floor, none, no, none)
+    course = Course(zero + jnp.inf, zero + _MAX_SHRINK, none, _floor(point), none, no, none)
     norms = vector.zeros_like(point.x)
     return GaussNewtonState(
         Tally.start(), point, zero + _FIRST_DAMPING, curvature, norms, course, no
     )
 
 
+def _floor(first: Point) -> jax.Array:
+    return vector.eps(first.x) ** 2 * jnp.minimum(1, abs(first.loss))
+
+
 def take(problem: Problem, old: GaussNewtonState, active: jax.Array) -> GaussNewtonState:
-    """Search for a step that gains, and see what that says of the point."""
+    """Search for a step that gains, and see what that says of the point.
+
+    A point with no gradient in its tally is only evaluated.
+    """
+    starts = old.tally.num_grads == 0
     curvature, course, model, num_hvps = old.curvature, old.course, None, jnp.int32(0)
     # Moving a state to another point counts a gradient, and leaves its Jacobian behind.
     unmeasured = course.measured != old.tally.num_grads
@@ -84,7 +91,9 @@ def take(problem: Problem, old: GaussNewtonState, active: jax.Array) -> GaussNew
     damping = jnp.where(course.probing, vector.eps(old.point.x) ** 2, old.damping)
     decay = jnp.where(course.probing, 0, _SCALE_DECAY).astype(damping.dtype)
     task = search.Task(problem, model, vector.scale(decay, old.norms), course.probing)
-    found = search.run(task, search.Place(old.point, curvature), damping, unmeasured, active)
+    found = search.run(
+        task, search.Place(old.point, curvature), damping, unmeasured, starts, active
+    )
     (point, curvature), last = found.place, found.last
 
     if isinstance(curvature, MatrixFree):
@@ -117,4 +126,10 @@ def take(problem: Problem, old: GaussNewtonState, active: jax.Array) -> GaussNew
         course=Course(last.size, boldest, idle, course.floor, vanished, probing, tally.num_grads),
         settled=settled,
     )
-    return lanes.select(active, new, old)
+    begun = old._replace(
+        tally=old.tally._replace(num_grads=tally.num_grads, num_hvps=tally.num_hvps),
+        point=point,
+        curvature=curvature,
+        course=course._replace(floor=_floor(point), measured=tally.num_grads),
+    )
+    return lanes.select(active, lanes.select(starts, begun, new), old)

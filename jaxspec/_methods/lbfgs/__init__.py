@@ -7,14 +7,13 @@ turn. `check` judges the answer by asking for such steps. `budget` chooses the s
 from typing import Any, Literal, TypeAlias
 
 import jax
-import jax.numpy as jnp
 
 from jaxspec import _checks
 from jaxspec._linalg.vector import Vector
 from jaxspec._methods.lbfgs import budget, step
 from jaxspec._methods.lbfgs.budget import Plan
 from jaxspec._methods.lbfgs.step import Iterate
-from jaxspec._methods.method import Method, State, options
+from jaxspec._methods.method import Method, State, options, unevaluated
 from jaxspec._problem.problem import Point, Problem
 
 MemoryOption: TypeAlias = int | Literal["auto"] | None
@@ -42,9 +41,7 @@ class SpectralLBFGS(Method):
         return step.take(problem, state, active)[0]
 
     def start(self, problem: Problem, x: Vector) -> Iterate:
-        # The first turn of the loop evaluates the start, which spares a copy of the objective.
-        state = self.init(problem.unevaluated(x), problem)
-        return state._replace(tally=state.tally._replace(num_grads=jnp.int32(0)))
+        return unevaluated(self.init(problem.unevaluated(x), problem))
 
 
 def check_memory(name: str, memory: Any) -> MemoryOption:
