@@ -204,6 +204,14 @@ def test_derivatives_have_their_closed_forms():
     assert_allclose(flat(found), flat(wanted), atol=1e-6)
 
 
+def test_a_derivative_may_be_in_a_bound_alone():
+    def first(total):
+        limit = Constraint(jnp.sum, total, total)
+        return jaxspec.minimize(lambda x: x @ x, jnp.ones(4), constraints=limit).params[0]
+
+    assert jax.jit(jax.grad(first))(2.0) == pytest.approx(1 / 4)
+
+
 @pytest.mark.slow
 def test_derivatives_of_both_orders_match_differences_beside_a_box_and_a_redundant_equality():
     def solution(theta):

@@ -157,6 +157,17 @@ def test_a_batch_of_layers_has_the_equilibria_and_gradients_of_plain_iteration(d
 
 
 @pytest.mark.slow
+def test_a_fixed_point_has_second_derivatives_and_a_first_through_a_custom_vjp():
+    def heron(a, half=lambda x: x / 2):
+        return jaxspec.fixed_point(lambda x: half(x + a / x), 1.0).params
+
+    half = jax.custom_vjp(lambda x: x / 2)
+    half.defvjp(lambda x: (x / 2, None), lambda _, g: (g / 2,))
+    assert jax.grad(heron)(4.0, half) == pytest.approx(1 / 4)
+    assert jax.grad(jax.grad(heron))(4.0) == pytest.approx(-1 / 32)
+
+
+@pytest.mark.slow
 def test_each_lane_finds_its_fixed_point_or_says_that_there_is_none():
     def solve(x0, a, b, c):
         return jaxspec.fixed_point(lambda x: a * x * x + b * x + c, x0)

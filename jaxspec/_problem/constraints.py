@@ -92,12 +92,13 @@ def _is_constraint(node: Any) -> bool:
 
 
 class Snapshot(NamedTuple):
-    """The constraints at one call. Each bound is a pytree like the option."""
+    """The constraints at one call. The last three are pytrees like the option."""
 
     fun: Callable[..., Any]  # fun(free, fixed, data, own), where `data` is the objective's
     own: list[Any]  # the arrays in the functions themselves
     lower: Any
     upper: Any
+    like: Any  # the shapes and dtypes that the functions return
 
 
 def snapshot(option: Any, params: Parts, args: tuple[Any, ...], data: list[Any]) -> Snapshot:
@@ -106,14 +107,25 @@ def snapshot(option: Any, params: Parts, args: tuple[Any, ...], data: list[Any])
     own, rebuild = split_data([each.fun for each in constraints])
     rebuild_args = split_data(args)[1]
 
+    shapes = []
+
     def values(free: Params, fixed: Fixed, data: list[Any], own: list[Any]) -> Any:
         inputs = params.as_argument(free, fixed), *rebuild_args(data)
-        outputs = [fun(*inputs) for fun in rebuild(own)]
-        return jax.tree.unflatten(treedef, map(_checked, outputs, constraints))
+        outputs = list(map(_checked, [fun(*inputs) for fun in rebuild(own)], constraints))
+        shapes[:] = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in outputs]
+        return jax.tree.unflatten(treedef, outputs)
 
-    lower = jax.tree.unflatten(treedef, [as_new(each.lower) for each in constraints])
-    upper = jax.tree.unflatten(treedef, [as_new(each.upper) for each in constraints])
-    return Snapshot(capture(values, params.free, params.fixed, data, own), own, lower, upper)
+    fun = capture(values, params.free, params.fixed, data, own)
+    if not shapes:  # Under `jax.disable_jit` nothing has been traced.
+        jax.eval_shape(values, params.free, params.fixed, data, own)
+    sides = ([as_new(getattr(each, side)) for each in constraints] for side in ("lower", "upper"))
+    return Snapshot(fun, own, *(jax.tree.unflatten(treedef, part) for part in (*sides, shapes)))
+
+
+def at_start(option: Any, params: Parts, args: tuple[Any, ...]) -> list[Any]:
+    """Return what the functions give for the params as they are."""
+    start = params.as_argument(params.free, params.fixed)
+    return [each.fun(start, *args) for each in jax.tree.leaves(option, is_leaf=_is_constraint)]
 
 
 def _checked(output: Any, constraint: Constraint) -> jax.Array:
@@ -143,7 +155,7 @@ class Constraints(NamedTuple):
     values: Callable[[Vector], jax.Array]  # c
     lower: jax.Array
     upper: jax.Array
-    like: Any  # the shapes and dtypes that the user's functions return
+    like: Any
 
     @property
     def eps(self) -> float:
@@ -168,11 +180,7 @@ def bind(taken: Snapshot, space: Space, args: tuple[Any, ...]) -> Constraints:
             whole = explicit.gathered(jnp.asarray(leaf, space.dtype))
             return jnp.broadcast_to(whole, model.shape).ravel()
 
-        return jnp.concatenate(jax.tree.leaves(jax.tree.map(row, tree, like)))
+        return jnp.concatenate(jax.tree.leaves(jax.tree.map(row, tree, taken.like)))
 
-    def given(params: Params) -> Any:
-        return taken.fun(params, *args, taken.own)
-
-    like = jax.eval_shape(given, space.treedef.unflatten(space.leaves))
-    values = jax.jit(lambda x: join(given(space.decode(x))))
-    return Constraints(values, join(taken.lower), join(taken.upper), like)
+    values = jax.jit(lambda x: join(taken.fun(space.decode(x), *args, taken.own)))
+    return Constraints(values, join(taken.lower), join(taken.upper), taken.like)

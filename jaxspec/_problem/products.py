@@ -103,8 +103,6 @@ def as_linear(product: Map, inputs: Any) -> Map:
         dtype = vector.dtype(v)
         one = jax.custom_jvp(lambda inputs: jnp.ones((), dtype))
         one.defjvp(lambda primals, tangents: (one(*primals), jnp.nan * total(tangents, dtype)))
-        # JAX transposes a solve only if every leaf of its input depends on the tangents.
-        v = jax.tree.map(lambda leaf: leaf + 0 * total(v, dtype), v)
         multiply = functools.partial(vector.scale, one(inputs))
         return linear_solve(multiply, v, product)
 

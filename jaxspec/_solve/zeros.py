@@ -69,5 +69,7 @@ def _solve(product: Map, inverse: Map, eps: float, rhs: Vector) -> Vector:
         x = block.from_coordinates(jnp.linalg.lstsq(matrix, block.coordinates(rhs))[0], rhs)
         return x, vector.norm(vector.sub(rhs, product(x))) <= eps**_ENOUGH_POWER * length
 
-    x, accurate = symmetric.or_by_matrix(found, directly, rhs)
+    # A custom_vjp has products only with the transpose, and then this solve is never run.
+    has_blocks = products.refusal(jax.vmap(product), block.of_one(rhs)) is None
+    x, accurate = symmetric.or_by_matrix(found, directly, rhs) if has_blocks else found
     return jax.tree.map(lambda leaf: jnp.where(accurate, leaf, jnp.nan), x)

@@ -17,6 +17,10 @@ def linear_solve(multiply: _Map, rhs: Any, solve: _Map, transposed: _Map | None 
 
     That is symmetric, unless a solve with its transpose is given.
     """
+    if len(leaves := jax.tree.leaves(rhs)) > 1:
+        # JAX transposes a solve only if every leaf of its input depends on the tangents.
+        nothing = 0 * sum(leaf.sum() for leaf in leaves)
+        rhs = jax.tree.map(lambda leaf: leaf + nothing, rhs)
     parts = [hoist(function, rhs) for function in (multiply, solve, transposed) if function]
     own, varying = manual.axes(rhs), manual.axes(rhs, [constants for _, constants in parts])
 

@@ -20,7 +20,7 @@ from jaxspec._problem.equations import equations_of
 from jaxspec._problem.problem import Point, Problem
 
 _MEMORY = 8  # changes. More seldom pays, and up to so many the small solve fuses under `vmap`.
-_SLOW = 0.75  # a plain step that keeps this share of the gap
+_SLOW = 0.6  # a plain step that keeps this share of the gap
 _WILD = 100  # an accelerated step that leaves this many times the least gap so far is taken back
 _PATIENCE = 30  # steps without a new least gap, plus a quarter of the steps so far
 _NEAR = 8  # roundings of x, within which the gap's entries are examined
@@ -98,7 +98,10 @@ def take(problem: Problem, old: AndersonState, tol: Any, active: jax.Array) -> A
     near = (norm <= _NEAR * eps * (length + eps**0.5 * past.peak)) | (count - record > _MEMORY)
 
     def examine(_: jax.Array) -> jax.Array:
-        product = lambda v: jax.jvp(equations.square, (x,), (v,))[1]  # noqa: E731
+        def product(v: Vector) -> Vector:  # A difference will do, and needs no forward mode.
+            moved = equations.square(vector.add_scaled(x, eps**0.5, v))
+            return vector.scale(eps**-0.5, vector.sub(moved, gap))
+
         return vector.within(gap, rounding.bounds(product, x, past, eps, _PROBES, own=2))
 
     settled = lanes.when(moves & near & ~settled, examine, settled)

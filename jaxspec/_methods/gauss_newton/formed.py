@@ -20,6 +20,7 @@ from jaxspec._problem.problem import Point, Problem, Proposal, Trial
 
 # While a step gains more than this share of F, the residuals are shrinking, and S with them.
 _FAST = 0.2
+_BEND = 0.1  # S is rough, so D follows it only where it dwarfs a column
 
 
 class Formed(NamedTuple):
@@ -38,12 +39,12 @@ class Formed(NamedTuple):
 
     @property
     def stiffness(self) -> Vector:
-        """The norm of each column, or the root of its entry of S if that is more.
+        """The norm of each column, or a share of the root of its entry of S if that is more.
 
         Where a column vanishes but S does not, its param would take up the whole of every step.
         """
-        bends = block.from_coordinates(jnp.sqrt(abs(block.diagonal(self.second))), self.norms)
-        return jax.tree.map(jnp.maximum, self.norms, bends)
+        bends = _BEND * jnp.sqrt(abs(block.diagonal(self.second)))
+        return jax.tree.map(jnp.maximum, self.norms, block.from_coordinates(bends, self.norms))
 
     def _second(self, exact: jax.Array) -> jax.Array:
         return jnp.where(self.uses_second & ~exact, self.second, 0)
