@@ -20,7 +20,7 @@ from jaxspec._problem.problem import Point, Problem, Proposal, Trial
 
 # While a step gains more than this share of F, the residuals are shrinking, and S with them.
 _FAST = 0.2
-_BEND = 0.1  # S is rough, so D follows it only where it dwarfs a column
+_BEND = 0.01  # S is rough, so D follows it only where it dwarfs a column
 
 
 class Formed(NamedTuple):
