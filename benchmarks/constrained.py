@@ -59,6 +59,21 @@ def trajectory(folder: Folder, steps: int = 50) -> Program:
     return Program(effort, dynamics, goal, goal, x0, (np.array(2.0),), Box(-most, most))
 
 
+def shooting(folder: Folder, steps: int = 100) -> Program:
+    """The same with the torques alone as unknowns, and the motion integrated inside."""
+    period = 4 / steps
+
+    def end(torques: jax.Array, gravity: jax.Array) -> jax.Array:
+        def step(state: jax.Array, torque: jax.Array) -> tuple[jax.Array, None]:
+            speed = state[1] + period * (torque - gravity * jnp.sin(state[0]) - 0.1 * state[1])
+            return jnp.stack([state[0] + period * speed, speed]), None
+
+        return jax.lax.scan(step, jnp.zeros(2), torques)[0]
+
+    goal, x0, box = np.array([np.pi, 0]), np.zeros(steps), Box(-2.0, 2.0)
+    return Program(lambda x, _: period * x @ x, end, goal, goal, x0, (np.array(2.0),), box)
+
+
 def portfolio(folder: Folder, assets: int = 200) -> Program:
     """The best return of a long portfolio, within a variance and with ten sectors capped."""
     rng = np.random.default_rng(0)
@@ -105,8 +120,9 @@ def allocations(folder: Folder, count: int = 1000) -> Program:
 
 
 JOBS = {
-    "trajectory-50": trajectory,
-    "trajectory-100": partial(trajectory, steps=100),
+    "collocation-50": trajectory,
+    "collocation-100": partial(trajectory, steps=100),
+    "shooting": shooting,
     "portfolio": portfolio,
     "entropy": entropy,
     "batch": allocations,

@@ -204,15 +204,32 @@ FITS = {
 UNITS = np.geomspace(1, 10, 70)
 
 
+def square(x, units):
+    first, second = jnp.split(misfits(x, units), 2)
+    return first + second * (x / units - 1)
+
+
+SOLVES = {
+    "constrained": functools.partial(
+        jaxspec.minimize,
+        wide,
+        constraints=jaxspec.Constraint(lambda x, units: x[:5] / units[:5], 1, 1),
+    ),
+    "newton": functools.partial(jaxspec.root, square, matrix_free=True),
+    "anderson": functools.partial(jaxspec.fixed_point, lambda x, units: x - square(x, units) / 2),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FITS)
-def test_states_of_format_5_resume(name, tmp_path):
-    # Two steps from zero, stored as in format 1.
-    params, state, packed = frozen("states-5.pickle")[name]
-    template = jax.eval_shape(lambda: FITS[name](0 * UNITS, (UNITS,)).state)
+@pytest.mark.parametrize("name", FITS | SOLVES)
+def test_states_of_formats_5_and_7_resume(name, tmp_path):
+    # Two or three steps from zero, stored as in format 1.
+    params, state, packed = frozen(f"states-{5 if name in FITS else 7}.pickle")[name]
+    solve = (FITS | SOLVES)[name]
+    template = jax.eval_shape(lambda: solve(0 * UNITS, (UNITS,)).state)
     template = jax.tree.map(jnp.zeros_like, template)
     assert_identical(flax.serialization.from_bytes(template, packed), state)
-    result = FITS[name](params, (UNITS,), state=state)
+    result = solve(params, (UNITS,), state=state)
     assert result.success and result.state.tally.count > 2
     np.testing.assert_allclose(result.params, UNITS, rtol=1e-6)
     assert_identical(
@@ -220,7 +237,22 @@ def test_states_of_format_5_resume(name, tmp_path):
     )
     for store in STORES:
         restored = store(jax.tree.map(jnp.asarray, state), template, tmp_path)
-        assert_identical(FITS[name](params, (UNITS,), state=restored), result)
+        assert_identical(solve(params, (UNITS,), state=restored), result)
+
+
+@pytest.mark.slow
+def test_a_large_root_of_format_5_resumes_as_it_is_or_with_newtons_steps():
+    # `matrix_free=False` gives the layout that every such root had.
+    units = np.geomspace(1, 10, 210)
+    solve = functools.partial(jaxspec.root, square, args=(units,))
+    old = solve(0 * units, matrix_free=False, max_steps=2)
+    template = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: solve(0 * units).state))
+    upgraded = jaxspec.upgrade_state(flax.serialization.to_state_dict(old.state), template)
+    assert_identical(*((each.tally, each.point) for each in (upgraded, old.state)))
+    for state in (old.state, upgraded):
+        result = solve(old.params, state=state)
+        assert result.success and type(result.state) is type(state)
+        np.testing.assert_allclose(result.params, units, rtol=1e-12)
 
 
 @pytest.mark.slow
@@ -272,7 +304,11 @@ PICKLED_NAMES = """
     _migrate.layout.Adaptive _migrate.layout.LongPairs _methods.gauss_newton.step.Course
     _methods.gauss_newton.step.GaussNewtonState _methods.gauss_newton.formed.Formed
     _methods.gauss_newton.matrix_free.MatrixFree _methods.gauss_newton.roots.RootState
-    _methods.gauss_newton.cheapest.StagedState
+    _methods.gauss_newton.cheapest.StagedState _solve.result.ConstrainedResult
+    _methods.augmented.step.AugmentedState _methods.augmented.step.Baseline
+    _methods.augmented.rounds.Round _methods.lbfgs.check.Check _methods.lbfgs.probes.Probes
+    _methods.records.Records _methods.equations.newton.NewtonState _methods.equations.rounding.Past
+    _methods.equations.anderson.AndersonState _methods.equations.anderson.Memory
 """
 
 
@@ -289,7 +325,7 @@ def test_every_class_in_a_state_is_known_by_a_frozen_name():
     states = [jax.eval_shape(solver.init, X0, *ARGS) for solver in SOLVERS.values()]
     states += [jax.eval_shape(tx.init, X0) for tx in OPTIMIZERS.values()]
     states += [jax.eval_shape(jaxspec.optimizers.lbfgs().init, np.zeros(n)) for n in (12, 130)]
-    states += [jax.eval_shape(fit, UNITS, (UNITS,)).state for fit in FITS.values()]
+    states += [jax.eval_shape(fit, UNITS, (UNITS,)).state for fit in (FITS | SOLVES).values()]
     used = {f"{kind.__module__}.{kind.__name__}" for kind in classes(tuple(states))}
     ours = {name for name in used if name.startswith("jaxspec")}
     assert "jaxspec._methods.lbfgs.metric.Dense" in ours and ours <= names

@@ -135,7 +135,7 @@ def _in_long_form(preconditioner: Any) -> Any:
 
     def apply(own: Callable[..., Any], params: Params, vector: Params, *args: Any) -> Params:
         image = own(vector) if is_short else own(params, vector, *args)
-        _checks.like_params(*map(parts.numbers, (image, vector)), "`preconditioner` must return")
+        _checks.like_params(parts.numbers(image), parts.numbers(vector), "`preconditioner` must return")
         return image
 
     return Partial(apply, preconditioner)

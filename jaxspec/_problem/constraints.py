@@ -107,7 +107,7 @@ def snapshot(option: Any, params: Parts, args: tuple[Any, ...], data: list[Any])
     own, rebuild = split_data([each.fun for each in constraints])
     rebuild_args = split_data(args)[1]
 
-    shapes = []
+    shapes: list[jax.ShapeDtypeStruct] = []
 
     def values(free: Params, fixed: Fixed, data: list[Any], own: list[Any]) -> Any:
         inputs = params.as_argument(free, fixed), *rebuild_args(data)

@@ -211,8 +211,8 @@ def _examine(call: Call, *ended: Any) -> tuple[Any, _Report]:
     return (own, escapes), _report(Setup(call), own.unpacked(), going, going)
 
 
-def _doubted_result(call: Call, *ended: Any) -> tuple[Result, Any]:
-    return _result(call, *ended, may_doubt=True)
+def _doubted_result(call: Call, own: Paused, finish: Any, escapes: Any) -> tuple[Result, Any]:
+    return _result(call, own, finish, escapes, may_doubt=True)
 
 
 def _result(

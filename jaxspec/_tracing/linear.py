@@ -39,8 +39,11 @@ def linear_solve(multiply: _Map, rhs: Any, solve: _Map, transposed: _Map | None 
         return call
 
     forward, *inverses = (prepared(*part) for part in parts)
-    solves = [lambda _, rhs, inverse=inverse: inverse(rhs) for inverse in inverses]
     found = jax.lax.custom_linear_solve(
-        forward, manual.vary(rhs, varying), *solves, symmetric=transposed is None
+        forward,
+        manual.vary(rhs, varying),
+        lambda _, rhs: inverses[0](rhs),
+        None if transposed is None else lambda _, rhs: inverses[1](rhs),
+        symmetric=transposed is None,
     )
     return manual.replicated(found, own)

@@ -16,15 +16,17 @@ from jaxspec._linalg.vector import Vector
 from jaxspec._methods.equations import rounding
 from jaxspec._methods.equations.rounding import Past
 from jaxspec._methods.method import MAX_FAILURES, Tally
-from jaxspec._problem.equations import equations_of
+from jaxspec._problem.equations import Equations, equations_of
 from jaxspec._problem.problem import Point, Problem
 
-_MEMORY = 8  # changes. More seldom pays, and up to so many the small solve fuses under `vmap`.
+_MEMORY = 8  # changes. Up to so many, the small products fuse under `vmap`.
 _SLOW = 0.6  # a plain step that keeps this share of the gap
 _WILD = 100  # an accelerated step that leaves this many times the least gap so far is taken back
 _PATIENCE = 30  # steps without a new least gap, plus a quarter of the steps so far
-_NEAR = 8  # roundings of x, within which the gap's entries are examined
-_PROBES = 2  # of the terms inside f, which are seldom much larger than x
+_OWN = 2  # the gap holds x twice, once as f(x)
+_NEAR = 2  # times the rounding of those, within which the gap's entries are examined
+# The terms inside f are seldom much larger. They are probed after so many steps without a record.
+_IDLE, _PROBES = 10, 3
 
 
 class Memory(NamedTuple):
@@ -63,67 +65,88 @@ def first(point: Point) -> AndersonState:
     count = min(_MEMORY, vector.size(point.x))
     rows = block.zeros(point.x, count)
     memory = Memory(rows, rows, jnp.zeros((count, count), zero.dtype), none)
-    rest = (
-        no,
-        zero + jnp.inf,
-        zero + jnp.inf,
-        none,
-        Past(vector.zeros_like(point.x), zero),
-        none - 1,
-        no,
+    return AndersonState(
+        tally=Tally.start(),
+        point=point,
+        damping=zero,
+        trial=point.x,
+        memory=memory,
+        accelerates=no,
+        last=zero + jnp.inf,
+        least=zero + jnp.inf,
+        record=none,
+        past=Past(vector.zeros_like(point.x), zero),
+        measured=none - 1,
+        settled=no,
     )
-    return AndersonState(Tally.start(), point, zero, point.x, memory, *rest)
 
 
 def take(problem: Problem, old: AndersonState, tol: Any, active: jax.Array) -> AndersonState:
     """Evaluate the trial, or the point if that is still to do, and choose the next trial."""
     equations, origin, stays = equations_of(problem), old.point, old.is_unevaluated
     x = equations.space.round(lanes.select(stays, origin.x, old.trial))
-    gap, eps = equations.square(x), equations.eps
+    gap = equations.square(x)
     norm, squares = vector.norm_and_dots(gap, (x, x))
     length, count = jnp.sqrt(squares), old.tally.count + (~stays).astype(jnp.int32)
-    # A resumed run goes on as it was, unless its function has changed.
-    anew = stays & (norm != old.last)
+    error = _OWN * rounding.MARGIN * equations.eps * length
+    anew = stays & (norm != old.last)  # A resumed run goes on as it was, if its function does.
     wild = ~(norm < jnp.inf) | (old.accelerates & (norm > _WILD * old.least))
-    wild |= old.past.blurs(length, _NEAR * eps * length, origin.grad_norm)
-    moves = active & (stays | ~wild)
-    point = Point(x, norm * norm / 2, gap, None, norm, origin.noise)
-    point, past = lanes.select(
-        moves, (point, old.past.after(anew, gap, length)), (origin, old.past)
-    )
-
+    moves = stays | ~(wild | old.past.blurs(length, error, origin.grad_norm))
+    point = lanes.select(moves, Point(x, norm * norm / 2, gap, None, norm, origin.noise), origin)
+    past = lanes.select(moves, old.past.after(anew, gap, length), old.past)
     lower = moves & (anew | (norm < old.least))
     least, record = lanes.select(lower, (norm, count), (old.least, old.record))
-    settled = moves & ((norm == 0) | (tol is not None and norm <= tol))
-    near = (norm <= _NEAR * eps * (length + eps**0.5 * past.peak)) | (count - record > _MEMORY)
 
-    def examine(_: jax.Array) -> jax.Array:
-        def product(v: Vector) -> Vector:  # A difference will do, and needs no forward mode.
-            moved = equations.square(vector.add_scaled(x, eps**0.5, v))
-            return vector.scale(eps**-0.5, vector.sub(moved, gap))
-
-        return vector.within(gap, rounding.bounds(product, x, past, eps, _PROBES, own=2))
-
-    settled = lanes.when(moves & near & ~settled, examine, settled)
+    near = norm <= _NEAR * (error + equations.eps**1.5 * past.peak)
+    idle = count - record
+    settled = _is_fixed(equations, point, past, active & near, active & (idle > _IDLE))
+    settled |= point.grad_norm <= (0 if tol is None else tol)
 
     slow = moves & ~stays & ~near & (norm > _SLOW * origin.grad_norm)
     accelerates = (old.accelerates & ~anew) | slow
     plain = vector.add(point.x, point.gradient)
 
     def accelerate(carry: tuple[Memory, Vector]) -> tuple[Memory, Vector]:
-        learns = active & accelerates & ~stays
-        memory = _push(carry[0], origin, point, learns, clears=active & (anew | ~moves))
+        learns, clears = active & accelerates & moves & ~stays, active & (anew | ~moves)
+        memory = _push(carry[0], origin, point, learns, clears)
         trial = vector.sub(plain, block.combine(_weights(memory, point.gradient), memory.values))
         return memory, lanes.select(accelerates, trial, plain)
 
     needed = active & (accelerates | old.accelerates)
     memory, trial = lanes.when_any(needed, accelerate, (old.memory, plain))
-    gives_up = (count - record > _PATIENCE + (record >> 2)) | (wild & ~old.accelerates & ~stays)
+    gives_up = (idle > _PATIENCE + (record >> 2)) | ~(moves | old.accelerates)
     failures = jnp.where(gives_up, jnp.int32(MAX_FAILURES), 0)
     tally = old.tally._replace(count=count, num_grads=old.tally.num_grads + 1, failures=failures)
-    rest = accelerates, point.grad_norm, least, record, past, tally.num_grads, settled
-    new = AndersonState(tally, point, old.damping, trial, None, *rest)  # type: ignore[arg-type]
-    return lanes.select(active, new, old._replace(memory=None))._replace(memory=memory)  # type: ignore[arg-type]
+    new = old._replace(
+        tally=tally,
+        point=point,
+        trial=trial,
+        accelerates=accelerates,
+        last=point.grad_norm,
+        least=least,
+        record=record,
+        past=past,
+        measured=tally.num_grads,
+        settled=settled,
+    )
+    return lanes.select(active, new, old)._replace(memory=memory)
+
+
+def _is_fixed(
+    equations: Equations, point: Point, past: Past, near: jax.Array, idle: jax.Array
+) -> jax.Array:
+    """Return whether the gap is the rounding of x, or in an idle run that of the terms inside f."""
+    x, gap, eps = point.x, point.gradient, equations.eps
+
+    def product(v: Vector) -> Vector:  # A difference will do, and needs no forward mode.
+        moved = equations.square(vector.add_scaled(x, eps**0.5, v))
+        return vector.scale(idle.astype(past.peak.dtype) / eps**0.5, vector.sub(moved, gap))
+
+    def examine(_: jax.Array) -> jax.Array:
+        probes = _PROBES * lanes.any_lane(idle).astype(jnp.int32)
+        return vector.within(gap, rounding.bounds(product, x, past, eps, probes, _OWN))
+
+    return lanes.when(near | idle, examine, jnp.array(False))
 
 
 def _push(old: Memory, origin: Point, point: Point, flag: jax.Array, clears: jax.Array) -> Memory:

@@ -4,7 +4,7 @@ It is enough to accept most roots. `vanishing` also sees the constants inside a 
 price of a hundred evaluations, and judges the rest.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,6 @@ from jaxspec._linalg import block, lanes, vector
 from jaxspec._linalg.vector import Map, Vector
 
 MARGIN = 4  # of a residual over its rounding error
-# An iteration is accurate only in norm, so an entry of x counts as at least this share of a typical
-# one. That excuses an equation only once it has lost half the digits of its first residual.
-_LEAST = 0.1
 # A step to where x is so many times larger must leave the rounding error below the residual by the
 # second factor. Otherwise equations with no root would seem to have one, far out.
 _GROWTH, _CLEAR = 2, 32
@@ -37,7 +34,7 @@ class Past(NamedTuple):
         return (length > _GROWTH * self.peak) & (_CLEAR / MARGIN * error > residual)
 
 
-def bounds(product: Map, x: Vector, past: Past, eps: float, probes: int, own: float = 0) -> Vector:
+def bounds(product: Map, x: Vector, past: Past, eps: float, probes: Any, own: float = 0) -> Vector:
     """Return what rounding may leave of each residual, which holds `own` times x as a term."""
 
     def measure(least: jax.Array) -> Vector:
@@ -47,11 +44,12 @@ def bounds(product: Map, x: Vector, past: Past, eps: float, probes: int, own: fl
             image = vector.absolute(product(vector.multiply(sizes, block.probe(x, index))))
             return jax.tree.map(lambda t, y: jnp.where((y > t) & (y < jnp.inf), y, t), terms, image)
 
-        terms = jax.lax.fori_loop(0, probes, widen, vector.scale(0, sizes))
+        terms = jax.lax.fori_loop(jnp.int32(0), jnp.int32(probes), widen, vector.scale(0, sizes))
         return vector.scale(MARGIN * eps, vector.add_scaled(terms, own, sizes))
 
-    # A root of zero is only ever approached.
-    least = (_LEAST * vector.norm(x) + eps**0.5 * past.peak) / vector.size(x) ** 0.5
+    # An iteration is accurate only in norm, and only ever approaches a root of zero. So each entry
+    # counts as at least a typical one, in an equation that has lost half of its first digits.
+    least = (vector.norm(x) + eps**0.5 * past.peak) / vector.size(x) ** 0.5
     lenient = measure(least)
     earned = jax.tree.map(lambda r: jnp.where(r > 0, eps**0.5 * r, jnp.inf), past.residuals)
 
