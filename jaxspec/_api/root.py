@@ -27,7 +27,7 @@ from jaxspec._solve.call import Setup
 from jaxspec._solve.result import Result
 from jaxspec._solve.solver import EquationsSolver, make_squares_solver
 from jaxspec._solve.watch import Step
-from jaxspec._status import FOR_ROOTS, Advice, Status
+from jaxspec._status import FOR_ROOTS, Advice, Status, first_that_holds
 
 
 @jax.tree_util.register_dataclass
@@ -53,9 +53,10 @@ class _AsRoot(NamedTuple):
         return implicit.attach(problem._replace(objective=weighted), x, result.value)
 
     def conclude(self, setup: Setup, x: Vector, result: Result) -> Result:
-        status = jnp.where(
-            result.status == Status.STALLED.value, Status.NOT_A_ROOT.value, result.status
-        )
+        # At the limit, the steps that alone can rule out a root may not have run.
+        at_limit = result.num_steps >= setup.task.max_steps
+        failure = first_that_holds({Status.MAX_STEPS: at_limit}, Status.NOT_A_ROOT)
+        status = jnp.where(result.status == Status.STALLED.value, failure, result.status)
         result = dataclasses.replace(result, status=status)
         return RootResult(**vars(result), residuals=objective_of(setup).as_given(x))
 
@@ -135,7 +136,9 @@ def _in_long_form(preconditioner: Any) -> Any:
 
     def apply(own: Callable[..., Any], params: Params, vector: Params, *args: Any) -> Params:
         image = own(vector) if is_short else own(params, vector, *args)
-        _checks.like_params(parts.numbers(image), parts.numbers(vector), "`preconditioner` must return")
+        _checks.like_params(
+            parts.numbers(image), parts.numbers(vector), "`preconditioner` must return"
+        )
         return image
 
     return Partial(apply, preconditioner)
