@@ -1,7 +1,7 @@
 """General constraints: as the user gives them, and as one function of vectors."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,6 @@ from jaxspec._problem.space import Params, Space
 from jaxspec._tracing import as_new, capture, explicit, split_data
 
 
-@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Constraint:
     """The constraint `lower <= fun(params, *args) <= upper`. Equal bounds make an equality.
@@ -52,14 +51,14 @@ class Constraint:
                 f"A Constraint's `lower` must not be above its `upper`, got {lower} and {upper}."
             )
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], Any]:
-        return (self.lower, self.upper), self.fun
 
-    @classmethod
-    def tree_unflatten(cls, fun: Any, bounds: Sequence[Any]) -> "Constraint":
-        new = object.__new__(cls)  # JAX may put anything in the leaves' places.
-        vars(new).update(fun=fun, lower=bounds[0], upper=bounds[1])
-        return new
+def _unflatten(fun: Any, bounds: Any) -> Constraint:
+    new = object.__new__(Constraint)  # JAX may put anything in the leaves' places.
+    vars(new).update(fun=fun, lower=bounds[0], upper=bounds[1])
+    return new
+
+
+jax.tree_util.register_pytree_node(Constraint, lambda c: ((c.lower, c.upper), c.fun), _unflatten)
 
 
 def _bound(name: str, bound: Any, absent: float) -> Any:
