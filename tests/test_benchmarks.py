@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 from sklearn.linear_model import Lasso
 
-from benchmarks import fitters, measure, nist, peers, problems, report
+from benchmarks import constrained, fitters, measure, nist, peers, problems, report
 from benchmarks.__main__ import parse, run_table
 from benchmarks.cutest import Equations
 from benchmarks.fits import Squares
@@ -119,6 +119,24 @@ def test_a_root_must_vanish_beside_its_terms(x, solved):
 def test_which_runs_set_the_ratio(ours, quick_peer, expected):
     row = {"jaxspec": ours, "optax": run_of(10), "scipy": quick_peer, "other": run_of(1)}
     assert measure.time_ratio(row, ["optax", "scipy"], "jaxspec") == expected
+
+
+def test_a_constrained_end_must_be_feasible_and_lowest_and_a_claim_stationary():
+    # On the circle, x₀ + x₁ is least at (−1, −1) and largest at (1, 1).
+    bound = np.array([2.0])
+    program = constrained.Program(
+        jnp.sum, lambda x: (x @ x)[None], bound, bound, np.array([-1.0, 0])
+    )
+    ends = {"largest": [1.0, 1], "on the way": [2**0.5, 0], "outside": [-2.0, -2]}
+    solvers = {name: lambda _, x=x: lambda: (np.array(x), True) for name, x in ends.items()}
+    solvers["SLSQP"] = constrained.SOLVERS["SLSQP"]
+    row = {name: measure.ends_at(program, solver) for name, solver in solvers.items()}
+    assert report.feasible(solvers, {"circle": row}).splitlines()[2:6] == [
+        "| largest | 0 of 1 | 1 | 0 |  |",
+        "| on the way | 0 of 1 | 0 | 1 |  |",
+        "| outside | 0 of 1 | 0 | 1 |  |",
+        "| SLSQP | 1 of 1 | 0 | 0 |  |",
+    ]
 
 
 def test_the_table_shows_lower_bounds_and_our_failures():

@@ -54,6 +54,14 @@ def test_a_resumed_run_equals_an_unbroken_one_and_a_warm_start_follows_its_bound
         assert moved.params @ moved.params == pytest.approx(min(radius, 100))
 
 
+def test_a_run_may_be_resumed_any_number_of_times_and_then_follow_a_wider_box():
+    result, limits = jaxspec.minimize(hs71, **HS71), HS71["constraints"]
+    for lower in [1] * 20 + [0.9]:
+        options = {"prox": prox.box(lower, 5), "constraints": limits, "state": result.state}
+        result = jaxspec.minimize(hs71, result.params, **options)
+        assert result.success and result.params[0] == lower and result.violation <= 1e-8
+
+
 def test_init_and_update_take_the_same_steps_and_say_when_they_are_done():
     init, update = jaxspec.spectral_lbfgs(hs71, prox=HS71["prox"], constraints=HS71["constraints"])
     x, state, result = HS71["x0"], init(HS71["x0"]), jaxspec.minimize(hs71, **HS71)

@@ -24,8 +24,9 @@ _NEAR_ENOUGH, _MAX_TRIES = 30, 8  # a step need be no closer to the best one tha
 
 
 def in_shape(derivative: Any, shape: Shape) -> Any:
-    """Return what a user's `jac` gave in this shape, if it differs only by axes of length one."""
-    if derivative.squeeze().shape != tuple(side for side in shape if side != 1):
+    """Return what a user's `jac` gave in this shape, if that is the only way to read it."""
+    found, wanted = ([side for side in each if side != 1] for each in (derivative.shape, shape))
+    if found != wanted and [derivative.size] != list(shape):
         raise ValueError(f"`jac` must return shape {shape}, got {derivative.shape}.")
     return derivative.reshape(shape)
 

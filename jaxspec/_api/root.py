@@ -191,8 +191,6 @@ def fixed_point(
         return (residuals, output[1]) if has_aux else residuals
 
     plain = make_squares_solver(FixedPoint(_checked(tol)), Partial(gap, fun), None, None, has_aux)
-    monitoring, solver = (
-        api.Monitoring(history, progress, callback, stop),
-        EquationsSolver(**vars(plain)),
-    )
+    solver = EquationsSolver(**vars(plain))
+    monitoring = api.Monitoring(history, progress, callback, stop)
     return api.run(solver, x0, args, None, max_steps, monitoring, state, postprocessing=_AsRoot())

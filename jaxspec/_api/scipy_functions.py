@@ -59,9 +59,8 @@ class UserFunctions:
             return fun
         if _traces(jac, x0, examine):
             return functools.partial(with_slope, fun, jac)
-        return (
-            fun if refusal(jax.grad(lambda x: jnp.sum(jnp.asarray(fun(x)))), x0) is None else None
-        )
+        slope = jax.grad(lambda x: jnp.sum(jnp.asarray(fun(x))))
+        return fun if refusal(slope, x0) is None else None
 
     def _bound(self, function: Any) -> Function:
         # A `jit` would keep its trace, and with it the conversions that `wide` has to let go.

@@ -13,8 +13,8 @@ from jaxspec._problem.equations import Equations
 from jaxspec._tracing import scope
 from jaxspec._tracing.linear import linear_solve
 
-# A solve aims for eps to the first power, as a share of its right-hand side. The true residual is
-# larger by rounding, and must be within eps to the second after so many solves.
+# A solve aims for eps to the first power, as a share of its right-hand side. Rounding leaves more,
+# so it is repeated while that is above √eps. After so many, eps to the second power will do.
 _AIM_POWER, _ENOUGH_POWER, _MAX_ROUNDS = 0.55, 0.35, 3
 
 
@@ -59,9 +59,8 @@ def _solve(product: Map, inverse: Map, eps: float, rhs: Vector) -> Vector:
     def going(carry: Any) -> jax.Array:
         return (carry[2] > eps**0.5 * length) & (carry[3] < _MAX_ROUNDS)
 
-    x, _, left, _ = lanes.repeat(
-        going, one_round, (vector.zeros_like(rhs), rhs, length, jnp.int32(0))
-    )
+    start = vector.zeros_like(rhs), rhs, length, jnp.int32(0)
+    x, _, left, _ = lanes.repeat(going, one_round, start)
     found = x, left <= eps**_ENOUGH_POWER * length
 
     def directly(rhs: Vector) -> tuple[Vector, jax.Array]:

@@ -74,6 +74,11 @@ class Round(NamedTuple):
         """Return whether it is of this phase."""
         return self.phase == phase.value
 
+    def with_patience(self) -> "Round":
+        """Return it with no record of progress, or of the lack of it."""
+        inf, none = jnp.full_like(self.gap, jnp.inf), jnp.int32(0)
+        return self._replace(gap=inf, least=inf, idle=none, restorations=none)
+
     @property
     def has_objective(self) -> jax.Array:
         """Whether F is a part of L."""
@@ -216,19 +221,15 @@ def _after_start(problem: Problem, old: Round, seen: Reading, found: sizes.Sizes
     """Choose the penalties. Any multipliers of an earlier run are kept."""
     assert problem.constraints is not None
     x, (_, lower, upper, _) = seen.point.x, problem.constraints
-    reach, inf = vector.size(x) ** 0.5, jnp.full_like(old.gap, jnp.inf)
+    reach = vector.size(x) ** 0.5
     # A constraint that is flat at the start has only the way to its bound to go by.
     slack = jnp.minimum(abs(seen.values - lower), abs(seen.values - upper))
     widths = found.constraints + jnp.where(slack < jnp.inf, slack, 0) / reach
-    new = old._replace(
+    new = old.with_patience()._replace(
         phase=jnp.int32(Phase.LAGRANGIAN),
         level=jnp.full_like(old.level, _FIRST_LEVEL),
         curvature=jnp.where(found.objective > 0, found.objective, 1) / reach,
         widths=jnp.where(widths > 0, widths, 1),
-        gap=inf,
-        least=inf,
-        idle=jnp.int32(0),
-        restorations=jnp.int32(0),
     )
     return Decision(new, x, is_new=True, gives_up=~seen.point.finite)
 

@@ -104,10 +104,8 @@ def take(problem: Problem, old: AugmentedState, active: jax.Array) -> AugmentedS
     stuck = ((inner.tally.failures >= MAX_FAILURES) | records.are_stale(count)) & ~check.probing
 
     loss, values = sizes.evaluate(problem, point.x)
-    (gaps, multipliers), violations = (
-        weights.gaps(constraints, values),
-        constraints.violations(values),
-    )
+    gaps, multipliers = weights.gaps(constraints, values)
+    violations = constraints.violations(values)
     seen = Reading(
         point=point,
         loss=loss,
@@ -122,6 +120,8 @@ def take(problem: Problem, old: AugmentedState, active: jax.Array) -> AugmentedS
     checksum = loss + jnp.sum(values + violations)
     is_other = resumes & (checksum != old.checksum)
     round = round._replace(phase=jnp.where(is_other, jnp.int32(Phase.START), round.phase))
+    # A run that goes on from its answer, as within another box, has not been idle.
+    round = lanes.select(resumes & old.check.passed, round.with_patience(), round)
     decision = rounds.decide(problem, sub, round, Answer(round.origin, *baseline[:2]), seen, active)
 
     spent = inner.tally.work.minus(before.tally.work)

@@ -49,13 +49,11 @@ def bounds(product: Map, x: Vector, past: Past, eps: float, probes: Any, own: fl
 
     # An iteration is accurate only in norm, and only ever approaches a root of zero. So each entry
     # counts as at least a typical one, in an equation that has lost half of its first digits.
-    least = (vector.norm(x) + eps**0.5 * past.peak) / vector.size(x) ** 0.5
+    least = (vector.norm(x) + eps**0.5 * jnp.minimum(past.peak, 1)) / vector.size(x) ** 0.5
     lenient = measure(least)
     earned = jax.tree.map(lambda r: jnp.where(r > 0, eps**0.5 * r, jnp.inf), past.residuals)
 
     def tighten(lenient: Vector) -> Vector:
-        return jax.tree.map(
-            lambda *b: jnp.minimum(b[0], jnp.maximum(*b[1:])), lenient, earned, measure(0 * least)
-        )
+        return jax.tree.map(jnp.clip, earned, measure(0 * least), lenient)
 
     return lanes.when(~vector.within(lenient, earned), tighten, lenient)
