@@ -144,7 +144,8 @@ def test_redundant_constraints_from_an_infeasible_start_in_any_units(dtype, accu
         multipliers, values = multipliers * units * unit, curvatures * (x @ x) + rows @ x
         gradient = matrix @ x - linear
         pull = multipliers @ (2 * np.outer(curvatures, x) + rows)
-        assert_allclose(gradient, -pull, atol=20 * accuracy * np.linalg.norm(gradient))
+        # That error in x explains this much of the gradient.
+        assert_allclose(gradient, -pull, atol=accuracy * np.abs(matrix).sum(axis=1).max())
         bounds = np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, values))
         assert_allclose(values, bounds, atol=accuracy / 10)
 
