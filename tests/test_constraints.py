@@ -144,8 +144,8 @@ def test_redundant_constraints_from_an_infeasible_start_in_any_units(dtype, accu
         multipliers, values = multipliers * units * unit, curvatures * (x @ x) + rows @ x
         gradient = matrix @ x - linear
         pull = multipliers @ (2 * np.outer(curvatures, x) + rows)
-        # That error in x explains this much of the gradient.
-        assert_allclose(gradient, -pull, atol=accuracy * np.abs(matrix).sum(axis=1).max())
+        share = 4e-5 if dtype == np.float64 else 1e-2  # A penalty multiplies the rounding of c.
+        assert_allclose(gradient, -pull, atol=share * np.linalg.norm(gradient))
         bounds = np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, values))
         assert_allclose(values, bounds, atol=accuracy / 10)
 
