@@ -147,7 +147,8 @@ def test_redundant_constraints_from_an_infeasible_start_in_any_units(dtype, accu
         share = 4e-5 if dtype == np.float64 else 1e-2  # A penalty multiplies the rounding of c.
         assert_allclose(gradient, -pull, atol=share * np.linalg.norm(gradient))
         bounds = np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, values))
-        assert_allclose(values, bounds, atol=accuracy / 10)
+        terms = abs(2 * np.outer(curvatures, x) + rows) @ abs(x)
+        np.testing.assert_array_less(abs(values - bounds), accuracy / 10 * terms)
 
 
 def lane(x0=0.0, matrix=np.eye(5), linear=np.ones(5), constraints=()):  # noqa: B008
