@@ -31,7 +31,7 @@ POLISH = 0.01
 _LEAST_SIZE = 0.01  # a parameter near zero counts as large enough to change r by this share
 _NOISE_MARGIN = 4
 SLIGHT_GAIN = 1e-10  # of F
-# A step to where the rounding error is this many times larger must gain this many times that. Along
+# A step to where the rounding error is over twice as large must gain this many times that. Along
 # a direction that is flat, it would otherwise go on until rounding fakes a gain.
 _LEAP = 32
 
