@@ -351,3 +351,15 @@ def test_a_state_for_other_constraints_is_refused():
         state = jax.eval_shape(jaxspec.spectral_lbfgs(hs71, constraints=other).init, np.ones(4))
         with pytest.raises(ValueError, match=message):
             attempt(state=jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), state))
+
+
+@pytest.mark.parametrize("other", [{"rank": 3}, {"rank": 2, "memory": 5}])
+def test_a_state_of_another_rank_or_memory_is_refused(other):
+    def solver(**options):
+        return jaxspec.spectral_lbfgs(hs71, constraints=HS71["constraints"], **options)
+
+    x = np.ones(4)
+    state = jax.eval_shape(solver(rank=2).init, x)
+    assert jax.eval_shape(solver(rank=2).update, state, x)[1] == state
+    with pytest.raises(ValueError, match="another rank, memory"):
+        jax.eval_shape(solver(**other).update, state, x)

@@ -46,12 +46,10 @@ class Packed(Generic[T]):
         if self.row is None:
             return jax.tree.unflatten(self.treedef, self.arrays)
         parts = list(jnp.unstack(self.row))
-        if (
-            as_outputs
-        ):  # The compiler would compute the row again for each, but not a concatenation.
-            parts = split(
-                jnp.append(self.row, np.zeros(1, self.row.dtype)), [()] * (len(self.row) + 1)
-            )
+        if as_outputs:
+            # The compiler would compute the row again for each, but not a concatenation.
+            padded = jnp.append(self.row, np.zeros(1, self.row.dtype))
+            parts = split(padded, [()] * len(padded))
         entries = iter(parts)
 
         def read(kind: Any) -> jax.Array:

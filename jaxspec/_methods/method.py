@@ -98,9 +98,7 @@ class Method:
     by_dual: ClassVar[bool] = False  # see `Problem`
     is_conclusive: ClassVar[bool] = False  # whether it says when to give up, and needs no check
     in_lockstep: ClassVar[bool] = False  # whether its steps are too light to run a batch in groups
-    last_is_best: ClassVar[bool] = (
-        False  # whether its points are not to be compared by their values
-    )
+    last_is_best: ClassVar[bool] = False  # whether values are no way to compare its points
 
     def init(self, point: Point, problem: Problem | None, like: State = None) -> State:
         """Return the first state. Sizes that the options leave open are taken from `like`."""
@@ -154,9 +152,6 @@ def unevaluated(state: State) -> State:
 def restart(state: State, point: Point) -> State:
     """Return the state moved to a newly evaluated point. What it has learnt is kept."""
     tally = state.tally._replace(num_grads=state.tally.num_grads + 1, failures=jnp.int32(0))
-    state = state._replace(point=point, tally=tally)
-    return (
-        state._replace(settled=jnp.zeros_like(state.settled))
-        if hasattr(state, "settled")
-        else state
-    )
+    if hasattr(state, "settled"):
+        state = state._replace(settled=jnp.zeros_like(state.settled))
+    return state._replace(point=point, tally=tally)

@@ -15,7 +15,7 @@ from jaxspec._linalg.block import Block
 from jaxspec._linalg.lowrank import LowRank
 from jaxspec._linalg.pairs import Pairs
 from jaxspec._linalg.vector import Vector
-from jaxspec._methods.augmented import AugmentedState
+from jaxspec._methods.augmented import Augmented, AugmentedState
 from jaxspec._methods.gauss_newton.cheapest import StagedState
 from jaxspec._methods.lbfgs import SpectralLBFGS
 from jaxspec._methods.lbfgs.budget import USUAL_PAIRS
@@ -59,9 +59,16 @@ def first(method: Method, point: Point, like: State) -> State:
     """Return a method's first stored state: in the layout of another, if its options allow that."""
     if like is not None:
         like = jax.eval_shape(unpack, like._replace(point=point))
-    if isinstance(method, SpectralLBFGS) and not _goes_on_in(method, like, vector.size(point.x)):
-        like = None
-    return pack(method.init(point, None, like))
+    return pack(method.init(point, None, _usable(method, like, vector.size(point.x))))
+
+
+def _usable(method: Method, like: State, size: int) -> State:
+    """Return a working state with None for any part whose layout the method's options rule out."""
+    if isinstance(method, Augmented) and isinstance(like, AugmentedState):
+        return like._replace(inner=_usable(method.inner, like.inner, size))
+    if isinstance(method, SpectralLBFGS) and not _goes_on_in(method, like, size):
+        return None
+    return like
 
 
 def _goes_on_in(method: SpectralLBFGS, like: State, size: int) -> bool:

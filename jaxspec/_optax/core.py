@@ -28,9 +28,7 @@ class Call(NamedTuple):
     updates: Vector
     value: jax.Array | None
     gradient: Vector | None
-    incoming: (
-        Vector | None
-    )  # what the chain's earlier stages gave, unless that is `gradient` itself
+    incoming: Vector | None  # from the chain's earlier stages, unless that is `gradient` itself
     eps: float  # the rounding unit of the coarsest of these
 
 

@@ -30,10 +30,8 @@ class Escapes(NamedTuple):
 
 def begin(task: Task, first: Progress) -> Escapes:
     """Return that before the first descent has ended."""
-    unknown, end = (
-        jnp.full_like(first.first.loss, jnp.inf),
-        descent.outcome(task, first, End.of(task, first)),
-    )
+    unknown = jnp.full_like(first.first.loss, jnp.inf)
+    end = descent.outcome(task, first, End.of(task, first))
     return Escapes(end, unknown, unknown, jnp.int32(0), jnp.array(True))
 
 

@@ -140,9 +140,8 @@ class ConstrainedSolver(Solver):
         others: Any = None,
         keep_aux: Callable[[Any], Any] | None = None,
     ) -> tuple["Solver", Params, list[Any]]:
-        if (
-            manual.is_active()
-        ):  # Devices that differ only in their constraints differ in the params.
+        if manual.is_active():
+            # Devices that differ only in their constraints differ in the params.
             others = others, constraints.at_start(self._constraints, params, args)
         solver, free, data = super()._snapshot(params, args, others, keep_aux)
         assert isinstance(solver, ConstrainedSolver)
