@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-slow contract lint notebooks check-notebooks benchmarks api clean
+.PHONY: demo test test-slow contract lint notebooks check-notebooks check-install benchmarks api clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m jaxspec
@@ -31,6 +31,17 @@ notebooks: $(VENV)/.has-notebooks
 # Runs them at a reduced size and saves nothing.
 check-notebooks: $(VENV)/.has-notebooks
 	$(BIN)/python notebooks/run.py --quick
+
+# Installs a wheel, and the last commit by its git URL, each into a new environment outside the
+# checkout, and runs the demo there.
+check-install:
+	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; cd "$$folder"; \
+	$(PYTHON) -m venv wheel; $(PYTHON) -m venv git; \
+	wheel/bin/pip wheel --quiet --no-deps "$(CURDIR)"; \
+	wheel/bin/pip install --quiet "$$(ls jaxspec-*.whl)[demo]"; \
+	wheel/bin/python -m jaxspec; test -s convergence.png; \
+	git/bin/pip install --quiet "git+file://$(CURDIR)"; \
+	git/bin/python -m jaxspec
 
 # make benchmarks DATA=folder/of/libsvm/files TABLES="first jobs"
 benchmarks: $(VENV)/.has-benchmarks

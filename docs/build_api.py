@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
@@ -20,6 +21,8 @@ def _markdown(item: Any) -> str:
         body = re.sub(r"\n {8}", " ", match[2].rstrip())
         if match[1] in ("Args", "Attributes"):
             return re.sub(r"^ {4}(\S+):", r"- `\1`:", body, flags=re.MULTILINE) + "\n"
+        if match[1] == "Notes":
+            return "**Notes:**\n\n" + textwrap.dedent(re.sub(r"\n {6}", " ", match[2]))
         return f"**{match[1]}:** {' '.join(body.split())}\n"
 
     text = inspect.cleandoc(item.__doc__) + "\n"
@@ -35,8 +38,17 @@ def _signature(function: Any) -> str:
     return str(inspect.Signature(parameters))
 
 
+def _title(name: str, item: Any) -> str:
+    return f"class `{name}`" if inspect.isclass(item) else f"`{name}`"
+
+
+def _link(name: str, item: Any) -> str:
+    anchor = re.sub(r"[^\w ]", "", _title(name, item).lower()).replace(" ", "-")
+    return f"[`{name.split('.')[-1]}`](#{anchor})"
+
+
 def _entry(name: str, item: Any) -> Iterator[str]:
-    yield f"### `{name}`"
+    yield f"### {_title(name, item)}"
     if not inspect.isclass(item):
         yield f"`{name}{_signature(item)}`"
     yield _markdown(item)
@@ -49,19 +61,25 @@ def _entry(name: str, item: Any) -> Iterator[str]:
             yield f"**`.{attribute}`** {_markdown(member)}"
 
 
-def _module(module: ModuleType) -> Iterator[str]:
-    yield f"## `{module.__name__}`"
-    yield _markdown(module)
-    items = {name: getattr(module, name) for name in module.__all__}
-    # Functions first, then classes, then modules.
-    for name in sorted(items, key=lambda name: (inspect.ismodule(items[name]), name[0].isupper())):
-        item = items[name]
-        yield from _module(item) if inspect.ismodule(item) else _entry(name, item)
+def _members(module: ModuleType) -> dict[str, Any]:
+    """Return a module's functions and then its classes, by their names within the package."""
+    prefix = "" if module is jaxspec else f"{module.__name__.split('.')[-1]}."
+    items = [(prefix + name, getattr(module, name)) for name in module.__all__]
+    items.sort(key=lambda pair: inspect.isclass(pair[1]))
+    return {name: item for name, item in items if not inspect.ismodule(item)}
 
 
 def render() -> str:
     """Return the page."""
-    return "\n\n".join([HEAD, *_module(jaxspec)]) + "\n"
+    modules = [jaxspec, *filter(inspect.ismodule, map(vars(jaxspec).get, jaxspec.__all__))]
+    index, entries = ["| module | names |", "|---|---|"], []
+    for module in modules:
+        members = _members(module)
+        links = ", ".join(_link(*member) for member in members.items())
+        index.append(f"| `{module.__name__}` | {links} |")
+        entries += [f"## `{module.__name__}`", _markdown(module)]
+        entries += [part for member in members.items() for part in _entry(*member)]
+    return "\n\n".join([HEAD, "\n".join(index), *entries]) + "\n"
 
 
 if __name__ == "__main__":

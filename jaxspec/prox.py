@@ -4,6 +4,16 @@ A term acts on all leaves together. Where an argument may be given per leaf, it 
 array that broadcasts against every leaf, or a pytree of those that is a prefix of the params.
 Every number may be traced. One that is traced and invalid cannot be refused, and ends the solve
 as `Status.NON_FINITE`.
+
+Notes:
+    - The params must be all float32 or all float64. Bounds and the simplex need real params.
+    - `box`, `nonnegative`, `l1` and `elastic_net` are the fast terms. Under any other, and with
+      complex params, a step solves a few linear systems of size k = rank + 2 · memory, each built
+      in O(k²n). So give bounds as a `box`, and not as a `custom` clip.
+    - The solver rescales real params under every built-in term, and under a `custom` projection
+      that treats each entry by itself. Under any other, standardise your features, or the run may
+      end `STALLED`.
+    - `simplex`, and `group_lasso` with labels, gather sharded params.
 """
 
 import itertools

@@ -2,7 +2,8 @@
 
 Each step bound is named after the damping rule that it covers. The arguments are concrete numbers
 and the results Python integers, since a bound easily overflows a JAX integer: call these functions
-outside `jit`. Upper bounds on the constants, and a lower bound on μ, give valid results.
+outside `jit`. Upper bounds on the constants, and a lower bound on μ, give valid results. The
+bounds are for the worst case, and can be far above the steps taken.
 """
 
 import math

@@ -57,6 +57,7 @@ def pytest_collection_modifyitems(items):
             "contract",
             "docs",
             "implicit",
+            "released_examples",
             "saddles",
             "session",
             "sharding",

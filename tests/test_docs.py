@@ -4,26 +4,52 @@ import re
 import runpy
 from pathlib import Path
 
-import jax
+import numpy as np
 import pytest
+import scipy.optimize
+from examples import examples, run
+from numpy.testing import assert_allclose
+
+import jaxspec
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
+PAGES = [README, ROOT / "CHANGELOG.md", *MANUAL]
 
 
-def examples(page):
-    return list(re.finditer(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+def examples_of(page):
+    return examples(page.read_text("utf-8"))
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 @pytest.mark.slow
-def test_examples_run_under_default_settings(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", list(filter(examples_of, MANUAL)), ids=lambda page: page.name)
+def test_the_examples_of_a_page_run_in_turn(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    scope = {"__name__": "__main__"}
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
-        for example in examples(page):
-            lines_above = "\n" * example.string.count("\n", 0, example.start(1))
-            exec(compile(lines_above + example[1], page, "exec"), scope)
+    assert "jaxspec" in run(examples_of(page), page)
+
+
+@pytest.mark.slow
+def test_each_example_of_the_readme_runs_alone_and_gives_what_it_says():
+    chain, batch, call, others = (run([block], README) for block in examples_of(README))
+    assert_allclose(chain["weights"], np.ones(3), atol=1e-3)
+
+    losses = np.asarray(batch["losses"])
+    assert losses.shape == (10, 100) and losses[:, 0].min() > 2000 and losses[:, -1].max() < 3
+
+    assert call["result"].success
+    assert_allclose(call["result"].params, np.ones(10), atol=1e-4)
+
+    t, y = (np.asarray(others[name], float) for name in "ty")
+    rate, variance = scipy.optimize.curve_fit(lambda t, rate: np.exp(-rate * t), t, y)
+    assert_allclose(others["fit"].params, rate[0], rtol=1e-4)
+    assert_allclose(others["fit"].standard_errors, variance[0, 0] ** 0.5, rtol=1e-3)
+    assert_allclose(np.cos(others["zero"].params), others["zero"].params, rtol=1e-6)
+    assert_allclose(others["best"].params, [-1, -1], atol=1e-3)
+
+
+def test_the_table_of_statuses_has_them_all():
+    page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
+    assert re.findall(r"^\| `([A-Z_]+)` \|", page, re.M) == list(jaxspec.Status.__members__)
 
 
 def anchors(page):

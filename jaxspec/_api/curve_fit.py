@@ -173,6 +173,13 @@ def curve_fit(
         callback: Python to call after each step, as in `solve`.
         stop: A traced rule for ending early, as in `solve`.
         state: An earlier result's state, to resume from.
+
+    Notes:
+        - With too few points the fit is returned, and its errors are not finite. With
+          `absolute_sigma`, as many points as params are enough.
+        - If the model is not finite at a point that is left out, it gets a used point's `x` there.
+        - A `RuntimeWarning` says when float32 cannot hold the data. Under `jit` or `vmap` it comes
+          only for data that are not traced.
     """
     data.check_model(model, check_args(args))
     if (size := Space.of(parts.split(p0, "p0").free).size) > covariance.MAX_SIZE:

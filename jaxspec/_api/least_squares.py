@@ -100,6 +100,21 @@ def least_squares(
         callback: Python to call after each step, as in `solve`.
         stop: A traced rule for ending early, as in `solve`.
         state: An earlier result's state, to resume from.
+
+    Notes:
+        - The Jacobian is formed up to 32 params, or where it costs only a few gradients. If it
+          costs more, the quasi-Newton method goes first. With thousands of params, conjugate
+          gradients on products with J follow that. To choose yourself, pass `gauss_newton` to
+          `solve`.
+        - Without a Jacobian, a run ends `MAX_STEPS` after 40,000 to 60,000 products, or more with a
+          larger `max_steps`. To end at a cost that is good enough, give a `stop`.
+        - A far start can end `STALLED` on a plateau, as with `a * exp(b * x)` from ones. That is
+          checked only where J is formed. There is no `escape_saddles`, so start a product of two
+          params away from zero.
+        - With bounds and a condition number near 1e12, up to one success in 150 is on the wrong
+          bounds, with a cost that is up to a tenth too high.
+        - In float32, residuals must be from 1e-15 to 1e18 in size, or the fit ends `NON_FINITE`. A
+          complex residual counts as one, by its modulus.
     """
     solver = cheapest_solver(residuals, loss, loss_scale, prox, has_aux)
     monitoring = api.Monitoring(history, progress, callback, stop)

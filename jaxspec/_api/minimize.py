@@ -153,6 +153,34 @@ def solve(
         stop: `stop(step)` sees the same, but is traced, and returns a boolean. Under `vmap` each
             lane stops by its own answer.
         state: An earlier result's state, to resume from. Pass that result's params as `x0`.
+
+    Notes:
+        - Without a `tol`, the steps aim for a gradient norm of 1e-8 · min(1, |∇f(x0)|), or 1e-5
+          times that minimum in float32, so a resumed run aims lower. The check then decides. Where
+          it forms no Hessian, each entry of the gradient must be no larger than a change in the
+          params' seventh digit would make it, or their fifth in float32. A curved valley with a
+          condition number above 1/eps ends `STALLED`.
+        - A leaf that is held fixed adds no eigenvalue, and a built-in prox skips it. Where the
+          params have a leaf that is no number, a state or an eigenvector has None.
+        - `escape_saddles` can miss curvature that is as faint as the gradient left by a loose
+          `tol`, and a saddle of third order. Above 128 params it can miss curvature under a
+          millionth of the largest, and a clear saddle once in 1,000 runs at most. Above 2,000 it
+          gives up after 2,500 products. With a prox it searches the directions that are left free,
+          and can miss a way down if over two active constraints have a multiplier of zero.
+        - A `callback` adds about a millisecond to a step, and with `has_aux` an evaluation. Under
+          `vmap` it is called for each lane that took the step. Its exceptions reach you as
+          themselves, but under `jit` as JAX's runtime errors. There it needs the CPU backend, as a
+          bar does.
+        - Ctrl-C is heard about three times a second, or after each step if those take longer. It is
+          not under `jit`, `shard_map` or JAX's debugging modes, nor on several devices without a
+          callback or a bar.
+        - On one CPU, a `vmap` runs all its lanes in lockstep if the objective holds a
+          `checkify.check`, reads a `jax.Ref` or names the axis, or under `jit` with a callback or a
+          bar.
+        - Derivatives use the true Hessian, whatever `hvp` is, and the solve of
+          `inverse_hessian_product`. Without a reverse mode, `jax.grad` takes up to 1,000 inputs.
+          For a `pure_callback` with a `custom_vjp` they are finite differences of its gradient,
+          which must cover each input that you differentiate, and second derivatives are NaN.
     """
     if not isinstance(solver, Solver):
         raise TypeError(

@@ -106,6 +106,13 @@ def root(
         callback: Python to call after each step, as in `solve`.
         stop: A traced rule for ending early, as in `solve`.
         state: An earlier result's state, to resume from.
+
+    Notes:
+        - Where there are many roots, the derivative is that of least norm. That of a large system
+          is NaN if its linear solve fails.
+        - An iteration cannot resolve an entry that is tiny beside the rest. So under Newton-Krylov
+          steps, and in `fixed_point`, an equation that has fallen to half the digits of its first
+          residual, or began at zero, is judged as if each entry had at least the typical size.
     """
     if matrix_free is not None:
         matrix_free = _checks.flag("matrix_free", matrix_free)

@@ -70,6 +70,16 @@ def scipy_method(
         StopIteration. `njev` counts gradients, and `nhev` Hessian-vector products. `nfev` is
         `njev`, or for a NumPy objective the number of its calls. With constraints, `v` lists
         their multipliers as trust-constr does. `maxcv` and `constr_violation` are the violation.
+
+    Notes:
+        - Keep your data in NumPy arrays: a JAX array made without 64-bit mode has only float32's
+          digits. If the objective shares an array with float32 code under `jit`, the call clears
+          JAX's caches, or raises an error if that is not enough. `jax_enable_x64` avoids both.
+        - An objective of operators alone, such as `x @ x`, counts as NumPy. Begin it with `x =
+          jnp.asarray(x)` to have it compiled.
+        - Without `jac`, a NumPy objective is called 2n + 1 times for each gradient. Expect more
+          calls than from L-BFGS-B, mostly for the check, which a `tol` leaves out.
+        - `shgo` takes only SciPy's own methods. `keep_feasible` is ignored, with a warning.
     """
     settings = {name: options.pop(name) for name in _OUR_OPTIONS if name in options}
     if unknown := [name for name, value in options.items() if value is not None]:

@@ -61,6 +61,14 @@ def spectral_gd(
         chunk_size: Multiply at most so many vectors at once, to save memory. By default all of
             them, unless an array inside the product would exceed 2²⁵ numbers. On a CPU, vectors
             that share next to no work go one at a time.
+
+    Notes:
+        - The state holds 2 · rank + 2 vectors, and one more with a prox or two with the cubic rule.
+        - Once differences of f are lost in rounding, a rule measures the decrease from the
+          gradients.
+        - A prox, the cubic rule, finite differences, or a traced `power_steps` or `warmup_steps`
+          leave `update` with forward derivatives alone. In a derivative, the number of a rule's
+          trials is a constant, and equal eigenvalues of H are moved apart by √eps of themselves.
     """
     rule = damping_rules.Adaptive(None) if damping is None else damping_rules.checked(damping)
     if prox is not None and damping_rules.projects(rule):
@@ -109,6 +117,14 @@ def spectral_lbfgs(
         has_aux: Whether `fun` returns `(loss, aux)`.
         hvp: How to multiply by the Hessian, as in `spectral_gd`.
         chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
+
+    Notes:
+        - The state holds rank + 2 · memory + 4 vectors, with n in place of 2 · memory for a matrix.
+          A refresh needs room for a few more copies of the basis.
+        - `rank=0` alone is plain L-BFGS. Under a term other than bounds, `l1` and `elastic_net`,
+          the default is 10 pairs and a rank above 0. With constraints it may keep a matrix up to
+          2,048 params.
+        - `update` has forward derivatives alone.
     """
     method = make_method(rank, memory, seed)
     if (constraints := check_constraints(constraints)) is None:

@@ -37,6 +37,13 @@ def upgrade_state(saved: Any, template: Any) -> Any:
     Args:
         saved: The checkpoint as nested dicts, as `flax.serialization.msgpack_restore` returns it.
         template: What `init` returns today, or any pytree that holds it where `saved` does.
+
+    Notes:
+        - A pickled state needs no conversion. Nor does that of a call with a `rank` and without
+          `memory="auto"`, or of `gauss_newton` or `root` with `matrix_free`.
+        - The default layout depends on the objective and on the shapes of its data, so give `init`
+          the same ones. A dense matrix is learnt again if today's memory is pairs, and so is the
+          curvature of a fit that now gets another method.
     """
     return jax.tree.map_with_path(
         lambda path, node: _restore(saved, path, node), template, is_leaf=_may_differ

@@ -140,6 +140,17 @@ def lbfgs(
 
     Returns:
         A transformation whose updates go to `optax.apply_updates`.
+
+    Notes:
+        - `init` cannot see the loss, so the default memory goes by n alone. From about 130 to 1,700
+          params it is larger than optax's 10 pairs, and up to about 250 it is a dense matrix. Set
+          `memory_size` if your gradient is very cheap.
+        - The state's `info` has only `num_linesearch_steps`. `optax.tree.get(state, "failures")`
+          counts failed searches in a row. `optax.tree_map_params` treats the memory as one leaf
+          that is no param.
+        - The state's `value` and `grad` are those of `value_fn`, without any weight decay. A step
+          costs one more gradient if you pass no `grad`, and one more under decay or freezing.
+        - It also runs in `optimistix.OptaxMinimiser`.
     """
     if learning_rate is not None:
         learning_rate = _checks.schedule("learning_rate", learning_rate)

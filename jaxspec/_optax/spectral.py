@@ -176,6 +176,17 @@ def scale_by_spectral(
 
     Returns:
         A transformation that does not negate, like every `scale_by_*` of optax.
+
+    Notes:
+        - Unlike `spectral_gd`, it backs away from a NaN only under a rule that searches.
+        - Weight decay earlier in the chain enters the curvature if `value_fn` has the gradient's
+          batch, and with your own `hvp` only if you pass `grad`. Otherwise the minimum is the same,
+          but a strong decay needs shorter steps. A rule that searches always sees it.
+        - A leaf whose updates are all zero stays where it is. So does a single entry, under a rule
+          that searches or if you pass `grad`.
+        - After any other stage, such as momentum, the steps head for the point where the updates
+          vanish, and converge more slowly, if at all.
+        - The updates have the gradients' dtypes. Curvature is at least float32.
     """
     undamped = isinstance(damping, numbers.Real) and damping == 0
     damping = None if damping is None else damping_rules.checked(damping)

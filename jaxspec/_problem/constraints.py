@@ -26,6 +26,14 @@ class Constraint:
         fun: Returns a real scalar or array. It gets the same `args` as the objective.
         lower: A number, or an array that broadcasts to that shape. None or −inf means no bound.
         upper: Likewise, with None or inf for no bound.
+
+    Notes:
+        - Without a `tol`, success means that each constraint holds to about 1e-10 of the size of
+          its terms, or 1e-6 in float32. Where no progress is left, 2e-7 and 2e-5 will do.
+        - The multipliers have fewer digits than the params: in float32 three or four, and now and
+          then two.
+        - Constraints may repeat each other. They do not go with `escape_saddles`, or with a
+          function as `hvp`.
     """
 
     fun: Callable[..., Any]

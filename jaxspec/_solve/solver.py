@@ -31,6 +31,14 @@ class Solver:
 
     Both compile themselves, and work under `jit`, `vmap` and `scan`. They assume that the
     objective stays the same from step to step: minibatches belong to the optax transformations.
+
+    Notes:
+        - Every state has `point`, with its `loss`, `gradient` and `grad_norm`; `tally`, with the
+          `count` of steps, `num_grads`, `num_hvps` and the `failures` in a row; and the latest
+          `damping`.
+        - A state is a pytree of arrays, with no PRNG key and no empty array. Its vectors have the
+          params' structure, in float64 if any leaf is and otherwise in float32. A complex leaf has
+          a last axis of two, and an empty leaf is None.
     """
 
     _method: Method

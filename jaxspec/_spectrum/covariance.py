@@ -79,6 +79,16 @@ def covariance(
         hvp: How to multiply by the Hessian, as in `spectral_gd`. A product of your own, such as
             Gauss-Newton, takes the Hessian's place.
         chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
+
+    Notes:
+        - The error is inf for a redundant feature, a product of two params, a separated class, or a
+          parameter on a kink. It may be finite though it should not, for a parameter with a tiny
+          part in a redundancy, one whose curvature is mostly rounding error, or one on a kink that
+          also has a smooth penalty.
+        - A point over 0.1 standard errors from the minimum counts as no minimum. A parameter at its
+          bound has no error: hold it fixed, and pass the others.
+        - For a sum of squares the Hessian is JᵀJ + Σ rᵢ∇²rᵢ, and `curve_fit` drops the sum. Both
+          are sound, and they agree for a linear model.
     """
     request = Request.checked(fun, params, args, None, has_aux, hvp, chunk_size, _check_size)
     return _covariance(request)

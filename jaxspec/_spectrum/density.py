@@ -98,6 +98,10 @@ def spectral_density(
         hvp: How to multiply by the Hessian, as in `spectral_gd`.
         chunk_size: Run at most so many probes at once.
         seed: Chooses the probes.
+
+    Notes:
+        - The extreme nodes are accurate, but a lone outlier's weight is noisy, and a count of
+          eigenvalues is poor where its threshold cuts through a cluster.
     """
     num_steps = _checks.static_count("num_steps", num_steps, minimum=1)
     num_probes = _checks.static_count("num_probes", num_probes, minimum=1)

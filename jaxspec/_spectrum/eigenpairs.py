@@ -103,6 +103,19 @@ def top_eigenpairs(
         hvp: How to multiply by the Hessian, as in `spectral_gd`.
         chunk_size: Multiply at most so many vectors at once, as in `spectral_gd`.
         seed: Chooses the random start.
+
+    Notes:
+        - It holds about (5 · rank + 50) · n numbers, and as many again at a restart. Expect many
+          more products if the rank ends inside a cluster, or a value is often repeated.
+        - Take an eigenvalue for zero if it is under this share of the largest: 7e-15 in float64,
+          4e-6 in float32, 2e-3 in float16 and 2e-2 in bfloat16. With finite differences it is
+          6e-10, or 4e-4 in float32.
+        - `STALLED` means that your `tol` is below that rounding error. After `MAX_STEPS`, each
+          value is near some eigenvalue, which may not be a top one.
+        - All `batches` are on the device at once, and each distinct shape adds to the program, so
+          pad them if most differ.
+        - The pairs are not differentiable. For the gradient of a simple eigenvalue, pass
+          `jax.lax.stop_gradient(params)`, and differentiate ⟨v, Hv⟩ at the v returned.
     """
     request = Request.checked(fun, params, args, batches, has_aux, hvp, chunk_size)
     return _eigenpairs(krylov.top, request, *_checked(rank, tol, max_steps, seed))

@@ -46,6 +46,16 @@ def inverse_hessian_product(
     Returns:
         A pytree like `params`, in float32 or float64, and zero on a boolean leaf. Every other entry
         is NaN if the solve did not converge, or if H is singular and there is no solution.
+
+    Notes:
+        - Once the params' units are taken out, the condition number may be up to 1e10, or 1e6 in
+          float32. Above 128 params, a soft direction with under 1e-10 of the vector in it (1e-6 in
+          float32) can be missed. Above 2,048, a spectrum that is spread evenly over many decades
+          gives NaN.
+        - For a singular Hessian, the derivative of a solution uses the pseudo-inverse up to 256
+          params. With more it is NaN if the system has no solution, and above 2,048 it may have a
+          part along flat directions.
+        - It does not check that the point is a minimum.
     """
     vector = parts.split(params).free_part(vector)
     vector = parts.split(vector, "vector", as_model=False).free

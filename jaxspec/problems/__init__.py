@@ -1,7 +1,8 @@
 """The paper's examples, each with its proven grade of non-convexity.
 
 Every example has a constructor that takes your data, and a `random_` one that takes a PRNG key
-and runs under `jit` and `vmap`. Both return a `Problem`.
+and runs under `jit` and `vmap`. Both return a `Problem`. The first array that you pass sets the
+float type. Under a trace, only shapes and types are checked.
 """
 
 from jaxspec.problems._classification import (
