@@ -40,9 +40,9 @@ _MESSAGES = {
         "If the value falls without end, the objective is unbounded below."
     ),
     Status.STALLED: (
-        "No step makes progress. Usually tol is below the gradient's rounding error: raise it, "
-        "leave it as None, or use float64. Otherwise the objective has a kink here (move it into a "
-        "prox), its gradient is wrong or noisy, or a fixed damping does not suit it."
+        "No step makes progress, though the point may be good. Usually rounding is the limit: use "
+        "float64, or give a tol above result.grad_norm. Otherwise the objective has a kink here "
+        "(move it into a prox), its gradient is wrong or noisy, or a fixed damping is unsuitable."
     ),
     Status.NON_FINITE: (
         "The objective or its gradient is NaN or infinite at the start: check that, and the data. "

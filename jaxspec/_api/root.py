@@ -108,6 +108,8 @@ def root(
         state: An earlier result's state, to resume from.
 
     Notes:
+        - `jax.grad` uses the preconditioner's transpose. One that JAX cannot transpose, such as a
+          bare callback, stands in for it, which is slow unless the Jacobian is symmetric.
         - Where there are many roots, the derivative is that of least norm. That of a large system
           is NaN if its linear solve fails.
         - An iteration cannot resolve an entry that is tiny beside the rest. So under Newton-Krylov
