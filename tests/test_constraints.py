@@ -196,6 +196,16 @@ def test_each_lane_gets_its_own_true_status(dtype, accuracy):
             assert wanted is None or found == pytest.approx(wanted, accuracy, accuracy), name
 
 
+def test_a_run_that_goes_off_to_overflow_is_not_called_infeasible():
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        lanes = [
+            lane(rng.normal(size=5), FLAT, FIRST * slope, [(1, 1, 0, [1, -tilt])])
+            for slope, tilt in rng.uniform(0.5, 2, (LANES, 2))
+        ]
+        assert set(solve_lanes(lanes, np.float32).status.tolist()) <= {1, 2, 3}
+
+
 def distance(x, target, *_):
     return jnp.sum((x - target) ** 2) / 2
 

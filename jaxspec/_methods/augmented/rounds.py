@@ -183,7 +183,7 @@ def _end(
     found = lanes.when(
         active & ~usual,
         lambda _: sizes.measure(problem, x, (seen.loss, seen.values), floor),
-        sizes.Sizes(old.curvature, old.terms),
+        sizes.Sizes(old.curvature, old.terms, jnp.array(True)),
     )
     old = old._replace(terms=found.constraints, largest=largest)
 
@@ -191,7 +191,7 @@ def _end(
     decision = lanes.select(
         old.has_objective,
         _after_lagrangian(inner, old, first, seen, found.objective),
-        _after_violation(inner, old, seen),
+        _after_violation(inner, old, seen, found.is_complete),
     )
     decision = lanes.select(blown | ~seen.point.finite, _retreat(old), decision)
     decision = lanes.select(starts, _after_start(problem, old, seen, found), decision)
@@ -281,8 +281,12 @@ def _after_lagrangian(
     return Decision(new, point.x, True, restores | seen.stuck, settles, unbounded)
 
 
-def _after_violation(inner: Problem, old: Round, seen: Reading) -> Decision:
-    """Take the objective in again, or go on towards the least violation."""
+def _after_violation(inner: Problem, old: Round, seen: Reading, has_sizes: jax.Array) -> Decision:
+    """Take the objective in again, or go on towards the least violation.
+
+    Without the constraints' sizes, as where they are about to overflow, a violation cannot be told
+    from rounding. The run then ends with no verdict.
+    """
     feasible, plain = _is_feasible(inner, seen, old.terms), ~old.is_in(Phase.SCALED_VIOLATION)
     returns, count = feasible | (seen.stuck & ~plain), old.restorations + 1
     # Each return has larger penalties, lest the objective lead into the same trap.
@@ -294,9 +298,9 @@ def _after_violation(inner: Problem, old: Round, seen: Reading) -> Decision:
         restorations=count,
     )
     ended = seen.passed | seen.stuck
-    on = old._replace(
-        phase=jnp.minimum(old.phase + ended.astype(jnp.int32), Phase.INFEASIBLE.value)
-    )
+    last = jnp.where(has_sizes, jnp.int32(Phase.INFEASIBLE), jnp.int32(Phase.PLAIN_VIOLATION))
+    on = old._replace(phase=jnp.minimum(old.phase + ended.astype(jnp.int32), last))
     new = lanes.select(returns, back, on)
     changes = new.phase != old.phase
-    return Decision(new, seen.point.x, changes, changes, gives_up=new.is_in(Phase.INFEASIBLE))
+    gives_up = new.is_in(Phase.INFEASIBLE) | (plain & ended & ~returns)
+    return Decision(new, seen.point.x, changes, changes, gives_up=gives_up)

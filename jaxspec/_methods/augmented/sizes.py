@@ -17,10 +17,11 @@ _PROBES = 8  # which give a norm to within about a quarter, or with so few param
 
 
 class Sizes(NamedTuple):
-    """Both are in variables where x has entries of size 1."""
+    """They are in variables where x has entries of size 1."""
 
     objective: jax.Array  # |∇F|, and what the mean curvature adds to it
     constraints: jax.Array  # |∇c_i|, likewise
+    is_complete: jax.Array  # whether c was finite at every probe. If not, those are too small.
 
 
 def evaluate(problem: Problem, x: Vector) -> tuple[jax.Array, jax.Array]:
@@ -54,9 +55,11 @@ def measure(
     moves = jax.vmap(move)(directions)
     moves = block.concatenate(moves, vector.scale(0.5, moves))
     changes = jax.lax.map(change, moves, batch_size=problem.objective.chunk_size(x))
-    whole, half = jnp.split(jnp.where(jnp.isfinite(changes), changes, 0), 2)
+    finite = jnp.isfinite(changes)
+    whole, half = jnp.split(jnp.where(finite, changes, 0), 2)
     slopes, bends = (4 * half - whole) / share, 2 * (whole - 2 * half) / share**2
     each = 1 if size == count else count
     norms = block.norms(slopes.T) / each**0.5
     bend = jnp.sum(abs(bends[:, 0])) / each / size**0.5
-    return Sizes(norms[0] + bend, norms[1:] + share * jnp.sum(abs(bends[:, 1:]), axis=0) / each)
+    terms = norms[1:] + share * jnp.sum(abs(bends[:, 1:]), axis=0) / each
+    return Sizes(norms[0] + bend, terms, jnp.all(finite[:, 1:]))
