@@ -25,7 +25,8 @@ def examples_of(page):
 @pytest.mark.parametrize("page", list(filter(examples_of, MANUAL)), ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_turn(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert "jaxspec" in run(examples_of(page), page)
+    assert any("assert " in block[1] for block in examples_of(page))
+    run(examples_of(page), page)
 
 
 @pytest.mark.slow

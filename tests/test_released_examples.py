@@ -16,4 +16,6 @@ PAGES = {
 @pytest.mark.parametrize("name", PAGES)
 def test_the_examples_of_a_page_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert "jaxspec" in run(examples(PAGES[name]), name)
+    blocks = examples(PAGES[name])
+    assert blocks
+    run(blocks, name)  # They hold their own assertions.

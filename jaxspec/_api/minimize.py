@@ -171,8 +171,8 @@ def solve(
           `vmap` it is called for each lane that took the step. Its exceptions reach you as
           themselves, but under `jit` as JAX's runtime errors. There it needs the CPU backend, as a
           bar does.
-        - Ctrl-C is heard about three times a second, or after each step if those take longer. It is
-          not under `jit`, `shard_map` or JAX's debugging modes, nor on several devices without a
+        - Ctrl-C takes effect within a third of a second, or one step if that is longer. It does not
+          work under `jit`, `shard_map` or JAX's debugging modes. On several devices it needs a
           callback or a bar.
         - On one CPU, a `vmap` runs all its lanes in lockstep if the objective holds a
           `checkify.check`, reads a `jax.Ref` or names the axis, or under `jit` with a callback or a

@@ -75,8 +75,8 @@ def scipy_method(
         - Keep your data in NumPy arrays: a JAX array made without 64-bit mode has only float32's
           digits. If the objective shares an array with float32 code under `jit`, the call clears
           JAX's caches, or raises an error if that is not enough. `jax_enable_x64` avoids both.
-        - An objective of operators alone, such as `x @ x`, counts as NumPy. Begin it with `x =
-          jnp.asarray(x)` to have it compiled.
+        - An objective of operators alone, such as `x @ x`, counts as NumPy. Begin it with
+          `x = jnp.asarray(x)` to have it compiled.
         - Without `jac`, a NumPy objective is called 2n + 1 times for each gradient. Expect more
           calls than from L-BFGS-B, mostly for the check, which a `tol` leaves out.
         - `shgo` takes only SciPy's own methods. `keep_feasible` is ignored, with a warning.
