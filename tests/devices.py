@@ -27,7 +27,8 @@ def shard_map():
         weight = 0.5 + jax.lax.axis_index("data").astype(float)
         return jax.lax.pmean(weight * loss(params, centre), "data")
 
-    for name, entry in chosen("spectral_density", "constraints", "fixed_point").items():
+    more = "spectral_density", "constraints", "fixed_point", "spectral_lbfgs"
+    for name, entry in chosen(*more).items():
 
         @jax.shard_map(mesh=mesh, in_specs=P("problems"), out_specs=P("problems"))
         def run(centres, entry=entry):

@@ -142,6 +142,8 @@ def coordinates(one: Vector) -> jax.Array:
     """Return a vector's entries in one array, in the order of `identity`."""
     if not may_be_sharded(one):
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(one)])
+    if jax.tree.leaves(one)[0].dtype == bool:  # Flags have no inner product.
+        return coordinates(jax.tree.map(lambda flags: flags.astype(jnp.float32), one)) > 0
     return dot(identity(one, vector.size(one)), one)
 
 
